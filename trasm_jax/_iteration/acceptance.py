@@ -1,0 +1,80 @@
+"""Steps 4 and 5 of the paper's Fig. 5: judge the trial point by ρ, and update the radius."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kernels.arrays import choose, epsilon, inner, norm
+from . import penalty
+from .state import RUNNING, Options, Point, Problem, State, Status
+from .units import first_units, update_units
+
+ACCEPT = 1e-4  # ζ
+POOR = 0.25  # Below this ρ the radius shrinks.
+GOOD = 0.75  # η
+GROW = 2.0
+R0 = 1.0
+MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
+
+
+def first_radius(n: int) -> float:
+    """Room for every variable to move by one unit."""
+    return R0 * n**0.5
+
+
+def judge(problem: Problem, options: Options, state: State) -> tuple[State, Array, Array]:
+    """Evaluate the trial point, and return the new state, ρ and whether the point was taken."""
+    sizes, trial, old = problem.sizes, state.trial, state.point
+    first = state.steps < 0
+    new = problem.evaluate(trial.x)
+    finite = _finite(new)
+    decrease = penalty.merit(sizes, state.penalty, old) - penalty.merit(sizes, state.penalty, new)
+    ratio = (decrease + trial.noise) / (trial.gain + trial.noise)
+    ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
+    accepted = first | (ratio > ACCEPT)
+    point = choose(accepted, new, old)
+
+    shrunk = jnp.where(ratio > 0, 0.5, 0.25) * jnp.minimum(trial.length, state.radius)
+    grown = jnp.maximum(state.radius, jnp.minimum(GROW * trial.length, MAX_RADIUS * first_radius(sizes.n)))
+    radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, state.radius))
+    radius = jnp.maximum(radius, epsilon(radius) ** 2)
+    keep, shy = first, state.shy
+    if problem.bounds is not None and shy is not None:
+        # A bound on which a function is not finite says nothing against the radius.
+        touched = ((new.x == problem.bounds[0]) | (new.x == problem.bounds[1])) & (new.x != old.x)
+        blamed = touched & ~finite & ~shy
+        keep, shy = keep | blamed.any(), shy | blamed
+
+    steps = state.steps + 1
+    units = update_units(problem, choose(first, first_units(problem, point), state.units), point)
+    state = state._replace(
+        point=point,
+        radius=jnp.where(keep, state.radius, radius),
+        units=units,
+        steps=steps,
+        idle=jnp.where(first | accepted & (decrease > trial.noise), 0, state.idle + 1),
+        status=jnp.where(first & ~finite, Status.NONFINITE.value, state.status),
+        shy=shy,
+    )
+    if state.penalty is not None:
+        state = state._replace(penalty=penalty.observe(sizes, state.penalty, point, units, steps))
+    if state.secant is not None:
+        secant = _symmetric_rank_one(state.secant, old, new, state.multipliers[: sizes.m], units.x)
+        state = state._replace(secant=jnp.where(finite & ~first & (ratio > -1), secant, state.secant))
+    return state, jnp.where(first, jnp.nan, ratio), accepted
+
+
+def _finite(point: Point) -> Array:
+    parts = (point.x, point.f, point.rows, point.gradient, point.jacobian.values)
+    return jnp.isfinite(sum((0 * part).sum() for part in parts))
+
+
+def _symmetric_rank_one(secant: Array, old: Point, new: Point, y: Array, unit: Array) -> Array:
+    """The SR1 update of the approximate B of (3.26). Unlike BFGS it can be indefinite, as B can."""
+    step = new.x - old.x
+    change = new.gradient + new.jacobian.tdot(y) - old.gradient - old.jacobian.tdot(y)
+    error = change - inner(secant, step[None])
+    overlap = inner(error, step)
+    sizes = norm(error * unit) * norm(step / jnp.where(unit > 0, unit, 1))
+    update = secant + error[:, None] * (error / overlap)[None]
+    safe = (jnp.abs(overlap) > epsilon(step) ** 0.5 * sizes) & jnp.isfinite(update).all()
+    return jnp.where(safe, update, secant)

@@ -1,0 +1,130 @@
+"""The iteration of the paper's Fig. 5, as one `lax.while_loop`.
+
+A pass judges the pending trial point and then proposes the next. The start is the first trial
+point, so the user's functions are compiled once.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernels.arrays import choose, epsilon, norm
+from .._kernels.dense import Dense
+from .._kernels.matrix import Matrix
+from . import penalty, record
+from .acceptance import first_radius, judge
+from .boxed import boxed_step
+from .li1994 import li1994_step
+from .model import Model, Step, linearise
+from .state import RUNNING, Options, Problem, State, Status, Trial, Units
+from .stopping import assess
+
+
+def iterate(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
+    """Run until there is a verdict, or `until` steps have been judged."""
+
+    def running(state: State) -> Array:
+        return (state.status == RUNNING) & ((state.steps < until) | ~state.trial.pending)
+
+    return lax.while_loop(running, partial(_advance, problem, options, tol), state)
+
+
+def _advance(problem: Problem, options: Options, tol: Array, state: State) -> State:
+    def take_step(state: State) -> State:
+        return record.note(problem.sizes, options, *judge(problem, options, state))
+
+    if state.penalty is None:
+        state = take_step(state)
+    else:
+        state = lax.cond(state.trial.pending, take_step, lambda state: state, state)
+
+    model = linearise(problem, state, normalise_terms=options.method == "boxed")
+    hessian_for = partial(_hessian, problem, state, model)
+    if options.method == "boxed":
+        step = boxed_step(model, state.radius, _guess(state, model), hessian_for)
+    else:
+        step = li1994_step(model, state.radius, hessian_for, options.method == "li1994")
+    progress = assess(problem.sizes, state, model, step, tol)
+
+    again = infeasible = jnp.bool_(False)
+    if state.penalty is not None:
+        weights, again, infeasible = penalty.steer(
+            problem.sizes, state.penalty, state.units, model, step, progress
+        )
+        fresh = (jnp.zeros_like(state.idle), jnp.ones_like(state.radius))
+        idle, radius = choose(again & progress.stuck, fresh, (state.idle, state.radius))
+        state = state._replace(penalty=weights, idle=idle, radius=radius)
+
+    verdicts = {
+        Status.NONFINITE: state.status == Status.NONFINITE.value,
+        Status.UNBOUNDED: progress.diverged & progress.feasible,
+        Status.CONVERGED: progress.converged,
+        Status.INFEASIBLE: infeasible,
+        Status.STALLED: progress.stuck & ~again,
+    }
+    status = jnp.int32(RUNNING)
+    for verdict, holds in reversed(verdicts.items()):
+        status = jnp.where(holds, verdict.value, status)
+    x = _trial_point(problem, options, state, model, step)
+    return state._replace(
+        multipliers=step.multipliers / model.norm,
+        trial=Trial(x, step.gain, step.length, progress.noise, pending=~again),
+        status=status,
+        stationarity=progress.stationarity,
+    )
+
+
+def _guess(state: State, model: Model) -> Array:
+    """The last multipliers, with those at a limit put back on it after rescaling."""
+    y = state.multipliers * model.norm
+    return y * (1 + 4 * epsilon(y))
+
+
+def _hessian(problem: Problem, state: State, model: Model, multipliers: Array) -> Matrix:
+    """B in scaled variables. An infinite curvature is dropped: the radius then limits the step."""
+    if state.secant is None:
+        hessian = problem.hessian(state.point.x, (multipliers / model.norm)[: problem.sizes.m])
+    else:
+        hessian = Dense(state.secant)
+    hessian = hessian.scaled(state.units.x, state.units.x)
+    return hessian.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0))
+
+
+def _trial_point(problem: Problem, options: Options, state: State, model: Model, step: Step) -> Array:
+    """x + u(s) on the curve (3.8), inside the bounds."""
+    x, unit, move = state.point.x, state.units.x, step.step
+    if problem.sizes.m and not options.quasi_newton:
+        bend = 0.5 * problem.curvature(x, unit * move) / model.norm[: problem.sizes.m]
+        bend = jnp.concatenate([bend, jnp.zeros(len(model.norm) - len(bend), x.dtype)])
+        correction, _ = model.rows.scale(step.weight, len(x)).project(jnp.zeros_like(x), bend)
+        move = jnp.where(norm(correction) <= norm(move), move + correction, move)
+    trial = x + unit * model.clip(move)
+    trial = jnp.where(jnp.isfinite(trial).all(), trial, x)
+    if problem.bounds is None or state.shy is None:
+        return trial
+    lower, upper = problem.bounds
+    _, snap, _ = model.rows.split(model.noise * model.norm, len(x))
+    landed = jnp.where(trial <= lower + snap, lower, jnp.where(trial >= upper - snap, upper, trial))
+    return jnp.where(state.shy, jnp.where((lower < trial) & (trial < upper), trial, x), landed)
+
+
+def start(problem: Problem, options: Options, x: Array) -> State:
+    """The state whose pending trial point is x."""
+    sizes, bounded = problem.sizes, problem.bounds is not None
+    zero = jnp.zeros((), x.dtype)
+    return State(
+        point=problem.blank(x),
+        multipliers=jnp.zeros(sizes.m + 2 * sizes.n * bounded, x.dtype),
+        trial=Trial(x, zero, zero, zero, jnp.bool_(True)),
+        radius=zero + first_radius(sizes.n),
+        units=Units(jnp.ones_like(x), zero, jnp.ones_like(x), zero),
+        steps=jnp.int32(-1),
+        idle=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+        stationarity=zero + jnp.nan,
+        penalty=penalty.blank_penalty(sizes, x) if sizes.constraints else None,
+        shy=jnp.zeros(sizes.n, bool) if bounded else None,
+        secant=jnp.zeros((sizes.n, sizes.n), x.dtype) if options.quasi_newton else None,
+        history=record.blank_history(options.history, x) if options.history else None,
+    )

@@ -1,0 +1,131 @@
+"""The model φ(s) + ½sᵀBs of (3.27), in scaled variables and with rows of every kind alike.
+
+Every row adds max(lo·c, hi·c) to the penalty function:
+
+    l1 term      -1, 1        inequality   0, w
+    equality     -w, w        bound        0, ∞
+
+A row is divided by the norm of its gradient, and its slopes are multiplied by it. Its value is
+then the distance to its kink, and the scaling D of (3.3) does not depend on the row's units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kernels.arrays import divide, epsilon, inner
+from .._kernels.line_search import Line, restrict
+from .._kernels.matrix import Matrix
+from .._kernels.scaling import Rows
+from .state import Problem, State
+
+ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
+SHY_SHARE = 0.99  # Of the way to a bound on which a function is not finite.
+
+
+class Model(NamedTuple):
+    """Vectors over the rows end with 2n entries for the bounds, if there are any."""
+
+    gradient: Array  # ∇f, (n,)
+    rows: Rows
+    value: Array  # c, exactly zero where it is below its rounding error
+    distance: Array  # D² of (3.3), floored so that dependent rows need no special case
+    lo: Array
+    hi: Array
+    norm: Array  # what each row was divided by
+    noise: Array  # the rounding error of `value`
+
+    @property
+    def side(self) -> Array:
+        """The slope on the row's side, the paper's sgn(c). On the kink, 0 is a valid one."""
+        return jnp.where(self.value > 0, self.hi, jnp.where(self.value < 0, self.lo, 0))
+
+    @property
+    def finite_hi(self) -> Array:
+        """`hi` without the walls of the bounds, which no step crosses."""
+        return jnp.where(self.hi == jnp.inf, 0, self.hi) if self.rows.bounded else self.hi
+
+    def cost(self, value: Array) -> Array:
+        """Each row's part of the penalty function."""
+        return jnp.maximum(self.lo * value, self.finite_hi * value)
+
+    def clip(self, step: Array) -> Array:
+        if not self.rows.bounded:
+            return step
+        _, below, above = self.rows.split(self.value, len(step))
+        return jnp.clip(step, below, -above)
+
+    def room(self, step: Array) -> Array:
+        """The largest multiple of the step that stays inside the bounds."""
+        if not self.rows.bounded:
+            return jnp.asarray(jnp.inf, step.dtype)
+        _, below, above = self.rows.split(self.value, len(step))
+        return divide(jnp.where(step < 0, below, -above), step, jnp.inf).min()
+
+    def steady(self, step: Array, held: Array) -> Array:
+        """The step without the rounding noise that would cross a held bound."""
+        if not self.rows.bounded:
+            return step
+        _, lower, upper = self.rows.split(held, len(step))
+        return jnp.where(lower | upper, 0, step)
+
+    def line(self, step: Array, curvature: Array, held: Array) -> Line:
+        """The model along a step.
+
+        A `held` row is on its kink and stays there. Its rounding noise, times a steep slope,
+        would otherwise outweigh the last digits of the decrease.
+        """
+        m = len(self.value) - 2 * len(step) * self.rows.bounded
+        change = jnp.where(held[:m], 0, self.rows.matrix.dot(step))
+        slope = inner(self.gradient, step)
+        return restrict(slope, curvature, self.value[:m], change, self.lo[:m], self.hi[:m])
+
+
+class Step(NamedTuple):
+    """What a step rule returns."""
+
+    step: Array  # s, in scaled variables
+    gain: Array  # -Γ(s)
+    length: Array  # in the trust region's norm
+    multipliers: Array  # y, inside [lo, hi]
+    hessian: Matrix  # B
+    weight: Array  # the M⁻² for the correction, all zero for none
+
+
+def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
+    """The model at the current point. The paper's own method leaves the l1 terms unscaled."""
+    sizes, point, unit = problem.sizes, state.point, state.units.x
+    eps = epsilon(unit)
+    entries = point.jacobian.map(jnp.abs)
+    length = jnp.sqrt(point.jacobian.map(jnp.square).dot(unit**2))
+    norm = jnp.maximum(length, eps * jnp.abs(point.rows))
+    norm = jnp.where(norm > 0, norm, 1)
+    if not normalise_terms:
+        norm = jnp.where(jnp.arange(sizes.m) < sizes.terms, 1, norm)
+    hi = jnp.ones(sizes.terms, unit.dtype)
+    if state.penalty is not None:
+        hi = jnp.concatenate([hi, state.penalty.level / state.penalty.size])
+    hi = hi * norm
+    lo = jnp.where(jnp.arange(sizes.m) < sizes.terms + sizes.equalities, -hi, 0)
+    rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
+    value = point.rows / norm
+    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + length) / norm
+    floor = eps * jnp.where(length > 0, length / norm, 1) ** 2
+
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        x, units, shy = (jnp.tile(part, 2) for part in (point.x, unit, state.shy))
+        gaps = jnp.concatenate([lower - point.x, point.x - upper]) * jnp.where(shy, SHY_SHARE, 1)
+        # A fixed variable has a zero column, so its bounds can be as far away as absent ones.
+        gaps = jnp.maximum(divide(gaps, units, -jnp.inf), -(eps**-2))
+        zero = jnp.zeros_like(gaps)
+        value = jnp.concatenate([value, gaps])
+        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ~shy)])
+        floor = jnp.concatenate([floor, zero + eps])
+        lo, hi = jnp.concatenate([lo, zero]), jnp.concatenate([hi, zero + jnp.inf])
+        norm = jnp.concatenate([norm, jnp.where(units > 0, units, 1)])
+
+    value = jnp.where(jnp.abs(value) <= noise, 0, value)
+    distance = jnp.maximum(jnp.abs(value), jnp.maximum(floor, eps**3 if eps < 1e-10 else eps**2))
+    return Model(point.gradient * unit, rows, value, distance, lo, hi, norm, noise)

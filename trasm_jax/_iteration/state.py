@@ -1,0 +1,145 @@
+"""What the iteration is given, and what it carries from step to step."""
+
+import enum
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+from .._kernels.matrix import Matrix
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.message` says what to do about it."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    NONFINITE = 5
+
+
+RUNNING = -1
+
+
+class Point(NamedTuple):
+    """The functions and their first derivatives at x. The rows are c, eq and ineq, in order."""
+
+    x: Array  # (n,)
+    f: Array
+    rows: Array  # (m,)
+    gradient: Array  # (n,)
+    jacobian: Matrix  # m×n
+
+
+class Sizes(NamedTuple):
+    """The numbers of variables and of rows of each kind."""
+
+    n: int
+    terms: int
+    equalities: int
+    inequalities: int
+
+    @property
+    def constraints(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def m(self) -> int:
+        return self.terms + self.constraints
+
+
+class Problem(Protocol):
+    """Flat functions of a flat x."""
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None: ...
+
+    def blank(self, x: Array) -> Point:
+        """A point of the right shapes, without an evaluation."""
+        ...
+
+    def evaluate(self, x: Array) -> Point: ...
+
+    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+        """B = ∇²f + Σ y ∇²c."""
+        ...
+
+    def curvature(self, x: Array, step: Array) -> Array:
+        """sᵀ∇²c s for every row: -2ϑ of (3.7)."""
+        ...
+
+
+class Options(NamedTuple):
+    """The choices that are compiled in."""
+
+    method: str = "boxed"
+    quasi_newton: bool = False
+    history: int = 0  # rows to record
+    verbose: bool = False
+
+
+class Trial(NamedTuple):
+    """A proposed point, with what is needed to judge it."""
+
+    x: Array
+    gain: Array  # -Γ(s), the decrease that the model predicts
+    length: Array  # of the step, in the trust region's norm
+    noise: Array  # the rounding error of the penalty function
+    pending: Array  # false if the penalty changed, and the step must be computed again
+
+
+class Units(NamedTuple):
+    """The problem's own scales, which stand wherever a solver would assume 1."""
+
+    x: Array  # (n,), zero for a fixed variable
+    slope: Array  # the largest change of the objective so far, per unit of x
+    horizon: Array  # (n,), an |x| beyond this has diverged
+    abyss: Array  # an objective below this has diverged
+
+
+class Penalty(NamedTuple):
+    """Constraint i has the weight level/size[i]."""
+
+    level: Array
+    size: Array  # (constraints,)
+    first_level: Array
+    cuts: Array  # how often the level was lowered
+    levelled: Array  # all sizes were made equal, to confirm infeasibility
+    closest: Array  # (n,), the least-violating point so far
+    closest_measures: Array  # its total violation, largest violation and objective
+
+
+class History(NamedTuple):
+    """Row 0 is the start and row k the state after step k. Rows past the last step hold NaN.
+
+    `radius` is the one that the next step will have, and `ratio` is the ρ that judged step k.
+    """
+
+    x: Array
+    objective: Array
+    violation: Array
+    radius: Array
+    ratio: Array
+    accepted: Array
+
+
+class State(NamedTuple):
+    """A part that a problem does not need is None, and costs nothing."""
+
+    point: Point
+    multipliers: Array  # y for c, eq, ineq and any bounds, in the user's units
+    trial: Trial
+    radius: Array
+    units: Units
+    steps: Array  # -1 until x0 is evaluated
+    idle: Array  # steps since the last decrease beyond rounding
+    status: Array
+    stationarity: Array
+    penalty: Penalty | None
+    shy: Array | None  # (n,), variables on whose bound a function was not finite
+    secant: Array | None  # (n, n), the quasi-Newton B
+    history: History | None

@@ -1,0 +1,78 @@
+"""The stopping test. Every comparison is false for NaN, so NaN never looks like convergence.
+
+No measure is compared with `tol` alone. Each has a scale taken from the problem, and 1 serves only
+as a cap on that scale: a tiny problem is held to a tighter test, never a large one to a looser.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kernels.arrays import divide, epsilon, inner, largest
+from .model import ROUNDING, Model, Step
+from .state import Sizes, State
+from .units import objective
+
+VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
+VANISHING_V = 1e-6
+POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
+MAX_IDLE = 30
+
+
+class Progress(NamedTuple):
+    """Where the iteration stands."""
+
+    tol: Array
+    stationarity: Array
+    noise: Array  # the rounding error of the penalty function
+    feasible: Array
+    converged: Array
+    diverged: Array
+    stuck: Array
+
+
+def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
+    point, units, y = state.point, state.units, step.multipliers
+    eps, own = epsilon(y), slice(sizes.terms, sizes.m)
+    value = objective(sizes, point)
+    entries = model.rows.matrix.map(jnp.abs)
+    general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
+    terms = jnp.abs(model.gradient) + entries.tdot(general) + lower + upper
+    bending = step.hessian.map(jnp.abs).dot(jnp.ones_like(terms))
+    least = jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
+
+    # Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones.
+    floor = jnp.maximum(bending, VANISHING * least)
+    leak = (ROUNDING * eps / tol) * largest(terms) * entries.tdot(jnp.sign(general))
+    floor = jnp.where(state.idle >= POLISHED, floor + leak, jnp.minimum(floor, units.x))
+    residual = jnp.abs(model.rows.combine(model.gradient, y))
+    stationarity = largest(divide(residual, jnp.maximum(terms, floor)))
+
+    excess = model.cost(model.value)
+    violated = jnp.where(excess[own] > 0, jnp.abs(model.value * model.norm)[own], 0)
+    feasible = jnp.bool_(True)
+    if state.penalty is not None:
+        size = jnp.maximum(model.norm[own], VANISHING)
+        size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
+        size = jnp.minimum(size, jnp.maximum(model.norm[own], state.penalty.size / tol**0.5))
+        feasible = (violated <= tol * size).all()
+
+    rounding = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    rounding = ROUNDING * eps * (rounding + excess.sum())
+    scale = jnp.minimum(jnp.abs(value), (terms + bending).sum())
+    negligible = tol * jnp.maximum(scale, VANISHING_V * least) + rounding + inner(jnp.abs(y), model.noise)
+    gap = jnp.where(jnp.arange(len(y)) < sizes.terms, excess - y * model.value, jnp.abs(y * model.value))
+    # A model that offers no decrease rules out a saddle.
+    settled = (gap.sum() <= negligible) & (step.gain - excess[own].sum() <= negligible)
+
+    steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
+    return Progress(
+        tol,
+        stationarity,
+        noise=rounding + inner(steepest, model.noise),
+        feasible=feasible,
+        converged=feasible & (stationarity <= tol) & settled,
+        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any(),
+        stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
+    )

@@ -1,0 +1,50 @@
+"""Small array helpers."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def inner(u: Array, v: Array) -> Array:
+    """A dot product that XLA can fuse with its neighbours."""
+    return (u * v).sum(-1)
+
+
+def norm(v: Array) -> Array:
+    return jnp.sqrt(inner(v, v))
+
+
+def largest(v: Array) -> Array:
+    """The largest entry, and at least 0."""
+    return v.max(initial=0.0)
+
+
+def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
+    """top / bottom, or `otherwise` where the divisor is zero."""
+    zero = bottom == 0
+    return lax.select(zero, jnp.full_like(bottom, otherwise), top / (bottom + zero))
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    """One of two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def repeat(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> T:
+    """Apply `body(count, carry) -> (done, carry)` until it is done, and at most `limit` times."""
+
+    def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        count, _, carry = loop
+        done, carry = body(count, carry)
+        return count + 1, ~done & (count + 1 < limit), carry
+
+    return lax.while_loop(lambda loop: loop[1], advance, (jnp.int32(0), jnp.bool_(True), start))[2]

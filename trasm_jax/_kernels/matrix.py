@@ -1,0 +1,56 @@
+"""What the iteration needs of a matrix. `dense.py` and `sparse.py` provide it.
+
+With row weights M⁻², the step is measured by the metric N = I + AᵀM⁻²A, the paper's ‖[s; w]‖².
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+Solver = Callable[[Array], Array]
+
+
+class Pencil(NamedTuple):
+    """The Hessian H of (3.25) and the metric N, in coordinates z that the factorisation chose."""
+
+    gradient: Array
+    bound: Array  # H + bound N is positive semidefinite
+    shifted: Callable[[Array], tuple[Array, Solver]]  # γ -> (is H + γN definite, its inverse)
+    metric: Callable[[Array], Array]  # z -> Nz
+    expand: Callable[[Array], Array]  # z -> s
+
+
+class Factor(Protocol):
+    """A factorisation of diag(diagonal) + Aᵀdiag(weight)A."""
+
+    def solve(self, gradient: Array, offset: Array) -> tuple[Array, Array]:
+        """The s and λ with diagonal·s + Aᵀλ = -gradient and λ = weight·(As + offset)."""
+        ...
+
+    def pencil(self, gradient: Array, hessian: Any, diagonal: Array, curvature: Array) -> Pencil:
+        """The pencil with H = hessian + diag(diagonal) + Aᵀdiag(weight·curvature)A."""
+        ...
+
+
+class Matrix(Protocol):
+    """An m×n matrix that is a pytree with one leaf, its entries."""
+
+    @property
+    def values(self) -> Array: ...
+
+    def dot(self, v: Array) -> Array: ...
+
+    def tdot(self, y: Array) -> Array:
+        """The product with the transpose."""
+        ...
+
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        """diag(rows) A diag(columns). A zero factor clears its entries, finite or not."""
+        ...
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """Apply a function that keeps zeros to every entry."""
+        ...
+
+    def factor(self, diagonal: Array, weight: Array) -> Factor: ...

@@ -1,0 +1,86 @@
+"""The trust-region subproblem: minimise gᵀz + ½zᵀHz subject to zᵀNz ≤ Δ².
+
+z is a global minimiser if and only if (H + γN)z = -g for a γ ≥ 0 that makes H + γN positive
+semidefinite and is zero unless z is on the boundary. As in Moré and Sorensen, "Computing a trust
+region step", Newton's method on 1/‖z(γ)‖ finds γ inside a shrinking bracket. In the hard case no
+definite γ reaches the boundary, and inverse iteration supplies the missing direction.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import divide, epsilon, inner, repeat
+from .matrix import Pencil
+
+ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
+MAX_FACTORISATIONS = 60
+
+
+class _Search(NamedTuple):
+    shift: Array  # γ, the next to try
+    low: Array
+    high: Array
+    probe: Array  # tends to the direction of least curvature
+    best: Array  # the last z inside the region
+    best_shift: Array
+
+
+def solve_subproblem(
+    pencil: Pencil, radius: Array, accuracy: float = ACCURACY
+) -> tuple[Array, Array]:
+    """The global solution of (3.25) as a step s, and its shift γ."""
+    gradient = pencil.gradient
+    eps = epsilon(gradient)
+    # N ≥ I, so this bounds the gradient's norm in the dual metric.
+    pull = jnp.sqrt(inner(gradient, gradient)) / radius
+    ceiling = pull + 1.01 * pencil.bound
+    ceiling = jnp.where(ceiling > 0, ceiling, 1)
+    floor = eps * pull + eps**2 * ceiling
+
+    def normalised(z: Array) -> tuple[Array, Array, Array]:
+        image = pencil.metric(z)
+        length = jnp.sqrt(inner(z, image))
+        scale = divide(1, length)
+        return length, z * scale, image * scale
+
+    def attempt(count: Array, search: _Search) -> tuple[Array, _Search]:
+        shift = search.shift
+        definite, solve = pencil.shifted(shift)
+        z = -solve(gradient)
+        length, _, image = normalised(z)
+        newton = shift + divide(length / radius - 1, inner(image, solve(image)))
+        definite &= jnp.isfinite(length)
+        inside = definite & (length < radius)
+        solved = definite & ((jnp.abs(length - radius) <= accuracy * radius) | inside & (count == 0))
+
+        # The factor `shift` keeps the iterate in range when H + γN is nearly singular.
+        growth, probe, probe_image = normalised(solve(shift * search.probe))
+        least = shift * inner(search.probe, probe) / growth
+        along = length * inner(image, probe)
+        room = radius**2 - length**2
+        reach = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
+        hard = inside & (reach**2 * least <= accuracy * (shift * radius**2 - inner(gradient, z)))
+
+        low = jnp.where(inside, jnp.maximum(search.low, shift - least), shift)
+        high = jnp.where(inside, shift, search.high)
+        split = jnp.where(inside, low + 0.05 * (high - low), jnp.sqrt(low * high))
+        split = jnp.where(count == 0, high, jnp.maximum(split, low + 0.01 * (high - low)))
+        z = jnp.where(hard & ~solved, z + reach * probe, z)
+        z = z * jnp.minimum(1, divide(radius, length, 1))
+        return solved | hard | (high - low <= eps * high), _Search(
+            shift=jnp.where(definite & (newton > low) & (newton <= high), newton, split),
+            low=low,
+            high=high,
+            probe=jnp.where(definite & jnp.isfinite(least), probe_image, search.probe),
+            best=jnp.where(definite, z, search.best),
+            best_shift=jnp.where(definite, shift, search.best_shift),
+        )
+
+    # Any fixed direction will do that no symmetry of a problem makes orthogonal to an eigenvector.
+    probe = jnp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
+    start = _Search(floor, floor, ceiling, probe, jnp.zeros_like(gradient), floor)
+    search = repeat(attempt, start, MAX_FACTORISATIONS)
+    return pencil.expand(search.best), search.best_shift

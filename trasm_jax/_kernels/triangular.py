@@ -1,0 +1,60 @@
+"""Inverse triangular factors, by LAPACK and, for few columns, by plain array arithmetic.
+
+Batched LAPACK is a loop over matrices, and its call overhead exceeds the work of a small one.
+Both functions return the lower triangular L⁻¹ with LLᵀ = G, so G⁻¹ = L⁻ᵀL⁻¹.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import inner
+
+PLAIN_SIZE = 12  # Up to this order, elimination in a loop of array operations beats LAPACK.
+PLAIN_ENTRIES = 4096  # Beyond this, Gram-Schmidt's n sweeps over a tall matrix lose to Householder.
+
+
+def inverse_qr(columns: Array) -> Array:
+    """R⁻ᵀ of the thin QR of [I; columnsᵀ], for `columns` of shape (n, m).
+
+    G = I + columns·columnsᵀ is never formed: stiff rows would drown the identity.
+    """
+    n, m = columns.shape
+    stacked = jnp.concatenate([columns, jnp.eye(n, dtype=columns.dtype)], axis=1)
+    if n > PLAIN_SIZE or stacked.size > PLAIN_ENTRIES:
+        return _invert_lower(jnp.linalg.qr(stacked.T, mode="r").T)
+
+    def orthogonalise(k: Array, basis: Array) -> Array:
+        return _eliminate(basis, k, inner(basis, _row(basis, k)))
+
+    # Modified Gram-Schmidt, whose R is as accurate as Householder's.
+    basis = lax.fori_loop(0, n - 1, orthogonalise, stacked)
+    return basis[:, m:] / jnp.sqrt(inner(basis, basis))[:, None]
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹ of a symmetric matrix. It is not finite unless the matrix is positive definite."""
+    n = len(matrix)
+    if n > PLAIN_SIZE:
+        return _invert_lower(lax.linalg.cholesky(matrix, symmetrize_input=False))
+
+    def reduce(k: Array, table: Array) -> Array:
+        return _eliminate(table, k, _row(table, k)[:n])
+
+    identity = jnp.eye(n, dtype=matrix.dtype)
+    table = lax.fori_loop(0, n - 1, reduce, jnp.concatenate([matrix, identity], axis=1))
+    return table[:, n:] / jnp.sqrt(inner(table[:, :n], identity))[:, None]
+
+
+def _row(table: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
+
+
+def _eliminate(table: Array, k: Array, overlap: Array) -> Array:
+    """Subtract from each later row its overlap with row k."""
+    share = jnp.where(jnp.arange(len(table)) > k, overlap / _row(overlap, k), 0)
+    return table - share[:, None] * _row(table, k)
+
+
+def _invert_lower(lower: Array) -> Array:
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)

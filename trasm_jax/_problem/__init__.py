@@ -1,0 +1,1 @@
+"""From the user's functions and pytrees to flat rows with derivatives."""
