@@ -45,7 +45,7 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         keep, shy = keep | blamed.any(), shy | blamed
 
     steps = state.steps + 1
-    units = update_units(problem, choose(first, first_units(problem, point), state.units), point)
+    units = update_units(problem, choose(first, first_units(problem, point, state.units), state.units), point)
     state = state._replace(
         point=point,
         radius=jnp.where(keep, state.radius, radius),

@@ -13,11 +13,11 @@ from .._kernels.arrays import choose, epsilon, norm
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
 from . import penalty, record
-from .acceptance import first_radius, judge
+from .acceptance import judge
 from .boxed import boxed_step
 from .li1994 import li1994_step
 from .model import Model, Step, linearise
-from .state import RUNNING, Options, Problem, State, Status, Trial, Units
+from .state import RUNNING, Options, Problem, State, Status, Trial
 from .stopping import assess
 
 
@@ -107,24 +107,3 @@ def _trial_point(problem: Problem, options: Options, state: State, model: Model,
     _, snap, _ = model.rows.split(model.noise * model.norm, len(x))
     landed = jnp.where(trial <= lower + snap, lower, jnp.where(trial >= upper - snap, upper, trial))
     return jnp.where(state.shy, jnp.where((lower < trial) & (trial < upper), trial, x), landed)
-
-
-def start(problem: Problem, options: Options, x: Array) -> State:
-    """The state whose pending trial point is x."""
-    sizes, bounded = problem.sizes, problem.bounds is not None
-    zero = jnp.zeros((), x.dtype)
-    return State(
-        point=problem.blank(x),
-        multipliers=jnp.zeros(sizes.m + 2 * sizes.n * bounded, x.dtype),
-        trial=Trial(x, zero, zero, zero, jnp.bool_(True)),
-        radius=zero + first_radius(sizes.n),
-        units=Units(jnp.ones_like(x), zero, jnp.ones_like(x), zero),
-        steps=jnp.int32(-1),
-        idle=jnp.int32(0),
-        status=jnp.int32(RUNNING),
-        stationarity=zero + jnp.nan,
-        penalty=penalty.blank_penalty(sizes, x) if sizes.constraints else None,
-        shy=jnp.zeros(sizes.n, bool) if bounded else None,
-        secant=jnp.zeros((sizes.n, sizes.n), x.dtype) if options.quasi_newton else None,
-        history=record.blank_history(options.history, x) if options.history else None,
-    )

@@ -35,12 +35,6 @@ def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
     return objective(sizes, point) + inner(penalty.level / penalty.size, violations(sizes, point))
 
 
-def blank_penalty(sizes: Sizes, x: Array) -> Penalty:
-    zero = jnp.zeros((), x.dtype)
-    size, measures = jnp.zeros(sizes.constraints, x.dtype), jnp.full(3, jnp.inf, x.dtype)
-    return Penalty(zero, size, zero, jnp.int32(0), jnp.bool_(False), x, measures)
-
-
 def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array) -> Penalty:
     """Fit the weights to a new point. A level or size of zero is not known yet."""
     lengths = jnp.sqrt(point.jacobian.map(jnp.square).dot(units.x**2))[sizes.terms :]

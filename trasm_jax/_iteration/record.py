@@ -10,12 +10,6 @@ from .state import History, Options, Sizes, State
 from .units import objective
 
 
-def blank_history(rows: int, x: Array) -> History:
-    column = jnp.full(rows, jnp.nan, x.dtype)
-    points = jnp.full((rows, len(x)), jnp.nan, x.dtype)
-    return History(points, column, column, column, column, jnp.zeros(rows, bool))
-
-
 def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: Array) -> State:
     """Record the step that was just judged."""
     if state.history is None and not options.verbose:

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
+METHODS = ("boxed", "li1994", "li1994-d")
 
 
 class Point(NamedTuple):

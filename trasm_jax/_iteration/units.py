@@ -34,7 +34,7 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
     return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(is_term)
 
 
-def first_units(problem: Problem, point: Point) -> Units:
+def first_units(problem: Problem, point: Point, known: Units) -> Units:
     sizes, x = problem.sizes, jnp.abs(point.x)
     # How far each variable must move to change a function by the size of all its terms.
     slopes = objective_slopes(sizes, point)
@@ -46,11 +46,9 @@ def first_units(problem: Problem, point: Point) -> Units:
         count = entries.map(jnp.sign).tdot(jnp.sign(terms))
         reach = jnp.maximum(reach, divide(count, entries.tdot(divide(1, terms))))
     unit = jnp.maximum(x, jnp.where(reach > 0, jnp.minimum(1, MARGIN * reach), 1))
-    if problem.bounds is not None:
-        lower, upper = problem.bounds
-        unit = jnp.minimum(unit, upper - lower)
+    unit = jnp.where(known.x > 0, known.x, unit)
     far = max(1e15, epsilon(x) ** -1.25)
-    return Units(unit, jnp.zeros_like(value), far * jnp.maximum(1, x), -far * jnp.maximum(1, value))
+    return Units(unit, known.slope, far * jnp.maximum(1, x), -far * jnp.maximum(1, value))
 
 
 def update_units(problem: Problem, units: Units, point: Point) -> Units:

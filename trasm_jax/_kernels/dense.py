@@ -103,4 +103,5 @@ class ScaledQR(NamedTuple):
             shifted=shifted,
             metric=lambda z: z,
             expand=lambda z: _apply_transposed(basis, z),
+            reduce=lambda v: _apply(basis, v),
         )

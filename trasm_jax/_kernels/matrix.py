@@ -19,6 +19,7 @@ class Pencil(NamedTuple):
     shifted: Callable[[Array], tuple[Array, Solver]]  # γ -> (is H + γN definite, its inverse)
     metric: Callable[[Array], Array]  # z -> Nz
     expand: Callable[[Array], Array]  # z -> s
+    reduce: Callable[[Array], Array]  # its transpose
 
 
 class Factor(Protocol):

@@ -1,0 +1,43 @@
+"""The answer that a state stands for."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._kernels.arrays import choose, largest
+from .penalty import violations
+from .state import RUNNING, Problem, State, Status
+from .units import objective
+
+
+class Outcome(NamedTuple):
+    """Flat, and in the user's units."""
+
+    x: Array
+    multipliers: Array
+    objective: Array
+    violation: Array
+    status: Array
+
+
+def conclude(problem: Problem, state: State) -> Outcome:
+    sizes, point, y = problem.sizes, state.point, state.multipliers
+    status = jnp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
+    x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
+    if state.penalty is not None:
+        measures = state.penalty.closest_measures
+        x, value, violation = choose(
+            (status == Status.INFEASIBLE.value) & (state.steps >= 0),
+            (state.penalty.closest, measures[2], measures[1]),
+            (x, value, violation),
+        )
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        violation = jnp.maximum(violation, largest(lower - upper))
+        # The iteration does not see a fixed variable. Its bounds take up whatever pulls on it.
+        pull = point.gradient + point.jacobian.tdot(y[: sizes.m])
+        on_fixed = jnp.maximum(jnp.concatenate([pull, -pull]), 0)
+        on_bounds = jnp.where(jnp.tile(lower == upper, 2), on_fixed, y[sizes.m :])
+        y = jnp.concatenate([y[: sizes.m], on_bounds])
+    return Outcome(x, y, value, violation, status)

@@ -1,0 +1,104 @@
+"""The problem as the iteration sees it: flat functions, with derivatives from JAX."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._iteration.state import Point, Sizes
+from .._kernels.dense import Dense
+from .._kernels.matrix import Matrix
+from .modes import Modes
+from .tracing import Functions
+
+SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
+
+
+class Storage(Protocol):
+    """How the Jacobian and the Hessian are evaluated and held."""
+
+    def blank(self, sizes: Sizes, dtype: Any) -> Matrix: ...
+
+    def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Matrix: ...
+
+    def hessian(self, product: Callable[[Array], Array], x: Array) -> Matrix: ...
+
+
+class DenseStorage:
+    """Every entry is evaluated and held."""
+
+    def blank(self, sizes: Sizes, dtype: Any) -> Dense:
+        return Dense(jnp.zeros((sizes.n, sizes.m), dtype))
+
+    def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Dense:
+        if not forward:
+            return Dense(jax.jacrev(rows)(x).T)
+        basis = jnp.eye(len(x), dtype=x.dtype)
+        return Dense(jax.vmap(lambda v: jax.jvp(rows, (x,), (v,))[1])(basis))
+
+    def hessian(self, product: Callable[[Array], Array], x: Array) -> Dense:
+        return Dense(jax.vmap(product)(jnp.eye(len(x), dtype=x.dtype)))
+
+
+class FlatProblem(NamedTuple):
+    """The `Problem` of traced functions."""
+
+    functions: Functions
+    modes: Modes
+    storage: Storage
+    parameters: Sequence[Any]
+    bounds: tuple[Array, Array] | None
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.functions.sizes
+
+    def rows(self, x: Array) -> Array:
+        return self.functions(x, self.parameters)[1]
+
+    def lagrangian(self, x: Array, multipliers: Array) -> Array:
+        f, rows = self.functions(x, self.parameters)
+        return f + (multipliers * rows).sum()
+
+    def blank(self, x: Array) -> Point:
+        nan = jnp.full((), jnp.nan, x.dtype)
+        jacobian = self.storage.blank(self.sizes, x.dtype)
+        return Point(x, nan, jnp.full(self.sizes.m, nan), jnp.zeros_like(x), jacobian)
+
+    def evaluate(self, x: Array) -> Point:
+        sizes = self.sizes
+        f, rows = self.functions(x, self.parameters)
+        gradient = self.modes.gradient(lambda x: self.functions(x, self.parameters)[0])(x)
+        if sizes.m:
+            jacobian = self.storage.jacobian(self.rows, x, self._prefers_forward())
+        else:
+            jacobian = self.storage.blank(sizes, x.dtype)
+        if self.bounds is not None:
+            # The derivative in a fixed variable is never used, so it need not be finite.
+            free = self.bounds[0] < self.bounds[1]
+            gradient = jnp.where(free | jnp.isfinite(gradient), gradient, 0)
+            cleared = jacobian.scaled(jnp.ones_like(rows), free.astype(x.dtype)).values
+            jacobian = jacobian.map(lambda values: jnp.where(jnp.isfinite(values), values, cleared))
+        return Point(x, f, rows, gradient, jacobian)
+
+    def _prefers_forward(self) -> bool:
+        if not (self.modes.forward and self.modes.reverse):
+            return self.modes.forward
+        n, m = self.sizes.n, self.sizes.m
+        # Forward mode spreads an infinite derivative in a fixed variable over the other columns.
+        return m >= n and (self.bounds is None or m * n > SMALL_JACOBIAN)
+
+    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+        push = self.modes.push
+        assert push is not None
+        gradient = self.modes.gradient(lambda x: self.lagrangian(x, multipliers))
+        return self.storage.hessian(lambda v: push(gradient, x, v), x)
+
+    def curvature(self, x: Array, step: Array) -> Array:
+        push = self.modes.push
+        assert push is not None
+        if self.modes.forward:
+            return push(lambda x: jax.jvp(self.rows, (x,), (step,))[1], x, step)
+        return push(lambda x: self.storage.jacobian(self.rows, x, False).dot(step), x, step)

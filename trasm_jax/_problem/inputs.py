@@ -1,0 +1,190 @@
+"""Checks and conversions of the numbers that users pass. Concrete values stay in NumPy."""
+
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from .layout import Layout
+
+NAMES = ("f", "c", "eq", "ineq")
+ARRAYS = (np.ndarray, jax.Array, np.generic)
+
+
+def _is_table(value: Any) -> bool:
+    """Whether a list holds numbers, or equally long lists of them, and so means an array."""
+    if type(value) is not list or not value:
+        return False
+    if all(type(row) is list for row in value):
+        return all(_is_table(row) and len(row) == len(value[0]) for row in value)
+    scalars = all(isinstance(v, numbers.Number) or getattr(v, "ndim", 1) == 0 for v in value)
+    return scalars and any(isinstance(v, numbers.Number) for v in value)
+
+
+def x64() -> bool:
+    return jax.config.read("jax_enable_x64")
+
+
+def default_float() -> np.dtype:
+    return np.dtype(np.float64 if x64() else np.float32)
+
+
+@functools.cache
+def _warn_of_truncation() -> None:
+    warnings.warn(
+        "trasm_jax was given float64 data, but JAX is in 32-bit mode, so it solves in float32. "
+        "For float64, call jax.config.update('jax_enable_x64', True) at the start of the program.",
+        stacklevel=2,
+    )
+
+
+def notice_float64(value: Any) -> None:
+    if getattr(value, "dtype", None) == np.float64 and not x64():
+        _warn_of_truncation()
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A real NumPy or JAX array."""
+    if isinstance(value, ARRAYS):
+        array = value
+    elif any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+    else:
+        array = np.asarray(value)
+        if array.dtype == np.float64 and not hasattr(value, "__array__"):
+            array = array.astype(default_float())
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real numbers.")
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must hold only numbers, but it holds a {type(value).__name__}. For an Equinox "
+            "module, use `arrays, rest = eqx.partition(module, eqx.is_inexact_array)`, pass "
+            "`arrays`, and call `eqx.combine(x, rest)` in your functions."
+        )
+    return array
+
+
+def start_leaves(x0: Any, name: str = "x0") -> tuple[list[Any], Layout, np.dtype]:
+    """The arrays of a starting point, its layout, and the dtype to solve in."""
+    if x0 is None:
+        raise ValueError(f"{name} is missing. Pass a starting point, as in solve(f, x0=[0.0, 0.0]).")
+    raw, tree = jax.tree.flatten(x0, is_leaf=_is_table)
+    leaves = [as_array(leaf, name) for leaf in raw]
+    if not any(leaf.size for leaf in leaves):
+        raise ValueError(f"{name} is empty. It needs at least one number.")
+    widths = [
+        leaf.dtype.itemsize
+        for leaf, given in zip(leaves, raw, strict=True)
+        if leaf.dtype.kind in "fV" and type(given) is not float
+    ]
+    dtype = np.dtype(np.float32) if widths and max(widths) <= 4 else default_float()
+    return leaves, Layout(tree, tuple(leaf.shape for leaf in leaves)), dtype
+
+
+def split_arguments(args: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:
+    """The numbers in `args`, its structure, and its other leaves with None for each number."""
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one argument, write args=(value,).")
+    leaves, tree = jax.tree.flatten(tuple(args))
+    dynamic, static = [], []
+    for leaf in leaves:
+        if hasattr(leaf, "__array__") and not isinstance(leaf, ARRAYS):
+            leaf = np.asarray(leaf)
+        is_number = type(leaf) in (int, float, complex) or isinstance(leaf, ARRAYS)
+        if is_number and not isinstance(leaf, str):
+            dynamic.append(leaf)
+            static.append(None)
+        else:
+            static.append(leaf)
+    return dynamic, tree, tuple(static)
+
+
+def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
+    """The lower and upper bounds as an array of shape (2, n), or None."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        bounds = (bounds.lb, bounds.ub)
+    if not (isinstance(bounds, tuple | list) or np.ndim(bounds)) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each None, a scalar or like x0.")
+    if type(bounds) is list and layout.shapes == ((2,),) and {*map(type, bounds)} == {tuple}:
+        raise ValueError("bounds looks like SciPy's list of pairs. Pass a tuple (lower, upper).")
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    sides = _side(bounds[0], -np.inf, layout), _side(bounds[1], np.inf, layout)
+    if any(isinstance(part, Tracer) for side in sides for part in side):
+        return jnp.stack([_join(jnp, side, layout, dtype) for side in sides])
+    with np.errstate(over="ignore"):
+        box = np.array([_join(np, side, layout, dtype) for side in sides])
+    valid = (box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf)
+    if not valid.all():
+        k = int(valid.argmin())
+        fault = "hold NaN. Use ±inf for a free side" if np.isnan(box).any() else "are crossed"
+        raise ValueError(
+            f"bounds {fault}: variable {k} has lower = {box[0, k]} and upper = {box[1, k]}, "
+            "and needs a number with lower <= x <= upper."
+        )
+    return box
+
+
+def _join(module: Any, parts: list[Any], layout: Layout, dtype: np.dtype) -> Any:
+    pairs = zip(parts, layout.shapes, strict=True)
+    return module.concatenate([module.full(shape, part, dtype).ravel() for part, shape in pairs])
+
+
+def _side(side: Any, free: float, layout: Layout) -> list[Any]:
+    """One side's value for each leaf of x0."""
+    if side is None or np.isscalar(side) or getattr(side, "ndim", None) == 0:
+        parts = [side] * len(layout.shapes)
+    else:
+        try:
+            parts = layout.tree.flatten_up_to(side)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"Each side of bounds must be None, a scalar, or structured like x0: {layout.tree}."
+            ) from error
+    arrays = []
+    for part, shape in zip(parts, layout.shapes, strict=True):
+        if isinstance(part, list | tuple):
+            part = [free if entry is None else entry for entry in part]
+        array = as_array(free if part is None else part, "bounds")
+        if array.shape not in ((), shape):
+            raise ValueError(
+                f"bounds has a side of shape {array.shape} where x0 has shape {shape}. "
+                "Pass (lower, upper), each None, a scalar or shaped like x0."
+            )
+        arrays.append(array)
+    return arrays
+
+
+def check_positive(value: Any, name: str, integer: bool = False) -> None:
+    if isinstance(value, Tracer):
+        return
+    kind = "a positive integer" if integer else "a positive number"
+    number = np.asarray(value)
+    if number.shape or number.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be {kind}, not {value!r}.")
+    if not 0 < number < np.inf or (integer and number != int(number)):
+        raise ValueError(f"{name} must be {kind}, not {value!r}.")
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def check_functions(functions: tuple[Any, ...]) -> None:
+    """Check f, c, eq and ineq."""
+    for name, function in zip(NAMES, functions, strict=True):
+        if function is not None and not callable(function):
+            raise TypeError(
+                f"{name} must be a function, not a {type(function).__name__}. "
+                "If this is the starting point, pass it by keyword: solve(f, x0=...)."
+            )
+    if all(function is None for function in functions):
+        raise ValueError("There is nothing to solve. Pass at least one function: f, c, eq or ineq.")

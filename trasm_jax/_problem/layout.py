@@ -1,0 +1,40 @@
+"""Pytrees as flat vectors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Layout(NamedTuple):
+    """The structure of a pytree and the shapes of its leaves."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, pytree: Any) -> "Layout":
+        leaves, tree = jax.tree.flatten(pytree)
+        return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, vector: Any) -> Any:
+        """The pytree of a vector. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            end = start + math.prod(shape)
+            leaves.append(vector[..., start:end].reshape(vector.shape[:-1] + shape))
+            start = end
+        return self.tree.unflatten(leaves)
+
+
+def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
+    """The leaves, end to end."""
+    parts = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in leaves]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)

@@ -1,0 +1,53 @@
+"""Refuse a dense problem that cannot fit, before anything is allocated."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+from .._iteration.state import Sizes
+
+# The step's peak, as numbers of m×n and of n×n matrices. scripts/bench_memory.py measures it.
+JACOBIANS = 6
+SQUARES = 12
+TRIVIAL = 2**26  # Bytes that any machine has.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_dense_fits(sizes: Sizes, itemsize: int) -> None:
+    needed = itemsize * sizes.n * (JACOBIANS * sizes.m + SQUARES * sizes.n)
+    if needed > TRIVIAL and needed > (limit := available_bytes()):
+        raise ValueError(
+            f"x0 has {sizes.n} variables and the functions have {sizes.m} rows. A dense solve "
+            f"needs about {needed / 2**30:.1f} GiB of memory, and {limit / 2**30:.1f} GiB is "
+            "available. Pass sparse=True, or make the problem smaller."
+        )
+
+
+def available_bytes() -> float:
+    """The least of the limits that this platform reports."""
+    stats = jax.local_devices()[0].memory_stats()
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"]
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            cap = resource.getrlimit(kind)[0]
+            if cap != resource.RLIM_INFINITY:
+                limits.append(max(0, cap - _pages_in_use(column) * resource.getpagesize()))
+    return min(limits)
+
+
+def _pages_in_use(column: int) -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[column])
+    except OSError:
+        return 0

@@ -1,0 +1,2 @@
+Request = object
+def sparse_request(s): return None

@@ -1,0 +1,161 @@
+"""Derivatives of a solution, from its optimality conditions.
+
+With the active rows c_A and the multipliers of all others held, the solution satisfies
+∇L(x, y) = 0 and c_A(x) = 0. Differentiating these gives the symmetric system
+
+    [ B   A_Aᵀ ] [dx]     [ ∂∇L  ]
+    [ A_A   0  ] [dy] = - [ ∂c_A ]
+
+It is solved by the method of multipliers on the iteration's own factorisation, so it is dense or
+sparse as the solve was, and dependent rows do no harm. The objective's derivative is that of L.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._iteration.outcome import Outcome
+from .._iteration.state import Status
+from .._kernels.arrays import divide, epsilon, largest
+from .._kernels.matrix import Matrix
+from .._kernels.scaling import Rows
+from .flat import FlatProblem
+
+REFINEMENTS = 8
+
+Builder = Callable[..., FlatProblem]
+Pair = tuple[Array, Array]
+
+
+class _System(NamedTuple):
+    """The matrix, in scaled variables and with rows of unit length."""
+
+    hessian: Matrix
+    rows: Rows
+    active: Array
+    unit: Array
+    norm: Array
+    stiffness: Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(build: Builder, data: Any, outcome: Outcome, unit: Array) -> Outcome:
+    """`outcome`, as a function of the `data` from which `build` makes its problem."""
+    return outcome
+
+
+def _derivative(build: Builder, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    data, _, unit = primals
+    outcome = differentiable(build, *primals)
+    x, y, problem = outcome.x, outcome.multipliers, build(*data)
+    push = problem.modes.push
+    if push is None:
+        raise TypeError("Differentiating a solution needs second derivatives of its functions.")
+    system = _linearise(build(*lax.stop_gradient(data)), *lax.stop_gradient((x, y)), unit)
+
+    def conditions(problem: FlatProblem, x: Array, free: Array) -> tuple[Pair, Array]:
+        held = jnp.where(system.active, free, y)
+
+        def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            f, rows = problem.functions(x, problem.parameters)
+            if problem.bounds is not None:
+                gaps = jnp.concatenate([problem.bounds[0] - x, x - problem.bounds[1]])
+                rows = jnp.concatenate([rows, jnp.where(system.active[len(rows) :], gaps, 0)])
+            value = f + (held * rows).sum()
+            return value, (value, rows)
+
+        differentiate = jax.grad if problem.modes.reverse else jax.jacfwd
+        gradient, (value, rows) = differentiate(lagrangian, has_aux=True)(x)
+        return (gradient, jnp.where(system.active, rows, free - y)), value
+
+    leaves, tree = jax.tree.flatten(data)
+    changes = tree.flatten_up_to(tangents[0])
+    moving = {k: v for k, v in enumerate(changes) if not isinstance(v, SymbolicZero)}
+
+    def of_data(moved: dict[int, Array]) -> tuple[Pair, Array]:
+        data = tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return conditions(build(*data), x, y)
+
+    forcing, d_objective = push(of_data, {k: leaves[k] for k in moving}, moving)
+    dx, dy = lax.custom_linear_solve(
+        lambda pair: push(lambda z: conditions(problem, *z)[0], (x, y), pair),
+        forcing,
+        lambda _, pair: _solve(system, *pair),
+        symmetric=True,
+    )
+    converged = outcome.status == Status.CONVERGED.value
+    dx, dy, d_objective = (_nan_unless(converged, v) for v in (-dx, -dy, d_objective))
+    no_status = jax.custom_derivatives.zero_from_primal(outcome.status)
+    return outcome, Outcome(dx, dy, d_objective, jnp.zeros_like(outcome.violation), no_status)
+
+
+differentiable.defjvp(_derivative, symbolic_zeros=True)
+
+
+def _nan_unless(valid: Array, tangent: Array) -> Array:
+    """In reverse mode a zero stays zero, so that a loss can mask the failed members of a batch."""
+    return lax.custom_linear_solve(
+        lambda v: v,
+        tangent,
+        solve=lambda _, v: jnp.where(valid, v, jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(valid | (v == 0), v, jnp.nan),
+    )
+
+
+def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System:
+    sizes, point = problem.sizes, problem.evaluate(x)
+    unit = jnp.where(unit > 0, unit, 1)
+    hessian = problem.hessian(x, y[: sizes.m]).scaled(unit, unit)
+    norm = jnp.sqrt(point.jacobian.map(jnp.square).dot(unit**2))
+    norm, value = jnp.where(norm > 0, norm, 1), point.rows
+    rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
+    if problem.bounds is not None:
+        value = jnp.concatenate([value, problem.bounds[0] - x, x - problem.bounds[1]])
+        norm = jnp.concatenate([norm, unit, unit])
+    bending = hessian.map(jnp.abs).dot(jnp.ones_like(x))
+    stiffness = largest(jnp.abs(point.gradient) * unit + bending) + largest(jnp.abs(y) * norm)
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+
+    # At a solution, a row's distance from its kink or its multiplier's from a limit has vanished.
+    index, distance = jnp.arange(len(y)), jnp.abs(value) / norm
+    margin = jnp.where(index < sizes.terms, 1 - jnp.abs(y), y * norm / stiffness)
+    is_equality = (index >= sizes.terms) & (index < sizes.terms + sizes.equalities)
+    active = is_equality | (margin > jnp.maximum(distance, 100 * epsilon(x)))
+    if problem.bounds is not None:
+        lower_holds = (problem.bounds[0] == problem.bounds[1]) & ~active[-sizes.n :]
+        active |= jnp.pad(lower_holds, (sizes.m, sizes.n))
+    return _System(hessian, rows, active, unit, norm, stiffness)
+
+
+def _solve(system: _System, top: Array, bottom: Array) -> Pair:
+    """Solve the system, or return NaN if it has no solution."""
+    hessian, rows, active, unit, norm, stiffness = system
+    eps = epsilon(top)
+    force, gap = top * unit, jnp.where(active, bottom / norm, 0)
+    weight = jnp.where(active, eps**-0.7, 0).astype(top.dtype)
+    pencil = rows.scale(weight, len(top)).pencil(force, hessian, jnp.full_like(gap, stiffness))
+    # The shift picks the least change where the solution is not unique.
+    _, inverse = pencil.shifted(eps**0.85 * stiffness)
+
+    def residuals(dx: Array, dy: Array) -> Pair:
+        return rows.combine(hessian.dot(dx) - force, dy), jnp.where(active, rows.dot(dx) - gap, 0)
+
+    def refine(_: Array, pair: Pair) -> Pair:
+        dx, dy = pair
+        unbalanced, missed = residuals(dx, dy)
+        pull = rows.combine(unbalanced, stiffness * weight * missed)
+        change = -pencil.expand(inverse(pencil.reduce(pull)))
+        return dx + change, dy + stiffness * weight * (rows.dot(change) + missed)
+
+    dx, dy = lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(gap)))
+    unbalanced, _ = residuals(dx, dy)
+    size = largest(jnp.abs(force)) + stiffness * largest(jnp.abs(gap))
+    solved = divide(largest(jnp.abs(unbalanced)), size) <= eps**0.25
+    dx, dy = jnp.where(solved, dx * unit, jnp.nan), jnp.where(solved, dy / norm, jnp.nan)
+    idle = (force == 0).all() & (gap == 0).all()
+    return jnp.where(idle, 0, dx), jnp.where(active, jnp.where(idle, 0, dy), bottom)
