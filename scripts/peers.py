@@ -88,11 +88,14 @@ def _into(function: Callable) -> Callable:
 def ipopt(p: Smooth) -> Callable[[Any], Outcome]:
     import ipyopt
 
+    # Without the check, a NaN derivative crashes IPOPT's linear solver.
+    options = {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS}
+    options["check_derivatives_for_naninf"] = "yes"
     solver = ipyopt.Problem(
         p.size, p.lower, p.upper, p.m, p.row_lower, np.zeros(p.m),
         p.jacobian_index, p.hessian_index,
         p.objective, _into(p.gradient), _into(p.rows), _into(p.jacobian), _into(p.hessian),
-        ipopt_options={"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS},
+        ipopt_options=options,
     )  # fmt: skip
 
     def run(x0: Any) -> Outcome:

@@ -50,6 +50,10 @@ class Program:
     options: Options
 
     @cached_property
+    def is_plain(self) -> bool:
+        return True
+
+    @cached_property
     def solve(self) -> Any:
         return jax.jit(self._solve)
 

@@ -6,7 +6,7 @@ from jax import Array
 from .._kernels.arrays import choose, epsilon, inner, norm
 from . import penalty
 from .state import RUNNING, Options, Point, Problem, State, Status
-from .units import first_units, update_units
+from .units import update_units
 
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
@@ -28,7 +28,7 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
     new = problem.evaluate(trial.x)
     finite = _finite(new)
     decrease = penalty.merit(sizes, state.penalty, old) - penalty.merit(sizes, state.penalty, new)
-    ratio = (decrease + trial.noise) / (trial.gain + trial.noise)
+    ratio = (decrease + trial.doubt) / (trial.gain + trial.doubt)
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
     accepted = first | (ratio > ACCEPT)
     point = choose(accepted, new, old)
@@ -45,7 +45,7 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         keep, shy = keep | blamed.any(), shy | blamed
 
     steps = state.steps + 1
-    units = update_units(problem, choose(first, first_units(problem, point, state.units), state.units), point)
+    units = update_units(problem, state.units, point, first)
     state = state._replace(
         point=point,
         radius=jnp.where(keep, state.radius, radius),

@@ -23,8 +23,8 @@ MAX_LANDINGS = 4
 NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
 NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
 CUT = 0.5
-STRETCH = 1.0
-AUG = 0
+UNPIN = 9
+LCLEAR = 9
 W2 = 1
 
 
@@ -43,11 +43,11 @@ class _Plan(NamedTuple):
 
 
 def boxed_step(
-    model: Model, radius: Array, guess: Array, hessian_for: Callable[[Array], Matrix]
+    model: Model, radius: Array, guess: Array, hessian_for: Callable[[Array], Matrix], polish: Array
 ) -> Step:
     rows, value, lo, hi = model.rows, model.value, model.lo, model.hi
     n, eps = len(model.gradient), epsilon(value)
-    box = Box(model.distance, model.side, lo, hi)
+    box = Box(model.distance, jnp.where(polish & (value == 0), jnp.clip(guess, lo, hi), model.side), lo, hi)
     descent, y = boxed_multipliers(model.gradient, rows, box, guess)
     hessian = hessian_for(y)
 
@@ -58,8 +58,7 @@ def boxed_step(
     weight = jnp.where(released, 0, 1 / model.distance)
     stiff = largest(jnp.abs(model.gradient) + hessian.map(jnp.abs).dot(jnp.ones_like(descent)))
     stiff = stiff + largest(jnp.abs(y))
-    stretch = jnp.sqrt(1 + divide(inner(model.distance * (y - model.side), y - model.side), inner(descent, descent)))
-    stretch = jnp.minimum(stretch, STRETCH)
+
 
     def search(direction: Array, held: Array, credit: float = 1.0) -> tuple[_Candidate, Array]:
         line = model.line(direction, inner(direction, hessian.dot(direction)), held)
@@ -76,7 +75,7 @@ def boxed_step(
         gradient = rows.combine(model.gradient, plan.slope)
         curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
-        tangent, shift = solve_subproblem(pencil, jnp.where(landing, 1, stretch) * jnp.sqrt(radius**2 - inner(normal, normal)))
+        tangent, shift = solve_subproblem(pencil, jnp.sqrt(radius**2 - inner(normal, normal)))
         still = plan.pinned & (value == 0)
         step = model.steady(normal + tangent, still)
         direction = _orient(model, hessian, step, still)
@@ -86,9 +85,9 @@ def boxed_step(
 
         force = gradient + hessian.dot(step) + shift * step
         _, change = scaling.project(force, jnp.zeros_like(value))
-        following = _land(model, plan, value + rows.dot(step), plan.slope + change)
+        following = _land(model, plan, value + rows.dot(step), plan.slope + change, count > UNPIN)
         settled = ((following.pinned == plan.pinned) & (following.pinned | (following.slope == plan.slope))).all()
-        return jnp.where(landing, settled, clear), (choose(better, candidate, best), following)
+        return jnp.where(landing, settled | clear & (count >= LCLEAR), clear), (choose(better, candidate, best), following)
 
     descent = model.clip(model.steady(descent * divide(eps**0.5, norm(descent)), held)) / eps**0.5
     steepest, _ = search(descent, held, GRADIENT_CREDIT)
@@ -118,14 +117,14 @@ def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
     return best
 
 
-def _land(model: Model, plan: _Plan, after: Array, multipliers: Array) -> _Plan:
+def _land(model: Model, plan: _Plan, after: Array, multipliers: Array, keep: Array) -> _Plan:
     """Pin the rows that the step crossed or nearly reached, and free those that pull away."""
     value, lo, hi = model.value, model.lo, model.hi
     eps = epsilon(value)
     positive = plan.slope > 0
     crossed = jnp.where(positive, after < 0, after > 0)
     near = (plan.weight > 0) & (jnp.abs(after) <= NEAR * jnp.abs(value))
-    stays = (multipliers >= lo) & (multipliers <= hi)
+    stays = keep | (multipliers >= lo) & (multipliers <= hi)
     pinned = jnp.where(plan.pinned, stays, crossed | near)
     slope = jnp.where(plan.pinned, jnp.clip(multipliers, lo, hi), jnp.where(pinned, 0, plan.slope))
     # Less than the greatest weight, so that pinned rows that contradict each other stay solvable.

@@ -15,6 +15,7 @@ from .._kernels.matrix import Matrix
 from . import penalty, record
 from .acceptance import judge
 from .boxed import boxed_step
+from .correction import Move, bending, correct_once, follow_arc, trial_point
 from .li1994 import li1994_step
 from .model import Model, Step, linearise
 from .state import RUNNING, Options, Problem, State, Status, Trial
@@ -42,7 +43,7 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     model = linearise(problem, state, normalise_terms=options.method == "boxed")
     hessian_for = partial(_hessian, problem, state, model)
     if options.method == "boxed":
-        step = boxed_step(model, state.radius, _guess(state, model), hessian_for)
+        step = boxed_step(model, state.radius, _guess(state, model), hessian_for, state.idle > 0)
     else:
         step = li1994_step(model, state.radius, hessian_for, options.method == "li1994")
     progress = assess(problem.sizes, state, model, step, tol)
@@ -66,13 +67,27 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     status = jnp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, verdict.value, status)
-    x = _trial_point(problem, options, state, model, step)
+    move = _correct(problem, options, state, model, step, progress.noise)
+    x = trial_point(problem, state, model, move.step)
+    length = move.share * step.length
     return state._replace(
-        multipliers=step.multipliers / model.norm,
-        trial=Trial(x, step.gain, step.length, progress.noise, pending=~again),
+        multipliers=progress.multipliers / model.norm,
+        radius=jnp.where((move.share < 1) & ~again, length, state.radius),
+        trial=Trial(x, move.gain, length, progress.noise, progress.doubt, pending=~again),
         status=status,
         stationarity=progress.stationarity,
     )
+
+
+def _correct(
+    problem: Problem, options: Options, state: State, model: Model, step: Step, noise: Array
+) -> Move:
+    if options.quasi_newton or not problem.sizes.m:
+        return Move(step.step, step.gain, jnp.ones_like(step.gain))
+    bend = bending(problem, state, model)
+    if options.method == "boxed":
+        return follow_arc(model, step, bend, state.radius, noise)
+    return correct_once(model, step, bend)
 
 
 def _guess(state: State, model: Model) -> Array:
@@ -89,21 +104,3 @@ def _hessian(problem: Problem, state: State, model: Model, multipliers: Array) -
         hessian = Dense(state.secant)
     hessian = hessian.scaled(state.units.x, state.units.x)
     return hessian.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0))
-
-
-def _trial_point(problem: Problem, options: Options, state: State, model: Model, step: Step) -> Array:
-    """x + u(s) on the curve (3.8), inside the bounds."""
-    x, unit, move = state.point.x, state.units.x, step.step
-    if problem.sizes.m and not options.quasi_newton:
-        bend = 0.5 * problem.curvature(x, unit * move) / model.norm[: problem.sizes.m]
-        bend = jnp.concatenate([bend, jnp.zeros(len(model.norm) - len(bend), x.dtype)])
-        correction, _ = model.rows.scale(step.weight, len(x)).project(jnp.zeros_like(x), bend)
-        move = jnp.where(norm(correction) <= norm(move), move + correction, move)
-    trial = x + unit * model.clip(move)
-    trial = jnp.where(jnp.isfinite(trial).all(), trial, x)
-    if problem.bounds is None or state.shy is None:
-        return trial
-    lower, upper = problem.bounds
-    _, snap, _ = model.rows.split(model.noise * model.norm, len(x))
-    landed = jnp.where(trial <= lower + snap, lower, jnp.where(trial >= upper - snap, upper, trial))
-    return jnp.where(state.shy, jnp.where((lower < trial) & (trial < upper), trial, x), landed)

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.arrays import divide, epsilon, inner
+from .._kernels.arrays import divide, epsilon, inner, norm
 from .._kernels.line_search import Line, restrict
 from .._kernels.matrix import Matrix
 from .._kernels.scaling import Rows
 from .state import Problem, State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
+LEAK = 0.75
 SHY_SHARE = 0.99  # Of the way to a bound on which a function is not finite.
 
 
@@ -77,7 +78,8 @@ class Model(NamedTuple):
         would otherwise outweigh the last digits of the decrease.
         """
         m = len(self.value) - 2 * len(step) * self.rows.bounded
-        change = jnp.where(held[:m], 0, self.rows.matrix.dot(step))
+        change = self.rows.matrix.dot(step)
+        change = jnp.where(held[:m] & (jnp.abs(change) <= epsilon(step) ** LEAK * norm(step)), 0, change)
         slope = inner(self.gradient, step)
         return restrict(slope, curvature, self.value[:m], change, self.lo[:m], self.hi[:m])
 

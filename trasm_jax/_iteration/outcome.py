@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kernels.arrays import choose, largest
-from .penalty import violations
 from .state import RUNNING, Problem, State, Status
-from .units import objective
+from .units import objective, violations
 
 
 class Outcome(NamedTuple):

@@ -11,7 +11,7 @@ from .._kernels.arrays import choose, inner, largest, norm
 from .model import Model, Step
 from .state import Penalty, Point, Sizes, Units
 from .stopping import Progress
-from .units import objective, objective_slopes
+from .units import objective, objective_slopes, violations
 
 HEADROOM = 10.0  # The first level, over the objective's gradient.
 FACTOR = 4.0  # By which the level rises or falls, and its target over the multipliers.
@@ -19,13 +19,8 @@ MAX_CUTS = 50  # A finite number, so that the penalty function settles.
 MAX_RESIZES = 200  # Likewise, the steps in which the sizes follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded size.
 SATURATED = 1e10  # A level this far above the objective has made it irrelevant.
+STRAIN = 0.5
 FLAT = 0.01
-
-
-def violations(sizes: Sizes, point: Point) -> Array:
-    """By how much each constraint is violated."""
-    rows = point.rows[sizes.terms :]
-    return jnp.where(jnp.arange(len(rows)) < sizes.equalities, jnp.abs(rows), jnp.maximum(rows, 0))
 
 
 def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
@@ -55,7 +50,8 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
         (penalty.closest, penalty.closest_measures),
     )
     first_level = jnp.where(steps == 0, level, penalty.first_level)
-    return Penalty(level, size, first_level, penalty.cuts, penalty.levelled, closest, measures)
+    first_size = jnp.where(steps == 0, size, penalty.first_size)
+    return Penalty(level, size, first_level, first_size, penalty.cuts, penalty.levelled, closest, measures)
 
 
 def steer(
@@ -80,7 +76,8 @@ def steer(
     settles = ~progress.feasible & (flat & (step.gain < 0.01 * violation) | progress.stuck)
 
     saturated = penalty.level >= SATURATED * jnp.maximum(penalty.first_level, units.slope)
-    rise = (buys | eats | settles) & ~saturated
+    strained = (jnp.abs(step.multipliers[own]) >= STRAIN * model.hi[own]).any()
+    rise = ((buys | eats) & strained | settles) & ~saturated
     stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
     hopeless = saturated & ~progress.feasible & stationary
     hopeless &= (step.gain <= progress.tol * violation) | progress.stuck

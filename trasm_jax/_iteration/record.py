@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kernels.arrays import largest
-from .penalty import violations
 from .state import History, Options, Sizes, State
-from .units import objective
+from .units import objective, violations
 
 
 def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: Array) -> State:

@@ -69,8 +69,8 @@ class Problem(Protocol):
         """B = ∇²f + Σ y ∇²c."""
         ...
 
-    def curvature(self, x: Array, step: Array) -> Array:
-        """sᵀ∇²c s for every row: -2ϑ of (3.7)."""
+    def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """sᵀ∇²f s, and sᵀ∇²c s for every row: -2ϑ of (3.7)."""
         ...
 
 
@@ -90,6 +90,7 @@ class Trial(NamedTuple):
     gain: Array  # -Γ(s), the decrease that the model predicts
     length: Array  # of the step, in the trust region's norm
     noise: Array  # the rounding error of the penalty function
+    doubt: Array  # what ρ allows for it
     pending: Array  # false if the penalty changed, and the step must be computed again
 
 
@@ -97,6 +98,7 @@ class Units(NamedTuple):
     """The problem's own scales, which stand wherever a solver would assume 1."""
 
     x: Array  # (n,), zero for a fixed variable
+    peak: Array  # (n,), the largest unit so far
     slope: Array  # the largest change of the objective so far, per unit of x
     horizon: Array  # (n,), an |x| beyond this has diverged
     abyss: Array  # an objective below this has diverged
@@ -108,6 +110,7 @@ class Penalty(NamedTuple):
     level: Array
     size: Array  # (constraints,)
     first_level: Array
+    first_size: Array
     cuts: Array  # how often the level was lowered
     levelled: Array  # all sizes were made equal, to confirm infeasibility
     closest: Array  # (n,), the least-violating point so far

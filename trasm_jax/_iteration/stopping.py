@@ -12,10 +12,11 @@ from jax import Array
 from .._kernels.arrays import divide, epsilon, inner, largest
 from .model import ROUNDING, Model, Step
 from .state import Sizes, State
-from .units import objective
+from .units import objective, violations
 
 VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
-VANISHING_V = 1e-6
+PATIENCE = 40
+BEND = 1e4
 POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
 MAX_IDLE = 30
 
@@ -24,8 +25,10 @@ class Progress(NamedTuple):
     """Where the iteration stands."""
 
     tol: Array
+    multipliers: Array  # with those of clearly inactive rows exactly at their slopes
     stationarity: Array
     noise: Array  # the rounding error of the penalty function
+    doubt: Array  # the same, raised while no step makes progress
     feasible: Array
     converged: Array
     diverged: Array
@@ -40,12 +43,17 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
     terms = jnp.abs(model.gradient) + entries.tdot(general) + lower + upper
     bending = step.hessian.map(jnp.abs).dot(jnp.ones_like(terms))
-    least = jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
+    # A row is inactive if it is further from its kink than its multiplier is from its slope.
+    may_rest = (jnp.arange(len(y)) < sizes.terms) | (model.lo == 0) & (model.value < 0)
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
+    y = jnp.where(may_rest & inactive, model.side, y)
+    patience = VANISHING ** jnp.clip(2 - state.steps / PATIENCE, 0, 1).astype(y.dtype)
+    least = patience * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
 
     # Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones.
-    floor = jnp.maximum(bending, VANISHING * least)
+    floor = jnp.minimum(jnp.maximum(bending, least), units.x)
     leak = (ROUNDING * eps / tol) * largest(terms) * entries.tdot(jnp.sign(general))
-    floor = jnp.where(state.idle >= POLISHED, floor + leak, jnp.minimum(floor, units.x))
+    floor = jnp.where(state.idle >= POLISHED, floor + leak + jnp.minimum(1, BEND * eps / tol) * bending, floor)
     residual = jnp.abs(model.rows.combine(model.gradient, y))
     stationarity = largest(divide(residual, jnp.maximum(terms, floor)))
 
@@ -55,22 +63,27 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     if state.penalty is not None:
         size = jnp.maximum(model.norm[own], VANISHING)
         size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
-        size = jnp.minimum(size, jnp.maximum(model.norm[own], state.penalty.size / tol**0.5))
-        feasible = (violated <= tol * size).all()
+        # Far from the start, rounding could hide a violation that is plain in the user's units.
+        plain = violations(sizes, point) <= jnp.maximum(tol, eps**0.4) * jnp.maximum(1, state.penalty.first_size)
+        feasible = ((violated <= tol * size) & plain).all()
 
     rounding = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
     rounding = ROUNDING * eps * (rounding + excess.sum())
     scale = jnp.minimum(jnp.abs(value), (terms + bending).sum())
-    negligible = tol * jnp.maximum(scale, VANISHING_V * least) + rounding + inner(jnp.abs(y), model.noise)
+    negligible = tol * jnp.maximum(scale, least) + rounding + inner(jnp.abs(y), model.noise)
     gap = jnp.where(jnp.arange(len(y)) < sizes.terms, excess - y * model.value, jnp.abs(y * model.value))
     # A model that offers no decrease rules out a saddle.
     settled = (gap.sum() <= negligible) & (step.gain - excess[own].sum() <= negligible)
 
     steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
+    noise = rounding + inner(steepest, model.noise)
+    raised = noise * 10.0 ** jnp.minimum(state.idle, 8).astype(y.dtype)
     return Progress(
         tol,
+        y,
         stationarity,
-        noise=rounding + inner(steepest, model.noise),
+        noise=noise,
+        doubt=jnp.maximum(noise, jnp.minimum(raised, tol * jnp.abs(value))),
         feasible=feasible,
         converged=feasible & (stationarity <= tol) & settled,
         diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any(),

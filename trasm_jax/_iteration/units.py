@@ -1,7 +1,7 @@
 """The units of the variables.
 
-Variable j is measured in units of the largest |x_j| so far. At the start that says little, so the
-first unit is 1 unless the box or the first derivatives show the variable to be much smaller.
+Variable j is measured in units of the largest |x_j| so far, and at first of at least 1. The unit
+is smaller where the box or the first derivatives show the variable to be much smaller.
 """
 
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from .._kernels.arrays import divide, epsilon, inner, largest
 from .state import Point, Problem, Sizes, Units
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
+SHRINK_MARGIN = 100.0  # Later, a unit falls if it looks this much too large,
+SHRINK = 10.0  # by at most this factor a step.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -26,6 +28,12 @@ def objective(sizes: Sizes, point: Point) -> Array:
     return point.f + jnp.abs(point.rows[: sizes.terms]).sum()
 
 
+def violations(sizes: Sizes, point: Point) -> Array:
+    """By how much each constraint is violated."""
+    rows = point.rows[sizes.terms :]
+    return jnp.where(jnp.arange(len(rows)) < sizes.equalities, jnp.abs(rows), jnp.maximum(rows, 0))
+
+
 def objective_slopes(sizes: Sizes, point: Point) -> Array:
     """A bound on the objective's derivative in each variable."""
     if not sizes.terms:
@@ -34,27 +42,34 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
     return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(is_term)
 
 
-def first_units(problem: Problem, point: Point, known: Units) -> Units:
-    sizes, x = problem.sizes, jnp.abs(point.x)
-    # How far each variable must move to change a function by the size of all its terms.
-    slopes = objective_slopes(sizes, point)
-    value = jnp.abs(point.f) + jnp.abs(point.rows[: sizes.terms]).sum() + inner(slopes, x)
+def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
+    """How far each variable must move to change a function by the size of all its terms."""
     reach = divide(value, slopes)
     if sizes.constraints:
         entries = point.jacobian.map(jnp.abs)
-        terms = jnp.where(jnp.arange(sizes.m) < sizes.terms, 0, jnp.abs(point.rows) + entries.dot(x))
+        terms = jnp.abs(point.rows) + entries.dot(jnp.abs(point.x))
+        terms = jnp.where(jnp.arange(sizes.m) < sizes.terms, 0, terms)
         count = entries.map(jnp.sign).tdot(jnp.sign(terms))
         reach = jnp.maximum(reach, divide(count, entries.tdot(divide(1, terms))))
-    unit = jnp.maximum(x, jnp.where(reach > 0, jnp.minimum(1, MARGIN * reach), 1))
-    unit = jnp.where(known.x > 0, known.x, unit)
-    far = max(1e15, epsilon(x) ** -1.25)
-    return Units(unit, known.slope, far * jnp.maximum(1, x), -far * jnp.maximum(1, value))
+    return jnp.where(reach > 0, reach, jnp.inf)
 
 
-def update_units(problem: Problem, units: Units, point: Point) -> Units:
-    unit = jnp.maximum(units.x, jnp.abs(point.x))
+def update_units(problem: Problem, units: Units, point: Point, first: Array) -> Units:
+    """The units at a new point. A unit of zero is not known yet."""
+    sizes, x = problem.sizes, jnp.abs(point.x)
+    slopes = objective_slopes(sizes, point)
+    value = jnp.abs(point.f) + jnp.abs(point.rows[: sizes.terms]).sum() + inner(slopes, x)
+    reach = _reach(sizes, point, slopes, value)
+    guess = jnp.minimum(1, MARGIN * reach)
+    peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
+    unit = jnp.maximum(x, jnp.minimum(peak, jnp.maximum(SHRINK_MARGIN * reach, units.x / SHRINK)))
     if problem.bounds is not None:
-        lower, upper = problem.bounds
-        unit = jnp.minimum(unit, upper - lower)
-    slope = largest(objective_slopes(problem.sizes, point) * unit)
-    return units._replace(x=unit, slope=jnp.maximum(units.slope, slope))
+        unit = jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
+    far = max(1e15, epsilon(x) ** -1.25)
+    return Units(
+        x=unit,
+        peak=peak,
+        slope=jnp.maximum(units.slope, largest(slopes * unit)),
+        horizon=jnp.where(first, far * jnp.maximum(1, x), units.horizon),
+        abyss=jnp.where(first, -far * jnp.maximum(1, value), units.abyss),
+    )

@@ -71,7 +71,7 @@ def solve_subproblem(
         z = jnp.where(hard & ~solved, z + reach * probe, z)
         z = z * jnp.minimum(1, divide(radius, length, 1))
         return solved | hard | (high - low <= eps * high), _Search(
-            shift=jnp.where(definite & (newton > low) & (newton <= high), newton, split),
+            shift=jnp.where(definite & (newton > low) & (newton <= high) & (newton != shift), newton, split),
             low=low,
             high=high,
             probe=jnp.where(definite & jnp.isfinite(least), probe_image, search.probe),

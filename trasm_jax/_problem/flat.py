@@ -96,9 +96,14 @@ class FlatProblem(NamedTuple):
         gradient = self.modes.gradient(lambda x: self.lagrangian(x, multipliers))
         return self.storage.hessian(lambda v: push(gradient, x, v), x)
 
-    def curvature(self, x: Array, step: Array) -> Array:
+    def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
         push = self.modes.push
         assert push is not None
-        if self.modes.forward:
-            return push(lambda x: jax.jvp(self.rows, (x,), (step,))[1], x, step)
-        return push(lambda x: self.storage.jacobian(self.rows, x, False).dot(step), x, step)
+
+        def slopes(x: Array) -> tuple[Array, Array]:
+            if self.modes.forward:
+                return jax.jvp(lambda x: self.functions(x, self.parameters), (x,), (step,))[1]
+            point = self.evaluate(x)
+            return (point.gradient * step).sum(), point.jacobian.dot(step)
+
+        return push(slopes, x, step)

@@ -15,8 +15,12 @@ TRIVIAL = 2**26  # Bytes that any machine has.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+def dense_bytes(sizes: Sizes, itemsize: int) -> int:
+    return itemsize * sizes.n * (JACOBIANS * sizes.m + SQUARES * sizes.n)
+
+
 def check_dense_fits(sizes: Sizes, itemsize: int) -> None:
-    needed = itemsize * sizes.n * (JACOBIANS * sizes.m + SQUARES * sizes.n)
+    needed = dense_bytes(sizes, itemsize)
     if needed > TRIVIAL and needed > (limit := available_bytes()):
         raise ValueError(
             f"x0 has {sizes.n} variables and the functions have {sizes.m} rows. A dense solve "

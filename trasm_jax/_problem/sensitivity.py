@@ -82,12 +82,18 @@ def _derivative(build: Builder, primals: tuple, tangents: tuple) -> tuple[Outcom
         return conditions(build(*data), x, y)
 
     forcing, d_objective = push(of_data, {k: leaves[k] for k in moving}, moving)
-    dx, dy = lax.custom_linear_solve(
-        lambda pair: push(lambda z: conditions(problem, *z)[0], (x, y), pair),
-        forcing,
-        lambda _, pair: _solve(system, *pair),
+
+    def times(vector: Array) -> Array:
+        pair = (vector[: len(x)], vector[len(x) :])
+        return jnp.concatenate(push(lambda z: conditions(problem, *z)[0], (x, y), pair))
+
+    change = lax.custom_linear_solve(
+        times,
+        jnp.concatenate(forcing),
+        lambda _, vector: jnp.concatenate(_solve(system, vector[: len(x)], vector[len(x) :])),
         symmetric=True,
     )
+    dx, dy = change[: len(x)], change[len(x) :]
     converged = outcome.status == Status.CONVERGED.value
     dx, dy, d_objective = (_nan_unless(converged, v) for v in (-dx, -dy, d_objective))
     no_status = jax.custom_derivatives.zero_from_primal(outcome.status)

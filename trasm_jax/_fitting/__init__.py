@@ -1,0 +1,1 @@
+"""Robust and quantile regression on top of `solve`."""

@@ -1,0 +1,103 @@
+"""Sparse LDLᵀ on the host, for the systems
+
+    [ H   Aᵀ ] [s]   [top   ]
+    [ A  -E  ] [λ] = [bottom],    E = 1/weight.
+
+qdldl does not pivot, so the factorisation is of a slightly regularised matrix, and iterative
+refinement recovers the true system. The ordering and the symbolic analysis are done once.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+LEAST_PIVOT = 1e-9  # For H, relative to its scale.
+LEAST_SLACK = 1e-12  # For E, relative to the inverse of that scale.
+MAX_REFINEMENTS = 6
+ACCURACY = 1e-11  # Refinement stops at a relative change below this, or one that fails to halve.
+
+Index = tuple[np.ndarray, np.ndarray]
+
+
+class SaddleSystem:
+    """The systems of one pattern. The last factorisation is kept, and found again by its values."""
+
+    def __init__(self, shape: tuple[int, int], jacobian: Index, hessian: Index) -> None:
+        m, n = shape
+        self._n, self._jacobian = n, jacobian
+        self._upper = np.flatnonzero(hessian[0] < hessian[1])
+        self._on_diagonal = np.flatnonzero(hessian[0] == hessian[1])
+        self._diagonal_at = hessian[0][self._on_diagonal]
+        whole = np.arange(n + m)
+        rows = np.concatenate([whole, hessian[0][self._upper], jacobian[1]])
+        columns = np.concatenate([whole, hessian[1][self._upper], n + jacobian[0]])
+        places = sparse.csc_matrix((np.arange(len(rows)) + 1, (rows, columns)), (n + m, n + m))
+        self._order = places.data - 1
+        self._diagonal_places = places.indptr[1:] - 1
+        self._matrix: Any = places.astype(float)
+        self._matrix.data[:] = self._order < n + m
+        self._transpose = self._matrix.T
+        self._solver = qdldl.Solver(self._matrix, upper=True)
+        self._values: list[np.ndarray] = []
+        self._diagonal, self._kept = np.zeros(n + m), np.zeros(m, bool)
+        self._definite = False
+        self._lock = threading.Lock()
+
+    def solve(self, right: Any, scale: Any, *values: Any) -> np.ndarray:
+        """The solution, or NaN unless H + AᵀE⁻¹A is positive definite.
+
+        `values` are A's entries, the weights, a diagonal for H, and H's other entries.
+        """
+        right, arrays = np.asarray(right), [np.asarray(value) for value in (scale, *values)]
+        with self._lock, np.errstate(all="ignore"):
+            if not (self._values and all(map(np.array_equal, arrays, self._values))):
+                self._values = [array.copy() for array in arrays]
+                self._definite = self._factorise(*(array.astype(float, copy=False) for array in arrays))
+            if not self._definite:
+                return np.full_like(right, np.nan)
+            return self._refine(right.astype(float)).astype(right.dtype, copy=False)
+
+    def _factorise(
+        self, scale: np.ndarray, entries: np.ndarray, weight: np.ndarray, diagonal: np.ndarray, hessian: np.ndarray
+    ) -> bool:
+        self._kept = weight > 0
+        entries = entries * self._kept[self._jacobian[0]]
+        diagonal = diagonal.copy()
+        diagonal[self._diagonal_at] += hessian[self._on_diagonal]
+        slack = 1 / np.where(self._kept, weight, 1)
+        self._diagonal = np.concatenate([diagonal, -slack])
+        data = np.concatenate([self._diagonal, hessian[self._upper], entries])
+        if not np.isfinite(data).all():
+            return False
+        data[: self._n] += np.maximum(0, LEAST_PIVOT * scale - np.abs(diagonal)) * (diagonal >= 0)
+        data[self._n : len(self._diagonal)] = -np.maximum(slack, LEAST_SLACK / scale)
+        np.take(data, self._order, out=self._matrix.data, mode="clip")
+        self._solver.update(self._matrix, upper=True)
+        self._matrix.data[self._diagonal_places] = 0
+        if not len(hessian):
+            return True
+        pivots = self._solver.factors()[1]
+        return np.count_nonzero(pivots > 0) == self._n and bool(pivots.all())
+
+    def _refine(self, right: np.ndarray) -> np.ndarray:
+        n = self._n
+        right[n:] *= self._kept
+        if not right.any():
+            return right
+        solution, last = self._solver.solve(right), np.inf
+        for _ in range(MAX_REFINEMENTS):
+            product = self._matrix @ solution + self._transpose @ solution
+            change = self._solver.solve(right - product - self._diagonal * solution)
+            size = np.abs(change[:n]).max()
+            if not size < 0.5 * last:
+                break
+            solution += change
+            # The next change would be smaller by the same factor as this one was.
+            whole = np.abs(solution[:n]).max()
+            if size * size <= ACCURACY * whole * min(last, whole):
+                break
+            last = size
+        return solution

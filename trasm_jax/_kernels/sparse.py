@@ -1,0 +1,110 @@
+"""Sparse matrices. Their factorisation is a callback to the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arrays import largest
+from .ldl import SaddleSystem
+from .matrix import Pencil, Solver
+
+METRIC_WEIGHT = 1e10  # A stiffer row would add only rounding error to the length of a step.
+
+
+class Pattern:
+    """Where the entries of an m×n matrix are, ordered by row."""
+
+    def __init__(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> None:
+        self.shape = shape
+        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
+        self._systems: dict[Pattern | None, SaddleSystem] = {}
+
+    def system(self, hessian: "Pattern | None") -> SaddleSystem:
+        """The systems with this pattern as A. Without a Hessian, H is diagonal."""
+        if hessian not in self._systems:
+            index = (self.rows[:0],) * 2 if hessian is None else (hessian.rows, hessian.columns)
+            self._systems[hessian] = SaddleSystem(self.shape, (self.rows, self.columns), index)
+        return self._systems[hessian]
+
+
+def _take(v: Array, index: np.ndarray) -> Array:
+    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add_up(terms: Array, index: np.ndarray, size: int) -> Array:
+    total = jnp.zeros(size, terms.dtype)
+    return total.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """The `Matrix` of a fixed pattern."""
+
+    values: Array
+    pattern: Pattern = field(metadata={"static": True})
+
+    def dot(self, v: Array) -> Array:
+        at = self.pattern
+        return _add_up(self.values * _take(v, at.columns), at.rows, at.shape[0])
+
+    def tdot(self, y: Array) -> Array:
+        at = self.pattern
+        return _add_up(self.values * _take(y, at.rows), at.columns, at.shape[1])
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        factors = _take(rows, self.pattern.rows) * _take(columns, self.pattern.columns)
+        return self.map(lambda values: jnp.where(factors == 0, 0, values * factors))
+
+    def map(self, function: Callable[[Array], Array]) -> "Sparse":
+        return Sparse(function(self.values), self.pattern)
+
+    def factor(self, diagonal: Array, weight: Array) -> "SparseFactor":
+        return SparseFactor(self, diagonal, weight)
+
+
+def _on_host(system: SaddleSystem, right: Array, *values: Array) -> Array:
+    shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
+    return jax.pure_callback(system.solve, shape, right, *values, vmap_method="sequential")
+
+
+class SparseFactor(NamedTuple):
+    """The `Factor` of a sparse matrix. The work is put off until the first solve."""
+
+    matrix: Sparse
+    diagonal: Array
+    weight: Array
+
+    def solve(self, gradient: Array, offset: Array) -> tuple[Array, Array]:
+        if not len(offset):
+            return -gradient / self.diagonal, offset
+        right, one = -jnp.concatenate([gradient, offset]), jnp.ones((), gradient.dtype)
+        values = (self.matrix.values, self.weight, self.diagonal, gradient[:0])
+        solution = _on_host(self.matrix.pattern.system(None), right, one, *values)
+        return solution[: len(gradient)], solution[len(gradient) :]
+
+    def pencil(self, gradient: Array, hessian: Sparse, diagonal: Array, curvature: Array) -> Pencil:
+        matrix, system = self.matrix, self.matrix.pattern.system(hessian.pattern)
+        bound = largest(hessian.map(jnp.abs).dot(jnp.ones_like(gradient)))
+
+        def shifted(shift: Array) -> tuple[Array, Solver]:
+            weight, total = self.weight * (curvature + shift), diagonal + shift * self.diagonal
+            scale = jnp.maximum(bound + shift, 1e-4 * largest(jnp.abs(gradient)))
+
+            def solve(v: Array) -> Array:
+                right = jnp.pad(v, (0, len(weight)))
+                values = (matrix.values, weight, total, hessian.values)
+                return _on_host(system, right, scale, *values)[: len(v)]
+
+            return jnp.bool_(True), solve
+
+        def metric(z: Array) -> Array:
+            weight = lax.min(self.weight, jnp.full_like(self.weight, METRIC_WEIGHT))
+            return self.diagonal * z + matrix.tdot(weight * matrix.dot(z))
+
+        return Pencil(gradient, bound, shifted, metric, expand=lambda z: z, reduce=lambda v: v)
