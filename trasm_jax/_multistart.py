@@ -14,6 +14,7 @@ from ._iteration.state import Status
 from ._minima import group
 from ._prepare import prepare
 from ._problem.inputs import check_positive, start_leaves
+from ._problem.layout import table
 from ._solution import Solution, brief, html_table
 
 SHOWN = 10  # minima, in a repr
@@ -64,7 +65,7 @@ class MultistartResult:
     @cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
         converged = np.flatnonzero(np.asarray(self.all.status) == Status.CONVERGED)
-        points, starts = (_table(tree)[converged] for tree in (self.all.x, self.starts))
+        points, starts = (table(tree)[converged] for tree in (self.all.x, self.starts))
         spread = np.ptp(starts, axis=0) if len(starts) else starts
         found, leaders = group(points, np.asarray(self.all.objective)[converged], spread)
         labels = np.full(len(self.all.status), -1)
@@ -84,11 +85,6 @@ class MultistartResult:
 
     def _repr_html_(self) -> str:
         return html_table(self._rows(), self._heading())
-
-
-def _table(batch: Any) -> np.ndarray:
-    leaves = map(np.asarray, jax.tree.leaves(batch))
-    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1, dtype=float)
 
 
 def multistart(

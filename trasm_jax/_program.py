@@ -118,6 +118,6 @@ class Program:
             multipliers=Multipliers(*parts),
             stationarity=state.stationarity,
             violation=outcome.violation,
-            history=history and history._replace(x=layout.unflatten(history.x)),
+            history=history and history._replace(x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)),
             _memory=remember(state),
         )

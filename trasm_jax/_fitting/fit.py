@@ -59,7 +59,7 @@ class FitResult:
 
         The result's `failed` counts the resamples that did not converge, and a warning names it.
         """
-        draws = self._draws(key, resamples)
+        draws = [self._resample(*member, key, resamples) for member in self._members()]
         limits = np.stack([draw.limits(level) for draw in draws], axis=1)
         limits = limits.reshape(2, *self.quantile.shape, -1)
         interval = Interval(map(Layout.of(self._members()[0][1].x).unflatten, limits))
@@ -73,7 +73,7 @@ class FitResult:
         for quantile, solution in self._members():
             draws = None
             if solution.success:
-                draws = resample(self._regression, quantile, solution, key, resamples)
+                draws = self._resample(quantile, solution, key, resamples)
             facts = {
                 "Quantile": f"{quantile:g}",
                 "No. Observations": len(self._regression.data.y),
@@ -93,8 +93,10 @@ class FitResult:
             for k, quantile in enumerate(self.quantile)
         ]
 
-    def _draws(self, key: Any, resamples: int) -> list[Draws]:
-        return [resample(self._regression, *member, key, resamples) for member in self._members()]
+    def _resample(
+        self, quantile: float, solution: Solution, key: Any, resamples: int = RESAMPLES
+    ) -> Draws:
+        return resample(self._regression, quantile, solution, key, resamples)
 
     def _rows(self) -> list[tuple[str, str]]:
         names = ("params", "loss", "quantile", "success")

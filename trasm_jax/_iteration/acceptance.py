@@ -11,6 +11,7 @@ from .units import update_units
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
+SLOW = 0.01
 GROW = 2.0
 R0 = 1.0
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
@@ -27,7 +28,8 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
     first = state.steps < 0
     new = problem.evaluate(trial.x)
     finite = _finite(new)
-    decrease = penalty.merit(sizes, state.penalty, old) - penalty.merit(sizes, state.penalty, new)
+    before = penalty.merit(sizes, state.penalty, old)
+    decrease = before - penalty.merit(sizes, state.penalty, new)
     ratio = (decrease + trial.doubt) / (trial.gain + trial.doubt)
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
     accepted = first | (ratio > ACCEPT)
@@ -45,7 +47,8 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         keep, shy = keep | blamed.any(), shy | blamed
 
     steps = state.steps + 1
-    units = update_units(problem, state.units, point, first)
+    slow = ~(accepted & (decrease > SLOW * jnp.abs(before))) & (accepted | (state.idle >= 2))
+    units = update_units(problem, state.units, point, first, slow)
     state = state._replace(
         point=point,
         radius=jnp.where(keep, state.radius, radius),

@@ -19,12 +19,13 @@ from .._kernels.subproblem import solve_subproblem
 from .model import Model, Step
 
 GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as much as the others.
-MAX_LANDINGS = 4
+MAX_LANDINGS = 8
 NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
 NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
+TILT = 1e-4
 CUT = 0.5
-UNPIN = 9
-LCLEAR = 9
+UNPIN = 2
+LCLEAR = 1
 W2 = 1
 
 
@@ -62,7 +63,12 @@ def boxed_step(
 
     def search(direction: Array, held: Array, credit: float = 1.0) -> tuple[_Candidate, Array]:
         line = model.line(direction, inner(direction, hessian.dot(direction)), held)
-        t, lowest = minimise(line, jnp.minimum(divide(radius, norm(direction)), model.room(direction)))
+        limit = jnp.minimum(divide(radius, norm(direction)), model.room(direction))
+        # Negative curvature must not tunnel through a kink: the penalty may be unbounded behind it.
+        concave = jnp.minimum(line.curvature, 0)
+        convex = line._replace(slope=line.slope + TILT * concave * limit, curvature=line.curvature - concave)
+        t, lowest = minimise(convex, limit)
+        lowest += concave * t * (0.5 * t - TILT * limit)
         gain = jnp.where(lowest < 0, -lowest, 0)
         return _Candidate(jnp.where(gain > 0, t * direction, 0), gain, credit * gain), t
 

@@ -70,9 +70,10 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     move = _correct(problem, options, state, model, step, progress.noise)
     x = trial_point(problem, state, model, move.step)
     length = move.share * step.length
+    radius = jnp.where((move.share < 1) & ~again, length, state.radius)
     return state._replace(
         multipliers=progress.multipliers / model.norm,
-        radius=jnp.where((move.share < 1) & ~again, length, state.radius),
+        radius=jnp.where(progress.restoring, jnp.minimum(radius, restoring_radius(problem.sizes, model)), radius),
         trial=Trial(x, move.gain, length, progress.noise, progress.doubt, pending=~again),
         status=status,
         stationarity=progress.stationarity,
@@ -88,6 +89,10 @@ def _correct(
     if options.method == "boxed":
         return follow_arc(model, step, bend, state.radius, noise)
     return correct_once(model, step, bend)
+
+
+def restoring_radius(sizes, model):
+    return 10 * norm(jnp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]) + 1e-12
 
 
 def _guess(state: State, model: Model) -> Array:

@@ -21,6 +21,7 @@ from .._kernels.scaling import Rows
 from .state import Problem, State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
+NZ = 1e-6
 LEAK = 0.75
 SHY_SHARE = 0.99  # Of the way to a bound on which a function is not finite.
 
@@ -112,7 +113,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     lo = jnp.where(jnp.arange(sizes.m) < sizes.terms + sizes.equalities, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
-    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + length) / norm
+    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + NZ * length) / norm
     floor = eps * jnp.where(length > 0, length / norm, 1) ** 2
 
     if problem.bounds is not None:
@@ -123,7 +124,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
         gaps = jnp.maximum(divide(gaps, units, -jnp.inf), -(eps**-2))
         zero = jnp.zeros_like(gaps)
         value = jnp.concatenate([value, gaps])
-        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ~shy)])
+        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + NZ * ~shy)])
         floor = jnp.concatenate([floor, zero + eps])
         lo, hi = jnp.concatenate([lo, zero]), jnp.concatenate([hi, zero + jnp.inf])
         norm = jnp.concatenate([norm, jnp.where(units > 0, units, 1)])

@@ -15,9 +15,9 @@ def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: A
         return state
     point = state.point
     violation = largest(violations(sizes, point))
-    row = History(point.x, objective(sizes, point), violation, state.radius, ratio, accepted)
+    row = History(point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x)
     if options.verbose:
-        jax.debug.callback(_print, state.steps, row._replace(x=None))
+        jax.debug.callback(_print, state.steps, row._replace(x=None, unit=None))
     if state.history is None:
         return state
     history = jax.tree.map(lambda table, new: table.at[state.steps].set(new), state.history, row)

@@ -75,4 +75,4 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
 def _blank_history(rows: int, x: Array) -> History:
     column = jnp.full(rows, jnp.nan, x.dtype)
     points = jnp.full((rows, len(x)), jnp.nan, x.dtype)
-    return History(points, column, column, column, column, jnp.zeros(rows, bool))
+    return History(points, column, column, column, column, jnp.zeros(rows, bool), points)

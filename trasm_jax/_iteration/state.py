@@ -121,6 +121,7 @@ class History(NamedTuple):
     """Row 0 is the start and row k the state after step k. Rows past the last step hold NaN.
 
     `radius` is the one that the next step will have, and `ratio` is the ρ that judged step k.
+    The radius is measured in `unit`, which is shaped like x.
     """
 
     x: Array
@@ -129,6 +130,7 @@ class History(NamedTuple):
     radius: Array
     ratio: Array
     accepted: Array
+    unit: Array
 
 
 class State(NamedTuple):

@@ -16,6 +16,7 @@ from .units import objective, violations
 
 VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
 PATIENCE = 40
+RST = 1.0
 BEND = 1e4
 POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
 MAX_IDLE = 30
@@ -31,6 +32,7 @@ class Progress(NamedTuple):
     doubt: Array  # the same, raised while no step makes progress
     feasible: Array
     converged: Array
+    restoring: Array  # only the violation keeps the point from being a solution
     diverged: Array
     stuck: Array
 
@@ -39,24 +41,6 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     point, units, y = state.point, state.units, step.multipliers
     eps, own = epsilon(y), slice(sizes.terms, sizes.m)
     value = objective(sizes, point)
-    entries = model.rows.matrix.map(jnp.abs)
-    general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
-    terms = jnp.abs(model.gradient) + entries.tdot(general) + lower + upper
-    bending = step.hessian.map(jnp.abs).dot(jnp.ones_like(terms))
-    # A row is inactive if it is further from its kink than its multiplier is from its slope.
-    may_rest = (jnp.arange(len(y)) < sizes.terms) | (model.lo == 0) & (model.value < 0)
-    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
-    y = jnp.where(may_rest & inactive, model.side, y)
-    patience = VANISHING ** jnp.clip(2 - state.steps / PATIENCE, 0, 1).astype(y.dtype)
-    least = patience * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
-
-    # Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones.
-    floor = jnp.minimum(jnp.maximum(bending, least), units.x)
-    leak = (ROUNDING * eps / tol) * largest(terms) * entries.tdot(jnp.sign(general))
-    floor = jnp.where(state.idle >= POLISHED, floor + leak + jnp.minimum(1, BEND * eps / tol) * bending, floor)
-    residual = jnp.abs(model.rows.combine(model.gradient, y))
-    stationarity = largest(divide(residual, jnp.maximum(terms, floor)))
-
     excess = model.cost(model.value)
     violated = jnp.where(excess[own] > 0, jnp.abs(model.value * model.norm)[own], 0)
     feasible = jnp.bool_(True)
@@ -67,13 +51,36 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         plain = violations(sizes, point) <= jnp.maximum(tol, eps**0.4) * jnp.maximum(1, state.penalty.first_size)
         feasible = ((violated <= tol * size) & plain).all()
 
+    entries = model.rows.matrix.map(jnp.abs)
+    general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
+    terms = jnp.abs(model.gradient) + entries.tdot(general) + lower + upper
+    bending = step.hessian.map(jnp.abs).dot(jnp.ones_like(terms))
+    # A row is inactive if it is further from its kink than its multiplier is from its slope.
+    may_rest = (jnp.arange(len(y)) < sizes.terms) | (model.lo == 0) & (model.value < 0)
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
+    y = jnp.where(may_rest & inactive, model.side, y)
+    # Where a constraint's gradient vanishes with its value, a multiplier at its limit means nothing.
+    is_own = (jnp.arange(len(y)) >= sizes.terms) & (jnp.arange(len(y)) < sizes.m)
+    y = jnp.where(is_own & feasible & (jnp.abs(y) >= model.hi), 0, y)
+    patience = VANISHING ** jnp.clip(2 - state.steps / PATIENCE, 0, 1).astype(y.dtype)
+    least = patience * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
+
+    # Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones.
+    floor = jnp.minimum(jnp.maximum(bending, least), units.x)
+    noisy = jnp.minimum(largest(terms), 100 * largest(divide(terms, units.x)) * units.x)
+    leak = (ROUNDING * eps / tol) * noisy * entries.tdot(jnp.sign(general))
+    floor = jnp.where(state.idle >= POLISHED, floor + leak + jnp.minimum(1, BEND * eps / tol) * bending, floor)
+    residual = jnp.abs(model.rows.combine(model.gradient, y))
+    stationarity = largest(divide(residual, jnp.maximum(terms, floor)))
+
     rounding = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
     rounding = ROUNDING * eps * (rounding + excess.sum())
     scale = jnp.minimum(jnp.abs(value), (terms + bending).sum())
     negligible = tol * jnp.maximum(scale, least) + rounding + inner(jnp.abs(y), model.noise)
     gap = jnp.where(jnp.arange(len(y)) < sizes.terms, excess - y * model.value, jnp.abs(y * model.value))
     # A model that offers no decrease rules out a saddle.
-    settled = (gap.sum() <= negligible) & (step.gain - excess[own].sum() <= negligible)
+    falling = ~(step.gain - excess[own].sum() <= negligible)
+    settled = (gap.sum() <= negligible) & ~falling
 
     steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
     noise = rounding + inner(steepest, model.noise)
@@ -86,6 +93,7 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         doubt=jnp.maximum(noise, jnp.minimum(raised, tol * jnp.abs(value))),
         feasible=feasible,
         converged=feasible & (stationarity <= tol) & settled,
-        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any(),
+        restoring=~feasible & (stationarity <= RST * tol) & ~falling,
+        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & falling,
         stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
     )

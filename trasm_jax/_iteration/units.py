@@ -11,8 +11,9 @@ from .._kernels.arrays import divide, epsilon, inner, largest
 from .state import Point, Problem, Sizes, Units
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
-SHRINK_MARGIN = 100.0  # Later, a unit falls if it looks this much too large,
+SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
+STALE = 1e3
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -54,7 +55,7 @@ def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
     return jnp.where(reach > 0, reach, jnp.inf)
 
 
-def update_units(problem: Problem, units: Units, point: Point, first: Array) -> Units:
+def update_units(problem: Problem, units: Units, point: Point, first: Array, slow: Array) -> Units:
     """The units at a new point. A unit of zero is not known yet."""
     sizes, x = problem.sizes, jnp.abs(point.x)
     slopes = objective_slopes(sizes, point)
@@ -62,7 +63,8 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array) -> 
     reach = _reach(sizes, point, slopes, value)
     guess = jnp.minimum(1, MARGIN * reach)
     peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
-    unit = jnp.maximum(x, jnp.minimum(peak, jnp.maximum(SHRINK_MARGIN * reach, units.x / SHRINK)))
+    peak = jnp.minimum(peak, STALE * jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0)))
+    unit = jnp.maximum(x, jnp.minimum(peak, jnp.maximum(SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf), units.x / jnp.where(slow, SHRINK, 1))))
     if problem.bounds is not None:
         unit = jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
     far = max(1e15, epsilon(x) ** -1.25)

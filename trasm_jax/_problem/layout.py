@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -38,3 +39,9 @@ def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
     """The leaves, end to end."""
     parts = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in leaves]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+
+def table(batch: Any) -> np.ndarray:
+    """A batch of pytrees as a NumPy matrix, with one flat member in each row."""
+    leaves = map(np.asarray, jax.tree.leaves(batch))
+    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)

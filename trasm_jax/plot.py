@@ -1,0 +1,168 @@
+"""Pictures of solves and fits. Each function draws on `ax`, or on a new axis, and returns it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._fitting.fit import FitResult
+from ._iteration.state import History
+from ._multistart import MultistartResult
+from ._problem.layout import Layout, flatten, table
+from ._solution import Solution
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "trasm_jax.plot needs matplotlib. Install trasm_jax's `plot` extra: "
+        'run pip install ".[plot]" in its folder, or pip install matplotlib.'
+    ) from error
+
+__all__ = ["basins", "convergence", "fit", "path"]
+
+_GRID = 300  # points along each side of a contour plot
+_COLOURS = 9  # minima that get a colour of their own
+
+
+def _axis(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _history(solution: Solution) -> History:
+    if solution.history is None or np.ndim(solution.status):
+        raise ValueError("This plot needs one Solution, from solve(..., history=True).")
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[: int(solution.steps) + 1], solution.history)
+
+
+def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The objective's distance from its last value, the violation and the radius, by step."""
+    history, ax = _history(solution), _axis(ax)
+    curves = {
+        "|objective − last|": np.abs(history.objective - history.objective[-1]),
+        "violation": history.violation,
+        "radius": history.radius,
+    }
+    for label, values in curves.items():
+        if np.any(values > 0):
+            ax.semilogy(np.where(values > 0, values, np.nan), ".-", label=label)
+    rejected = np.flatnonzero(~history.accepted)
+    if len(rejected):
+        ax.plot(rejected, history.radius[rejected], "kx", label="rejected")
+    ax.xaxis.set_major_locator(plt.MaxNLocator(integer=True))
+    ax.set_xlabel("step")
+    ax.legend()
+    return ax
+
+
+def path(
+    solution: Solution,
+    f: Callable | None = None,
+    c: Callable | None = None,
+    *,
+    eq: Callable | None = None,
+    ineq: Callable | None = None,
+    args: Sequence[Any] = (),
+    regions: bool | Sequence[int] = True,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The iterates of a problem in two variables, over the contours of its objective.
+
+    Kinks of `c` are dashed, and the edges of `eq` and `ineq` are solid. `regions` picks the steps
+    whose trust region is drawn: the ellipse ‖[s; w]‖ = Δ of the paper's scaling D. `limits` is
+    `((left, right), (bottom, top))`.
+    """
+    history, layout = _history(solution), Layout.of(solution.x)
+    if layout.size != 2:
+        raise ValueError(f"path draws problems in 2 variables, and this one has {layout.size}.")
+    ax, points = _axis(ax), table(history.x)
+
+    def values(x: jax.Array) -> list[jax.Array]:
+        outputs = (fn and fn(layout.unflatten(x), *args) for fn in (f, c, eq, ineq))
+        return [flatten(jax.tree.leaves(output), x.dtype) for output in outputs]
+
+    if limits is None:
+        margin = 0.25 * (np.ptp(points, axis=0) + 0.2 * np.ptp(points, axis=0).max() + 1e-12)
+        limits = np.transpose([points.min(0) - margin, points.max(0) + margin])
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
+    smooth, terms, *constraints = jax.vmap(jax.vmap(values))(jnp.stack([across, up], axis=-1))
+    height = np.ma.masked_invalid(smooth.sum(-1) + jnp.abs(terms).sum(-1))
+    levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
+    ax.contour(across, up, height, levels, colors="0.8", linewidths=0.7)
+    for rows, colour, style in ((terms, "C3", "--"), (np.concatenate(constraints, -1), "C2", "-")):
+        for row in np.moveaxis(np.asarray(rows), -1, 0):
+            if (row < 0).any() and (row > 0).any():
+                ax.contour(across, up, row, [0], colors=colour, linestyles=style, linewidths=1)
+
+    def all_rows(x: jax.Array) -> jax.Array:
+        return jnp.concatenate(values(x)[1:])
+
+    chosen = np.flatnonzero(history.accepted[:-1]) if regions is True else regions or ()
+    for k in chosen:
+        x, unit = jnp.asarray(points[k]), table(history.unit)[k]
+        outline = _ellipse(np.asarray(jax.jacrev(all_rows)(x)) * unit, np.asarray(all_rows(x)))
+        ax.fill(*(points[k] + history.radius[k] * unit * outline).T, fc="#1f77b410", ec="#1f77b480")
+    ax.plot(*points.T, "o-", color="C0", markersize=4)
+    ax.plot(*points[-1], "*", color="C1", markersize=13)
+    ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]), xlabel="$x_1$", ylabel="$x_2$")
+    return ax
+
+
+def _ellipse(jacobian: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Points s with ‖s‖² + Σ (a·s)²/|c| = 1."""
+    scaled = jacobian / np.sqrt(np.maximum(np.abs(rows), 1e-12, dtype=float))[:, None]
+    angle = np.linspace(0, 2 * np.pi, 100)
+    triangle = np.linalg.qr(np.vstack([scaled, np.eye(2)]), mode="r")
+    return np.linalg.solve(triangle, [np.cos(angle), np.sin(angle)]).T
+
+
+def fit(
+    result: FitResult, ax: Axes | None = None, *, key: Any = 0, level: float | None = 0.95
+) -> Axes:
+    """The data and the fitted curves of one predictor, each with a pointwise bootstrap band.
+
+    `level=None` leaves the bands out.
+    """
+    model, (x, y, _) = result._regression[:2]
+    (leaf, *others), tree = jax.tree.flatten(x)
+    if others or leaf.size != len(y) or y.ndim > 1:
+        raise ValueError("plot.fit draws fits with one predictor and one response.")
+    ax, grid = _axis(ax), np.linspace(leaf.min(), leaf.max(), _GRID)
+    ax.plot(leaf, y, ".", color="0.35")
+    x = tree.unflatten([jnp.asarray(grid).reshape(-1, *leaf.shape[1:])])
+    for quantile, solution in result._members():
+        (line,) = ax.plot(grid, model(x, solution.x), label=f"τ = {quantile:g}")
+        if level is not None and solution.success:
+            draws = result._resample(quantile, solution, key)
+            curves = jax.vmap(model, (None, 0))(x, Layout.of(solution.x).unflatten(draws.values))
+            band = draws._replace(values=np.reshape(curves, (-1, _GRID))).limits(level)
+            ax.fill_between(grid, band[0], band[1], color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.legend()
+    return ax
+
+
+def basins(
+    result: MultistartResult, ax: Axes | None = None, *, variables: tuple[int, int] = (0, 1)
+) -> Axes:
+    """Two coordinates of the starts, coloured by the minimum that each reached."""
+    starts, labels = table(result.starts), result.labels
+    if starts.shape[1] <= max(variables):
+        raise ValueError(f"basins cannot draw variables {variables}: x has {starts.shape[1]}.")
+    ax, starts = _axis(ax), starts[:, variables]
+    style: dict[str, Any] = {"s": min(40, 8e4 / len(starts)), "marker": "s", "linewidths": 0}
+    palette = plt.get_cmap("Set3")(np.array([4, 5, 6, 3, 2, 0, 7, 9, 11]))
+    for k, minimum in enumerate(result.minima[:_COLOURS]):
+        ax.scatter(*starts[labels == k].T, color=palette[k], rasterized=True, **style)
+        x = np.asarray(flatten(jax.tree.leaves(minimum.x), starts.dtype))[list(variables)]
+        label = f"{minimum.objective:.4g} ({minimum.count})"
+        ax.plot(*x, "*", color=palette[k], markersize=14, markeredgecolor="k", label=label)
+    for rest, colour, label in ((labels >= _COLOURS, "0.7", "other"), (labels < 0, "k", "failed")):
+        if rest.any():
+            ax.scatter(*starts[rest].T, color=colour, label=f"{label} ({rest.sum()})", **style)
+    ax.set(xlabel=f"$x_{{{variables[0] + 1}}}$", ylabel=f"$x_{{{variables[1] + 1}}}$")
+    ax.legend(title="objective (starts)", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
