@@ -127,7 +127,7 @@ def uno(p: Smooth) -> Callable[[Any], Outcome]:
     def run(x0: Any) -> Outcome:
         model.set_initial_primal_iterate(p.start(x0))
         result = solver.optimize(model)
-        return p.outcome(result.primal_solution, result.solution_status == unopy.FEASIBLE_KKT_POINT)
+        return p.outcome(result.primal_solution, result.solution_status.name == "FEASIBLE_KKT_POINT")
 
     return run
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._problem.inputs import x64
@@ -18,7 +17,6 @@ from ._solution import Solution
 
 CHUNK_BYTES = 2**28  # Of working memory, on each device or core.
 CPU_CHUNK = 512  # Enough to hide the cost of a call, and few enough to share among cores.
-CPU_LANES = 64  # A batch waits for its slowest member, so a CPU takes few at a time.
 ACCELERATOR_CHUNK = 2**14
 QUIET_SECONDS = 2
 
@@ -39,7 +37,7 @@ def solve_in_chunks(
         chunk_size = min(fitting, CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK)
     # A power of two, so that batches of different sizes share their compilations.
     share = min(int(chunk_size), 1 << (-(-total // len(devices)) - 1).bit_length())
-    run = _chunk_solver(program, devices, min(share, CPU_LANES) if on_cpu else share)
+    run = _chunk_solver(program, devices)
     size = share * len(devices)
     mesh = Mesh(np.array(devices), "starts")
     shared = _spread(inputs._replace(x0=None), NamedSharding(mesh, PartitionSpec()))
@@ -52,7 +50,7 @@ def solve_in_chunks(
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: total - first], solutions)
 
     # One device runs a call on one core. Several must be called in the same order everywhere.
-    workers = _cores() if on_cpu and len(devices) == 1 and program.is_plain else 1
+    workers = _cores() if on_cpu and len(devices) == 1 else 1
     hidden = progress is False or jax.process_index() > 0
     delay = 0 if progress else QUIET_SECONDS
     pool = ThreadPoolExecutor(workers)
@@ -82,9 +80,9 @@ def _spread(tree: Any, sharding: NamedSharding) -> Any:
 
 
 @functools.lru_cache(16)
-def _chunk_solver(program: Program, devices: tuple[Any, ...], lanes: int) -> Callable:
+def _chunk_solver(program: Program, devices: tuple[Any, ...]) -> Callable:
     def on_one_device(starts: list[jax.Array], shared: Inputs) -> Solution:
-        return lax.map(lambda x0: program.solve(shared._replace(x0=x0)), starts, batch_size=lanes)
+        return jax.vmap(lambda x0: program.solve(shared._replace(x0=x0)))(starts)
 
     # Each device runs its own loops, and they meet only to gather the results.
     mesh, split, whole = Mesh(np.array(devices), "starts"), PartitionSpec("starts"), PartitionSpec()

@@ -132,7 +132,7 @@ def _program(
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:
-        storage = DenseStorage()
+        storage = DenseStorage.suiting(functions)
     else:
         storage = request.storage(functions, modes, options, constants, numbers)
     return _programs.put(key, Program(functions, modes, storage, options))

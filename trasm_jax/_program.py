@@ -1,7 +1,7 @@
 """One problem's compiled solver: from flat inputs, through the iteration, to a `Solution`."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._iteration.loop import iterate
-from ._iteration.start import Warm, remember, start
+from ._iteration.start import Warm, start
 from ._iteration.state import Options, State
-from ._iteration.outcome import Outcome, conclude
+from ._iteration.outcome import Account, Outcome, account, conclude
+from ._cpu import for_cpu
 from ._problem.flat import FlatProblem, Storage
 from ._problem.layout import flatten
 from ._problem.modes import Modes
@@ -40,6 +41,11 @@ def _usual_promotion() -> Iterator[None]:
         yield
 
 
+def _undifferentiated(function: Callable) -> Callable:
+    """The iteration is never differentiated: the derivatives come from its result."""
+    return lambda *arguments: for_cpu(function)(*lax.stop_gradient(arguments))
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """Everything that is compiled in. Equal problems share one instance."""
@@ -50,27 +56,25 @@ class Program:
     options: Options
 
     @cached_property
-    def is_plain(self) -> bool:
-        return True
-
-    @cached_property
     def solve(self) -> Any:
-        return jax.jit(self._solve)
+        def whole(inputs: Inputs) -> tuple[Outcome, Account]:
+            return self._conclude(inputs, self._run(inputs, self.start(inputs), inputs.max_steps))
+
+        return jax.jit(lambda inputs: self._finish(inputs, *_undifferentiated(whole)(inputs)))
 
     @cached_property
-    def init(self) -> Any:
-        return jax.jit(lambda inputs: self.run(inputs, self.start(inputs), jnp.int32(0)))
+    def begin(self) -> Any:
+        return jax.jit(self.start)
 
     @cached_property
-    def step(self) -> Any:
-        return jax.jit(lambda inputs, state: self.run(inputs, state, state.steps + 1))
+    def advance(self) -> Any:
+        """(inputs, state, until) -> the state after `until` steps in all."""
+        return jax.jit(_undifferentiated(self._run))
 
     @cached_property
     def report(self) -> Any:
-        return jax.jit(self.finish)
-
-    def _solve(self, inputs: Inputs) -> Solution:
-        return self.finish(inputs, self.run(inputs, self.start(inputs), inputs.max_steps))
+        conclude = _undifferentiated(self._conclude)
+        return jax.jit(lambda inputs, state: self._finish(inputs, *conclude(inputs, state)))
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
         box = None if bounds is None else (bounds[0], bounds[1])
@@ -87,22 +91,21 @@ class Program:
         return start(problem, self.options, flatten(inputs.x0, dtype), warm)
 
     @_usual_promotion()
-    def run(self, inputs: Inputs, state: State, until: Array) -> State:
-        """The iteration is never differentiated: `finish` attaches the derivatives."""
-        inputs = lax.stop_gradient(inputs)
+    def _run(self, inputs: Inputs, state: State, until: Array) -> State:
         problem = self.problem(inputs.parameters, inputs.bounds)
         tol = jnp.asarray(inputs.tol, self.functions.dtype)
         return iterate(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
     @_usual_promotion()
-    def finish(self, inputs: Inputs, state: State) -> Solution:
-        data = (inputs.parameters, inputs.bounds)
-        outcome = conclude(self.problem(*lax.stop_gradient(data)), state)
-        outcome = differentiable(self.problem, data, outcome, state.units.x)
-        return self._shape(outcome, state)
+    def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account]:
+        return conclude(self.problem(inputs.parameters, inputs.bounds), state), account(state)
 
-    def _shape(self, outcome: Outcome, state: State) -> Solution:
-        layout, history = self.functions.layout, state.history
+    @_usual_promotion()
+    def _finish(self, inputs: Inputs, outcome: Outcome, record: Account) -> Solution:
+        """Attach the derivatives, and restore the user's shapes."""
+        layout, history = self.functions.layout, record.history
+        data, unit = (inputs.parameters, inputs.bounds), record.memory[: layout.size]
+        outcome = differentiable(self.problem, data, outcome, unit)
         layouts = (*self.functions.outputs, layout, layout)
         y, end, parts = outcome.multipliers, 0, []
         y = jnp.pad(y, (0, sum(part.size for part in layouts) - len(y)))
@@ -113,11 +116,11 @@ class Program:
             x=layout.unflatten(outcome.x),
             objective=outcome.objective,
             status=outcome.status,
-            steps=jnp.maximum(state.steps, 0),
-            evaluations=state.steps + 1,
+            steps=jnp.maximum(record.steps, 0),
+            evaluations=record.steps + 1,
             multipliers=Multipliers(*parts),
-            stationarity=state.stationarity,
+            stationarity=record.stationarity,
             violation=outcome.violation,
             history=history and history._replace(x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)),
-            _memory=remember(state),
+            _memory=record.memory,
         )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._iteration import state as iteration
@@ -56,13 +57,13 @@ def init(
 ) -> State:
     """Evaluate the start. It takes the arguments of `solve`."""
     program, inputs = prepare(f, c, x0, **options)
-    inputs = jax.tree.map(jnp.asarray, inputs)
-    return State(program, inputs, program.init(inputs))
+    return State(program, jax.tree.map(jnp.asarray, inputs), program.advance(inputs, program.begin(inputs), np.int32(0)))
 
 
 def step(state: State) -> State:
     """Take one step of `solve`'s iteration. A state that is `done` comes back unchanged."""
-    return dataclasses.replace(state, _state=state._program.step(state._inputs, state._state))
+    following = state._program.advance(state._inputs, state._state, state._state.steps + 1)
+    return dataclasses.replace(state, _state=following)
 
 
 def as_optax(
@@ -81,10 +82,9 @@ def as_optax(
         return _update(state, params)
 
     def first(params: Any) -> State:
-        program, inputs = prepare(f, c, params, **options)
-        inputs = jax.tree.map(jnp.asarray, inputs)
-        x = flatten(inputs.x0, program.functions.dtype)
-        return State(program, inputs._replace(x0=[x]), program.init(inputs))
+        state = init(f, c, params, **options)
+        x = flatten(state._inputs.x0, state._program.functions.dtype)
+        return dataclasses.replace(state, _inputs=state._inputs._replace(x0=[x]))
 
     return optax.GradientTransformation(first, update)
 
@@ -98,7 +98,7 @@ def _update(state: State, params: Any) -> tuple[Any, State]:
     (expected,) = inputs.x0
     moved = (jnp.abs(x - expected) > 4 * epsilon(x) * jnp.abs(expected)).any()
     current = choose(moved, program.start(inputs._replace(x0=[x])), state._state)
-    current = program.run(inputs, current, jnp.maximum(current.steps, 0) + 1)
+    current = program.advance(inputs, current, jnp.maximum(current.steps, 0) + 1)
     change = current.point.x - x
     layout = program.functions.layout._replace(tree=tree, shapes=tuple(map(jnp.shape, leaves)))
     return layout.unflatten(change), State(program, inputs._replace(x0=[x + change]), current)

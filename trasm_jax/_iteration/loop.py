@@ -71,9 +71,11 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     x = trial_point(problem, state, model, move.step)
     length = move.share * step.length
     radius = jnp.where((move.share < 1) & ~again, length, state.radius)
+    cap = jnp.where(progress.restoring, restoring_radius(problem.sizes, model), jnp.inf)
+    radius, length = jnp.minimum(radius, cap), jnp.minimum(length, cap)
     return state._replace(
         multipliers=progress.multipliers / model.norm,
-        radius=jnp.where(progress.restoring, jnp.minimum(radius, restoring_radius(problem.sizes, model)), radius),
+        radius=radius,
         trial=Trial(x, move.gain, length, progress.noise, progress.doubt, pending=~again),
         status=status,
         stationarity=progress.stationarity,

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kernels.arrays import choose, largest
-from .state import RUNNING, Problem, State, Status
+from .start import remember
+from .state import RUNNING, History, Problem, State, Status
 from .units import objective, violations
 
 
@@ -18,6 +19,19 @@ class Outcome(NamedTuple):
     objective: Array
     violation: Array
     status: Array
+
+
+class Account(NamedTuple):
+    """What else is reported. It has no derivatives."""
+
+    steps: Array
+    stationarity: Array
+    history: History | None
+    memory: Array
+
+
+def account(state: State) -> Account:
+    return Account(state.steps, state.stationarity, state.history, remember(state))
 
 
 def conclude(problem: Problem, state: State) -> Outcome:

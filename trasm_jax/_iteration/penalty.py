@@ -7,7 +7,7 @@ units of a constraint do not matter.
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.arrays import choose, inner, largest, norm
+from .._kernels.arrays import choose, epsilon, inner, largest, norm
 from .model import Model, Step
 from .state import Penalty, Point, Sizes, Units
 from .stopping import Progress
@@ -18,7 +18,6 @@ FACTOR = 4.0  # By which the level rises or falls, and its target over the multi
 MAX_CUTS = 50  # A finite number, so that the penalty function settles.
 MAX_RESIZES = 200  # Likewise, the steps in which the sizes follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded size.
-SATURATED = 1e10  # A level this far above the objective has made it irrelevant.
 STRAIN = 0.5
 FLAT = 0.01
 
@@ -75,7 +74,7 @@ def steer(
     flat = residual <= 0.1 * norm(model.gradient + pull) + progress.tol * penalty.level
     settles = ~progress.feasible & (flat & (step.gain < 0.01 * violation) | progress.stuck)
 
-    saturated = penalty.level >= SATURATED * jnp.maximum(penalty.first_level, units.slope)
+    saturated = epsilon(violation) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
     strained = (jnp.abs(step.multipliers[own]) >= STRAIN * model.hi[own]).any()
     rise = ((buys | eats) & strained | settles) & ~saturated
     stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
@@ -87,7 +86,7 @@ def steer(
     target = FACTOR * largest(jnp.abs(step.multipliers / model.norm)[own] * penalty.size)
     cut = ~rise & (remaining <= 0.1 * violation) & (penalty.cuts < MAX_CUTS)
     cut &= (target < 0.5 * penalty.level) & (target > 0)
-    level = jnp.where(cut, jnp.maximum(target, penalty.level / FACTOR), penalty.level)
+    level = jnp.where(cut, jnp.maximum(target, jnp.minimum(penalty.level / FACTOR, jnp.sqrt(penalty.level * target) * 100)), penalty.level)
     penalty = penalty._replace(
         level=jnp.where(rise, FACTOR * penalty.level, level),
         size=jnp.where(levelling, penalty.size.min(), penalty.size),

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.arrays import largest
 from .state import History, Options, Sizes, State
@@ -20,7 +20,7 @@ def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: A
         jax.debug.callback(_print, state.steps, row._replace(x=None, unit=None))
     if state.history is None:
         return state
-    history = jax.tree.map(lambda table, new: table.at[state.steps].set(new), state.history, row)
+    history = jax.tree.map(lambda table, new: lax.dynamic_update_index_in_dim(table, new, state.steps, 0), state.history, row)
     return state._replace(history=history)
 
 

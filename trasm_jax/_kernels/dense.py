@@ -10,29 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import epsilon, inner, largest
+from .arrays import epsilon, largest
 from .matrix import Pencil, Solver
+from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
-
-FUSED_WORK = 4096  # Products with fewer multiplications fuse better than they call a library.
-
-
-def _apply(matrix: Array, v: Array) -> Array:
-    if matrix.size <= FUSED_WORK:
-        return inner(matrix, v[None])
-    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
-
-
-def _apply_transposed(matrix: Array, v: Array) -> Array:
-    if matrix.size <= FUSED_WORK:
-        return (matrix * v[:, None]).sum(0)
-    return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
-
-
-def _product(left: Array, right: Array) -> Array:
-    if left.size * right.shape[1] <= FUSED_WORK:
-        return (left[:, :, None] * right[None]).sum(1)
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 class Dense(NamedTuple):
@@ -41,10 +22,10 @@ class Dense(NamedTuple):
     values: Array  # (n, m)
 
     def dot(self, v: Array) -> Array:
-        return _apply_transposed(self.values, v)
+        return apply_transposed(self.values, v)
 
     def tdot(self, y: Array) -> Array:
-        return _apply(self.values, y)
+        return apply(self.values, y)
 
     def scaled(self, rows: Array, columns: Array) -> "Dense":
         factors = columns[:, None] * rows[None]
@@ -77,31 +58,31 @@ class ScaledQR(NamedTuple):
         return step + change, multipliers
 
     def _refine(self, gradient: Array, multipliers: Array) -> tuple[Array, Array]:
-        reduced = _apply(self.basis, gradient + self.matrix.tdot(multipliers))
-        step = -_apply_transposed(self.basis, reduced)
+        reduced = apply(self.basis, gradient + self.matrix.tdot(multipliers))
+        step = -apply_transposed(self.basis, reduced)
         return step, multipliers + self.weight * self.matrix.dot(step)
 
-    def pencil(self, gradient: Array, hessian: Dense, diagonal: Array, curvature: Array) -> Pencil:
+    def pencil(self, gradient: Array, hessian: Dense, diagonal: Array | None, curvature: Array) -> Pencil:
         basis = self.basis
         identity = jnp.eye(len(basis), dtype=basis.dtype)
-        smooth = _product(_product(basis, hessian.values), basis.T)
-        kinks = _product(basis, self.matrix.values) * jnp.sqrt(self.weight * curvature)[None]
-        kinks = jnp.concatenate([kinks, basis * jnp.sqrt(diagonal)[None]], axis=1)
-        reduced = smooth + _product(kinks, kinks.T)
+        smooth = product(product(basis, hessian.values), basis.T)
+        kinks = product(basis, self.matrix.values) * jnp.sqrt(self.weight * curvature)[None]
+        walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
+        reduced = smooth + product(kinks, kinks.T) + walls
         # Rounding must not make a singular Hessian look indefinite.
         reduced = reduced * (1 + 16 * epsilon(basis) * identity)
 
         def shifted(shift: Array) -> tuple[Array, Solver]:
             inverse = inverse_cholesky(reduced + shift * identity)
-            return jnp.isfinite(inverse).all(), lambda v: _apply_transposed(
-                inverse, _apply(inverse, v)
+            return jnp.isfinite(inverse).all(), lambda v: apply_transposed(
+                inverse, apply(inverse, v)
             )
 
         return Pencil(
-            gradient=_apply(basis, gradient),
+            gradient=apply(basis, gradient),
             bound=largest(jnp.abs(smooth).sum(1)),
             shifted=shifted,
             metric=lambda z: z,
-            expand=lambda z: _apply_transposed(basis, z),
-            reduce=lambda v: _apply(basis, v),
+            expand=lambda z: apply_transposed(basis, z),
+            reduce=lambda v: apply(basis, v),
         )

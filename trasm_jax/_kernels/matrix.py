@@ -29,7 +29,7 @@ class Factor(Protocol):
         """The s and λ with diagonal·s + Aᵀλ = -gradient and λ = weight·(As + offset)."""
         ...
 
-    def pencil(self, gradient: Array, hessian: Any, diagonal: Array, curvature: Array) -> Pencil:
+    def pencil(self, gradient: Array, hessian: Any, diagonal: Array | None, curvature: Array) -> Pencil:
         """The pencil with H = hessian + diag(diagonal) + Aᵀdiag(weight·curvature)A."""
         ...
 

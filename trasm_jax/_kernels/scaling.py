@@ -72,4 +72,4 @@ class Scaling(NamedTuple):
         n = len(gradient)
         _, lower, upper = self.rows.split(self.weight * curvature, n)
         general, _, _ = self.rows.split(curvature, n)
-        return self.factor.pencil(gradient, hessian, lower + upper, general)
+        return self.factor.pencil(gradient, hessian, lower + upper if self.rows.bounded else None, general)

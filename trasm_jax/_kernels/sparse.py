@@ -88,12 +88,13 @@ class SparseFactor(NamedTuple):
         solution = _on_host(self.matrix.pattern.system(None), right, one, *values)
         return solution[: len(gradient)], solution[len(gradient) :]
 
-    def pencil(self, gradient: Array, hessian: Sparse, diagonal: Array, curvature: Array) -> Pencil:
+    def pencil(self, gradient: Array, hessian: Sparse, diagonal: Array | None, curvature: Array) -> Pencil:
         matrix, system = self.matrix, self.matrix.pattern.system(hessian.pattern)
         bound = largest(hessian.map(jnp.abs).dot(jnp.ones_like(gradient)))
 
         def shifted(shift: Array) -> tuple[Array, Solver]:
-            weight, total = self.weight * (curvature + shift), diagonal + shift * self.diagonal
+            weight = self.weight * (curvature + shift)
+            total = shift * self.diagonal + (0 if diagonal is None else diagonal)
             scale = jnp.maximum(bound + shift, 1e-4 * largest(jnp.abs(gradient)))
 
             def solve(v: Array) -> Array:

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import inner
-
-PLAIN_SIZE = 12  # Up to this order, elimination in a loop of array operations beats LAPACK.
-PLAIN_ENTRIES = 4096  # Beyond this, Gram-Schmidt's n sweeps over a tall matrix lose to Householder.
+from .products import apply, is_plain
 
 
 def inverse_qr(columns: Array) -> Array:
@@ -20,11 +18,11 @@ def inverse_qr(columns: Array) -> Array:
     """
     n, m = columns.shape
     stacked = jnp.concatenate([columns, jnp.eye(n, dtype=columns.dtype)], axis=1)
-    if n > PLAIN_SIZE or stacked.size > PLAIN_ENTRIES:
+    if not is_plain(n, stacked.size):
         return _invert_lower(jnp.linalg.qr(stacked.T, mode="r").T)
 
     def orthogonalise(k: Array, basis: Array) -> Array:
-        return _eliminate(basis, k, inner(basis, _row(basis, k)))
+        return _eliminate(basis, k, apply(basis, _row(basis, k)))
 
     # Modified Gram-Schmidt, whose R is as accurate as Householder's.
     basis = lax.fori_loop(0, n - 1, orthogonalise, stacked)
@@ -34,7 +32,7 @@ def inverse_qr(columns: Array) -> Array:
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹ of a symmetric matrix. It is not finite unless the matrix is positive definite."""
     n = len(matrix)
-    if n > PLAIN_SIZE:
+    if not is_plain(n, n * n):
         return _invert_lower(lax.linalg.cholesky(matrix, symmetrize_input=False))
 
     def reduce(k: Array, table: Array) -> Array:

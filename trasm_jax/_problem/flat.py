@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._iteration.state import Point, Sizes
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
+from .._kernels.products import is_plain
 from .modes import Modes
-from .tracing import Functions
+from .tracing import Functions, primitives
 
 SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
 
@@ -26,20 +27,32 @@ class Storage(Protocol):
     def hessian(self, product: Callable[[Array], Array], x: Array) -> Matrix: ...
 
 
-class DenseStorage:
+class DenseStorage(NamedTuple):
     """Every entry is evaluated and held."""
+
+    one_by_one: bool
+
+    @classmethod
+    def suiting(cls, functions: Functions) -> "DenseStorage":
+        """All directions at once would turn a small problem's A @ x into a library call."""
+        n, m = functions.sizes.n, functions.sizes.m
+        return cls(is_plain(n, n * (n + m)) and "dot_general" in primitives(functions.jaxpr))
+
+    def _columns(self, product: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+        basis = jnp.eye(size, dtype=dtype)
+        return lax.map(product, basis) if self.one_by_one else jax.vmap(product)(basis)
 
     def blank(self, sizes: Sizes, dtype: Any) -> Dense:
         return Dense(jnp.zeros((sizes.n, sizes.m), dtype))
 
     def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Dense:
-        if not forward:
-            return Dense(jax.jacrev(rows)(x).T)
-        basis = jnp.eye(len(x), dtype=x.dtype)
-        return Dense(jax.vmap(lambda v: jax.jvp(rows, (x,), (v,))[1])(basis))
+        if forward:
+            return Dense(self._columns(lambda v: jax.jvp(rows, (x,), (v,))[1], len(x), x.dtype))
+        values, pull = jax.vjp(rows, x)
+        return Dense(self._columns(lambda y: pull(y)[0], len(values), x.dtype).T)
 
     def hessian(self, product: Callable[[Array], Array], x: Array) -> Dense:
-        return Dense(jax.vmap(product)(jnp.eye(len(x), dtype=x.dtype)))
+        return Dense(self._columns(product, len(x), x.dtype))
 
 
 class FlatProblem(NamedTuple):

@@ -36,7 +36,7 @@ class Modes(NamedTuple):
 
 
 def find_modes(functions: Functions, parameters: Sequence[Any]) -> Modes:
-    names = set(primitives(functions.jaxpr))
+    names = primitives(functions.jaxpr)
     if not any(name.startswith(("custom_", "while", "pure_callback")) for name in names):
         return Modes()
 

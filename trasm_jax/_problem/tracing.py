@@ -145,9 +145,13 @@ def _structure(jaxpr: Any) -> Hashable:
     return inputs, body, tuple(map(name, jaxpr.outvars))
 
 
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The names of all operations, nested ones included."""
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All operations, nested ones included."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from primitives(inner)
+            yield from equations(inner)
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}

@@ -1,0 +1,40 @@
+"""Dense products, each in the form that is fastest at its size."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import inner
+
+FUSED_LENGTH = 32  # XLA fuses a sum of up to this many terms with its neighbours.
+FUSED_WORK = 512  # And no more multiplications than this are worth fusing.
+PLAIN_ORDER = 48  # Up to this many variables and entries, a loop of array operations
+PLAIN_ENTRIES = 4095  # beats a library call, and keeps the iteration in one kernel.
+
+
+def is_plain(n: int, entries: int) -> bool:
+    return n <= PLAIN_ORDER and entries <= PLAIN_ENTRIES
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    """A GPU would otherwise round float32 to ten bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def apply(matrix: Array, v: Array) -> Array:
+    if len(v) <= FUSED_LENGTH and matrix.size <= FUSED_WORK:
+        return inner(matrix, v[None])
+    return _matmul(matrix, v)
+
+
+def apply_transposed(matrix: Array, v: Array) -> Array:
+    if len(v) <= FUSED_LENGTH and matrix.size <= FUSED_WORK:
+        return (matrix * v[:, None]).sum(0)
+    return _matmul(v, matrix)
+
+
+def product(left: Array, right: Array) -> Array:
+    if len(right) <= FUSED_LENGTH and left.size * right.shape[1] <= FUSED_WORK:
+        return (left[:, :, None] * right[None]).sum(1)
+    if is_plain(len(left), right.size):
+        return lax.map(lambda row: _matmul(row, right), left)
+    return _matmul(left, right)
