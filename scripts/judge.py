@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import Case
 from scipy.optimize import lsq_linear
+
+from problems import Case
 
 TOLERANCE = 1e-6
 

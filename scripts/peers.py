@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import Case
 from scipy.optimize import Bounds, minimize
+
+from problems import Case
 
 MAX_ITERATIONS = 1000
 
@@ -127,7 +128,9 @@ def uno(p: Smooth) -> Callable[[Any], Outcome]:
     def run(x0: Any) -> Outcome:
         model.set_initial_primal_iterate(p.start(x0))
         result = solver.optimize(model)
-        return p.outcome(result.primal_solution, result.solution_status.name == "FEASIBLE_KKT_POINT")
+        return p.outcome(
+            result.primal_solution, result.solution_status.name == "FEASIBLE_KKT_POINT"
+        )
 
     return run
 

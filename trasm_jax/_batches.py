@@ -72,7 +72,7 @@ def _cores() -> int:
 
 def _spread(tree: Any, sharding: NamedSharding) -> Any:
     def place(leaf: Any) -> jax.Array:
-        if jax.process_count() == 1 or jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
+        if jax.process_count() == 1:
             return jax.device_put(leaf, sharding)
         return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
 

@@ -3,18 +3,18 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._cpu import for_cpu
 from ._iteration.loop import iterate
+from ._iteration.outcome import Account, Outcome, account, conclude
 from ._iteration.start import Warm, start
 from ._iteration.state import Options, State
-from ._iteration.outcome import Account, Outcome, account, conclude
-from ._cpu import for_cpu
 from ._problem.flat import FlatProblem, Storage
 from ._problem.layout import flatten
 from ._problem.modes import Modes
@@ -121,6 +121,9 @@ class Program:
             multipliers=Multipliers(*parts),
             stationarity=record.stationarity,
             violation=outcome.violation,
-            history=history and history._replace(x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)),
+            history=history
+            and history._replace(
+                x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)
+            ),
             _memory=record.memory,
         )

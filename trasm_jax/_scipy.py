@@ -28,9 +28,13 @@ class _Range(NamedTuple):
         """The equalities, and the inequalities as <= 0."""
         value = jnp.ravel(jnp.asarray(self.function(x)))
         try:
-            lower, upper = (np.broadcast_to(np.ravel(v).astype(float), value.shape) for v in self[1:])
+            lower, upper = (
+                np.broadcast_to(np.ravel(v).astype(float), value.shape) for v in self[1:]
+            )
         except ValueError:
-            raise ValueError(f"A constraint has {value.size} values, but its limits do not.") from None
+            raise ValueError(
+                f"A constraint has {value.size} values, but its limits do not."
+            ) from None
         if not (lower <= upper).all():
             raise ValueError("A constraint's limits are crossed or NaN. It needs lb <= ub.")
         equal = lower == upper
@@ -60,7 +64,7 @@ def _as_box(bounds: Any, n: int) -> tuple[Any, Any] | None:
         return None
     if hasattr(bounds, "lb"):
         sides = [np.ravel(bounds.lb), np.ravel(bounds.ub)]
-    elif all(np.iterable(pair) and len(pair) == 2 for pair in bounds):
+    elif all(np.iterable(pair) and len(list(pair)) == 2 for pair in bounds):
         sides = [[pair[k] for pair in bounds] for k in (0, 1)]
     else:
         raise ValueError("bounds must be a Bounds, or one (min, max) pair for each variable.")
@@ -97,7 +101,9 @@ def scipy_method(
     passed = {key: options.pop(key) for key in ("method", "hessian", "sparse") if key in options}
     unknown = [k for k, v in options.items() if v is not None and k not in ("jac", "hess", "hessp")]
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     # For jac=True, SciPy wraps fun in a cache that calls NumPy.
     paired = type(fun).__name__ == "MemoizeJac"
     original = getattr(fun, "fun", fun) if paired else fun
@@ -146,7 +152,9 @@ def _follow(state: Any, callback: Callable) -> Any:
                 callback(result.x.copy())
         except StopIteration:
             result.update(
-                success=False, status=STOPPED_BY_CALLBACK, message="`callback` raised `StopIteration`."
+                success=False,
+                status=STOPPED_BY_CALLBACK,
+                message="`callback` raised `StopIteration`.",
             )
             return result
     return _result(state.solution)

@@ -57,7 +57,11 @@ def init(
 ) -> State:
     """Evaluate the start. It takes the arguments of `solve`."""
     program, inputs = prepare(f, c, x0, **options)
-    return State(program, jax.tree.map(jnp.asarray, inputs), program.advance(inputs, program.begin(inputs), np.int32(0)))
+    return State(
+        program,
+        jax.tree.map(jnp.asarray, inputs),
+        program.advance(inputs, program.begin(inputs), np.int32(0)),
+    )
 
 
 def step(state: State) -> State:
@@ -76,12 +80,12 @@ def as_optax(
     """
     import optax
 
-    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, State]:
+    def update(updates: Any, state: Any, params: Any = None) -> Any:
         if params is None:
             raise ValueError("as_optax needs the parameters: call update(grads, state, params).")
         return _update(state, params)
 
-    def first(params: Any) -> State:
+    def first(params: Any) -> Any:
         state = init(f, c, params, **options)
         x = flatten(state._inputs.x0, state._program.functions.dtype)
         return dataclasses.replace(state, _inputs=state._inputs._replace(x0=[x]))

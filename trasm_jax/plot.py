@@ -16,6 +16,7 @@ from ._solution import Solution
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
         "trasm_jax.plot needs matplotlib. Install trasm_jax's `plot` extra: "
@@ -52,7 +53,7 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     rejected = np.flatnonzero(~history.accepted)
     if len(rejected):
         ax.plot(rejected, history.radius[rejected], "kx", label="rejected")
-    ax.xaxis.set_major_locator(plt.MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("step")
     ax.legend()
     return ax

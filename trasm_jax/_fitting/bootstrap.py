@@ -40,16 +40,18 @@ class Draws(NamedTuple):
         return np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
 
-def resample(regression: Regression, quantile: float, fitted: Solution, key: Any, count: int) -> Draws:
+def resample(
+    regression: Regression, quantile: float, fitted: Solution, key: Any, count: int
+) -> Draws:
     check_positive(count, "resamples", integer=True)
     if not fitted.success:
         raise ValueError(f"The fit did not converge, so it has no interval. {fitted.message}")
-    seed = key if np.isscalar(key) else np.asarray(jax.random.key_data(key))
+    seed: Any = key if np.isscalar(key) else np.asarray(jax.random.key_data(key))
     rng, weights = np.random.default_rng(seed), regression.data.weights
     rows, n = len(weights), len(ravel_pytree(fitted.x)[0])
     batch = int(np.clip(BATCH_ENTRIES // (regression.data.y.size * n), 1, MAX_BATCH))
 
-    def refit(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def refit(weights: Any) -> tuple[jax.Array, jax.Array]:
         solution = regression.solve(quantile, weights, warm_start=fitted)
         return ravel_pytree(solution.x)[0], solution.success
 
@@ -60,5 +62,7 @@ def resample(regression: Regression, quantile: float, fitted: Solution, key: Any
     values, success = (np.concatenate(column)[:count] for column in zip(*parts, strict=True))
     failed = int(count - success.sum())
     if failed:
-        warnings.warn(f"{failed} of {count} resamples did not converge and are left out.", stacklevel=4)
+        warnings.warn(
+            f"{failed} of {count} resamples did not converge and are left out.", stacklevel=4
+        )
     return Draws(values[success], failed)

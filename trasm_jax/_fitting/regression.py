@@ -29,7 +29,9 @@ class Regression(NamedTuple):
             self.model, self.options["eq"], self.options["ineq"], self.data.x, self.data.y,
             weights / (2 * self.scale), quantile,
         )  # fmt: skip
-        return solve(None if self.median_only else _tilt, _residuals, args=(given,), **options, **start)
+        return solve(
+            None if self.median_only else _tilt, _residuals, args=(given,), **options, **start
+        )
 
 
 class _Arguments(NamedTuple):
@@ -37,7 +39,7 @@ class _Arguments(NamedTuple):
     eq: Any
     ineq: Any
     x: Any
-    y: Array
+    y: Any
     weights: Array
     quantile: Array
 

@@ -36,7 +36,10 @@ def table(facts: dict[str, Any], params: Any, draws: Draws | None, level: float)
     head = ["    ".join(cells[k : k + 2]) for k in range(0, len(cells), 2)]
     estimates = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
     if draws is None or len(draws.values) < 2:
-        errors, (lower, upper) = np.full_like(estimates, np.nan), np.full((2, len(estimates)), np.nan)
+        errors, (lower, upper) = (
+            np.full_like(estimates, np.nan),
+            np.full((2, len(estimates)), np.nan),
+        )
     else:
         errors, (lower, upper) = draws.values.std(axis=0, ddof=1), draws.limits(level)
     titles = ("coef", "std err", "z", "P>|z|", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")
@@ -49,4 +52,6 @@ def table(facts: dict[str, Any], params: Any, draws: Draws | None, level: float)
             f"{lower[k]:>11.4g}{upper[k]:>11.4g}"
         )
     rule = "=" * WIDTH
-    return "\n".join(["Quantile Regression Results".center(WIDTH).rstrip(), rule, *head, rule, *lines, rule])
+    return "\n".join(
+        ["Quantile Regression Results".center(WIDTH).rstrip(), rule, *head, rule, *lines, rule]
+    )

@@ -5,21 +5,21 @@ from jax import Array
 
 from .._kernels.arrays import choose, epsilon, inner, norm
 from . import penalty
-from .state import RUNNING, Options, Point, Problem, State, Status
+from .state import Options, Point, Problem, State, Status, Trial
 from .units import update_units
 
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
-SLOW = 0.01
+SLOW = 0.01  # Only steps that gain under this share of the merit let the units shrink.
 GROW = 2.0
-R0 = 1.0
+REVIVAL = 8  # After this many idle steps the radius gets one more chance.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
 
 def first_radius(n: int) -> float:
     """Room for every variable to move by one unit."""
-    return R0 * n**0.5
+    return n**0.5
 
 
 def judge(problem: Problem, options: Options, state: State) -> tuple[State, Array, Array]:
@@ -35,10 +35,8 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
     accepted = first | (ratio > ACCEPT)
     point = choose(accepted, new, old)
 
-    shrunk = jnp.where(ratio > 0, 0.5, 0.25) * jnp.minimum(trial.length, state.radius)
-    grown = jnp.maximum(state.radius, jnp.minimum(GROW * trial.length, MAX_RADIUS * first_radius(sizes.n)))
-    radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, state.radius))
-    radius = jnp.maximum(radius, epsilon(radius) ** 2)
+    idle = jnp.where(first | accepted & (decrease > trial.noise), 0, state.idle + 1)
+    radius = _next_radius(trial, ratio, idle)
     keep, shy = first, state.shy
     if problem.bounds is not None and shy is not None:
         # A bound on which a function is not finite says nothing against the radius.
@@ -54,7 +52,7 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         radius=jnp.where(keep, state.radius, radius),
         units=units,
         steps=steps,
-        idle=jnp.where(first | accepted & (decrease > trial.noise), 0, state.idle + 1),
+        idle=idle,
         status=jnp.where(first & ~finite, Status.NONFINITE.value, state.status),
         shy=shy,
     )
@@ -62,8 +60,20 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         state = state._replace(penalty=penalty.observe(sizes, state.penalty, point, units, steps))
     if state.secant is not None:
         secant = _symmetric_rank_one(state.secant, old, new, state.multipliers[: sizes.m], units.x)
-        state = state._replace(secant=jnp.where(finite & ~first & (ratio > -1), secant, state.secant))
+        state = state._replace(
+            secant=jnp.where(finite & ~first & (ratio > -1), secant, state.secant)
+        )
     return state, jnp.where(first, jnp.nan, ratio), accepted
+
+
+def _next_radius(trial: Trial, ratio: Array, idle: Array) -> Array:
+    shrunk = jnp.where(ratio > 0, 0.5, 0.25) * jnp.minimum(trial.length, trial.radius)
+    grown = jnp.minimum(GROW * trial.length, MAX_RADIUS * first_radius(len(trial.x)))
+    grown = jnp.maximum(trial.radius, grown)
+    radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, trial.radius))
+    eps = epsilon(radius)
+    revived = (idle == REVIVAL) & (trial.gain < 1e3 * trial.noise)
+    return jnp.maximum(radius, jnp.where(revived, eps**0.125, eps**2))
 
 
 def _finite(point: Point) -> Array:

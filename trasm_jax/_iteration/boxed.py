@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.arrays import choose, divide, epsilon, inner, largest, norm, repeat
 from .._kernels.line_search import minimise
@@ -19,14 +19,22 @@ from .._kernels.subproblem import solve_subproblem
 from .model import Model, Step
 
 GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as much as the others.
+CUT = 0.5  # Rows are in the way of a step that the line search cuts below this share.
 MAX_LANDINGS = 8
+FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
 NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
 NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
-TILT = 1e-4
-CUT = 0.5
-UNPIN = 2
-LCLEAR = 1
-W2 = 1
+TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
+BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
+OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
+
+
+class Hints(NamedTuple):
+    """What the iteration knows of the rows from earlier steps."""
+
+    multipliers: Array
+    refine: Array  # The point has not moved, so the multipliers can be refined.
+    rigid: Array  # Rows that are never released, as if their slopes were infinite.
 
 
 class _Candidate(NamedTuple):
@@ -41,69 +49,90 @@ class _Plan(NamedTuple):
     weight: Array  # M⁻², zero for a row that only adds its slope
     slope: Array
     pinned: Array
+    shift: Array  # a guess of the subproblem's γ
 
 
 def boxed_step(
-    model: Model, radius: Array, guess: Array, hessian_for: Callable[[Array], Matrix], polish: Array
+    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
 ) -> Step:
-    rows, value, lo, hi = model.rows, model.value, model.lo, model.hi
-    n, eps = len(model.gradient), epsilon(value)
-    box = Box(model.distance, jnp.where(polish & (value == 0), jnp.clip(guess, lo, hi), model.side), lo, hi)
-    descent, y = boxed_multipliers(model.gradient, rows, box, guess)
+    rows, value, eps = model.rows, model.value, epsilon(radius)
+    descent, y, first = _multipliers(model, hints)
     hessian = hessian_for(y)
+    stiff = model.stiffness(hessian) + largest(jnp.abs(y))
 
-    # A multiplier within rounding of its limit releases its row, or a saddle behind it is missed.
-    slack = 100 * eps * largest(jnp.abs(model.gradient))
-    released = (y <= lo + slack) | (y >= hi - slack)
-    held = (value == 0) & ~released
-    weight = jnp.where(released, 0, 1 / model.distance)
-    stiff = largest(jnp.abs(model.gradient) + hessian.map(jnp.abs).dot(jnp.ones_like(descent)))
-    stiff = stiff + largest(jnp.abs(y))
-
-
-    def search(direction: Array, held: Array, credit: float = 1.0) -> tuple[_Candidate, Array]:
-        line = model.line(direction, inner(direction, hessian.dot(direction)), held)
-        limit = jnp.minimum(divide(radius, norm(direction)), model.room(direction))
-        # Negative curvature must not tunnel through a kink: the penalty may be unbounded behind it.
-        concave = jnp.minimum(line.curvature, 0)
-        convex = line._replace(slope=line.slope + TILT * concave * limit, curvature=line.curvature - concave)
-        t, lowest = minimise(convex, limit)
-        lowest += concave * t * (0.5 * t - TILT * limit)
-        gain = jnp.where(lowest < 0, -lowest, 0)
-        return _Candidate(jnp.where(gain > 0, t * direction, 0), gain, credit * gain), t
-
-    def attempt(count: Array, carry: tuple[_Candidate, _Plan]) -> tuple[Array, tuple]:
-        best, plan = carry
-        landing = count > 0
-        scaling = rows.scale(plan.weight, n)
+    def attempt(count: Array, carry: tuple[_Candidate, _Plan, Array]) -> tuple[Array, tuple]:
+        """The subproblem (3.25) at first, and then the landings."""
+        best, plan, binding = carry
+        scaling = rows.scale(plan.weight, len(descent))
         normal, _ = scaling.project(jnp.zeros_like(descent), jnp.where(plan.pinned, value, 0))
         normal *= jnp.minimum(1, divide(NORMAL_SHARE * radius, norm(normal), 1))
         gradient = rows.combine(model.gradient, plan.slope)
         curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
-        tangent, shift = solve_subproblem(pencil, jnp.sqrt(radius**2 - inner(normal, normal)))
-        still = plan.pinned & (value == 0)
-        step = model.steady(normal + tangent, still)
-        direction = _orient(model, hessian, step, still)
-        candidate, t = search(direction, still)
+        room = jnp.sqrt(radius**2 - inner(normal, normal))
+        tangent, shift = solve_subproblem(pencil, room, plan.shift)
+
+        held = plan.pinned & (value == 0)
+        step = model.steady(normal + tangent, held)
+        candidate = _search(model, hessian, radius, _orient(model, hessian, step, held), held)
         better = candidate.merit >= best.merit
-        clear = better & (t * norm(direction) >= CUT * jnp.minimum(norm(step), radius))
+        clear = better & (norm(candidate.step) >= CUT * jnp.minimum(norm(step), radius))
+        binding |= (count == 0) & (shift * radius**2 > BINDING * jnp.abs(inner(gradient, step)))
 
-        force = gradient + hessian.dot(step) + shift * step
-        _, change = scaling.project(force, jnp.zeros_like(value))
-        following = _land(model, plan, value + rows.dot(step), plan.slope + change, count > UNPIN)
-        settled = ((following.pinned == plan.pinned) & (following.pinned | (following.slope == plan.slope))).all()
-        return jnp.where(landing, settled | clear & (count >= LCLEAR), clear), (choose(better, candidate, best), following)
+        def land() -> _Plan:
+            force = gradient + hessian.dot(step) + shift * step
+            multipliers = plan.slope + scaling.project(force, jnp.zeros_like(value))[1]
+            kept = plan.pinned & (count > FREEING_LANDINGS) | hints.rigid
+            return _land(model, plan._replace(shift=shift), step, multipliers, kept)
 
-    descent = model.clip(model.steady(descent * divide(eps**0.5, norm(descent)), held)) / eps**0.5
-    steepest, _ = search(descent, held, GRADIENT_CREDIT)
-    first = _Plan(weight, jnp.where(released | held, y, model.side), held)
-    best, _ = repeat(attempt, (steepest, first), 1 + MAX_LANDINGS)
+        following = lax.cond(clear, lambda: plan, land)
+        same = (following.pinned == plan.pinned) & (plan.pinned | (following.slope == plan.slope))
+        done = clear | (count > 0) & same.all()
+        return done, (choose(better, candidate, best), following, binding)
+
+    # A short step is clipped only by the bounds that it starts on.
+    short = model.steady(descent * divide(eps**0.5, norm(descent)), first.pinned)
+    steepest = _search(model, hessian, radius, model.clip(short) / eps**0.5, first.pinned)
+    steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.gain)
+    best, _, binding = repeat(attempt, (steepest, first, jnp.bool_(False)), 1 + MAX_LANDINGS)
+
+    # The correction holds the rows that are near their kinks after the step, not before it.
     after = jnp.maximum(jnp.abs(value + rows.dot(best.step)), eps**0.5 * model.distance + eps)
     length = norm(best.step)
-    if W2 == 1: weight = 1 / after
-    if W2 == 2: weight = jnp.where(released & (after > NEAR * model.distance), 0, 1 / after)
-    return Step(best.step, best.gain, length, y, hessian, weight)
+    reach = jnp.where(binding, jnp.clip(OVERSHOOT * length, radius / 4, radius), radius)
+    return Step(best.step, best.gain, length, y, hessian, 1 / after, reach)
+
+
+def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _Plan]:
+    """The projected gradient, the multipliers, and the roles that they give the rows."""
+    lo, hi = jnp.where(hints.rigid, -jnp.inf, model.lo), jnp.where(hints.rigid, jnp.inf, model.hi)
+    on_kink = model.value == 0
+    centre = jnp.where(hints.refine & on_kink, jnp.clip(hints.multipliers, lo, hi), model.side)
+    box = Box(model.distance, centre, lo, hi)
+    descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
+    # A multiplier within rounding of its limit releases its row, or a saddle behind it is missed.
+    slack = 100 * epsilon(y) * largest(jnp.abs(model.gradient))
+    at_lo, at_hi = y <= lo + slack, y >= hi - slack
+    slope = jnp.where(at_lo, lo, jnp.where(at_hi, hi, jnp.where(on_kink, y, model.side)))
+    weight = jnp.where(at_lo | at_hi, 0, 1 / model.distance)
+    return descent, y, _Plan(weight, slope, on_kink & ~(at_lo | at_hi), jnp.zeros_like(slack))
+
+
+def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:
+    """Minimise the model along a step.
+
+    Negative curvature may not tunnel through a kink, behind which the penalty function may be
+    unbounded. So the search is on the model's convex part, and the rest only adds to the gain.
+    """
+    line = model.line(step, inner(step, hessian.dot(step)), held)
+    limit = jnp.minimum(divide(radius, norm(step)), model.room(step))
+    concave = jnp.minimum(line.curvature, 0)
+    tilt = TILT * concave * limit
+    convex = line._replace(slope=line.slope + tilt, curvature=line.curvature - concave)
+    t, lowest = minimise(convex, limit)
+    gain = t * (tilt - 0.5 * concave * t) - lowest
+    gain = jnp.where(gain > 0, gain, 0)
+    return _Candidate(jnp.where(gain > 0, t * step, 0), gain, gain)
 
 
 def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
@@ -123,16 +152,15 @@ def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
     return best
 
 
-def _land(model: Model, plan: _Plan, after: Array, multipliers: Array, keep: Array) -> _Plan:
+def _land(model: Model, plan: _Plan, step: Array, multipliers: Array, kept: Array) -> _Plan:
     """Pin the rows that the step crossed or nearly reached, and free those that pull away."""
-    value, lo, hi = model.value, model.lo, model.hi
-    eps = epsilon(value)
-    positive = plan.slope > 0
-    crossed = jnp.where(positive, after < 0, after > 0)
+    value, lo, hi, eps = model.value, model.lo, model.hi, epsilon(step)
+    after = value + model.rows.dot(step)
+    crossed = jnp.where(plan.slope > 0, after < 0, after > 0)
     near = (plan.weight > 0) & (jnp.abs(after) <= NEAR * jnp.abs(value))
-    stays = keep | (multipliers >= lo) & (multipliers <= hi)
-    pinned = jnp.where(plan.pinned, stays, crossed | near)
+    stays = (multipliers >= lo) & (multipliers <= hi)
+    pinned = kept | jnp.where(plan.pinned, stays, crossed | near)
     slope = jnp.where(plan.pinned, jnp.clip(multipliers, lo, hi), jnp.where(pinned, 0, plan.slope))
     # Less than the greatest weight, so that pinned rows that contradict each other stay solvable.
     weight = jnp.where(pinned, 1 / jnp.maximum(eps**0.5 * jnp.abs(value), eps), 0)
-    return _Plan(weight, slope, pinned)
+    return _Plan(weight, slope, pinned, plan.shift)

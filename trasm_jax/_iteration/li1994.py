@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import choose, divide, inner, largest
+from .._kernels.arrays import choose, divide, inner
 from .._kernels.line_search import Line, minimise
 from .._kernels.matrix import Matrix
 from .._kernels.subproblem import solve_subproblem
@@ -64,7 +64,7 @@ def li1994_step(
 
     held = _held(model, weight)
     y = slope + change
-    stiff = largest(jnp.abs(model.gradient) + hessian.map(jnp.abs).dot(jnp.ones_like(chosen.step)))
+    stiff = model.stiffness(hessian)
     curvature = jnp.abs(change) + jnp.where(held, stiff, 0)
     gradient = model.rows.combine(model.gradient, jnp.where(held, y, slope))
     pencil = model.rows.scale(weight, n).pencil(gradient, hessian, curvature)
@@ -79,7 +79,7 @@ def li1994_step(
         (chosen.step, chosen.decrease, chosen.length, chosen.smooth),
     )
     y = jnp.clip(plain.slope + plain.change, model.lo, model.hi)
-    return Step(step, -decrease, length, y, hessian, jnp.where(smooth, weight, 0))
+    return Step(step, -decrease, length, y, hessian, jnp.where(smooth, weight, 0), radius)
 
 
 def _held(model: Model, weight: Array) -> Array:

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.arrays import divide, epsilon, inner, norm
+from .._kernels.arrays import divide, epsilon, inner, largest, norm
 from .._kernels.line_search import Line, restrict
 from .._kernels.matrix import Matrix
 from .._kernels.scaling import Rows
 from .state import Problem, State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
-NZ = 1e-6
-LEAK = 0.75
+ZERO = 1e-6  # Near x = 0 the terms vanish too, and this share of a unit stands for them.
+LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
 SHY_SHARE = 0.99  # Of the way to a bound on which a function is not finite.
 
 
@@ -47,6 +47,11 @@ class Model(NamedTuple):
     def finite_hi(self) -> Array:
         """`hi` without the walls of the bounds, which no step crosses."""
         return jnp.where(self.hi == jnp.inf, 0, self.hi) if self.rows.bounded else self.hi
+
+    def stiffness(self, hessian: Matrix) -> Array:
+        """A curvature for held rows that is not small beside anything else in the model."""
+        bending = hessian.map(jnp.abs).dot(jnp.ones_like(self.gradient))
+        return largest(jnp.abs(self.gradient) + bending)
 
     def cost(self, value: Array) -> Array:
         """Each row's part of the penalty function."""
@@ -80,7 +85,9 @@ class Model(NamedTuple):
         """
         m = len(self.value) - 2 * len(step) * self.rows.bounded
         change = self.rows.matrix.dot(step)
-        change = jnp.where(held[:m] & (jnp.abs(change) <= epsilon(step) ** LEAK * norm(step)), 0, change)
+        change = jnp.where(
+            held[:m] & (jnp.abs(change) <= epsilon(step) ** LEAK * norm(step)), 0, change
+        )
         slope = inner(self.gradient, step)
         return restrict(slope, curvature, self.value[:m], change, self.lo[:m], self.hi[:m])
 
@@ -94,6 +101,7 @@ class Step(NamedTuple):
     multipliers: Array  # y, inside [lo, hi]
     hessian: Matrix  # B
     weight: Array  # the M⁻² for the correction, all zero for none
+    reach: Array  # the next radius should not exceed this
 
 
 def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
@@ -113,10 +121,10 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     lo = jnp.where(jnp.arange(sizes.m) < sizes.terms + sizes.equalities, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
-    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + NZ * length) / norm
+    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + ZERO * length) / norm
     floor = eps * jnp.where(length > 0, length / norm, 1) ** 2
 
-    if problem.bounds is not None:
+    if problem.bounds is not None and state.shy is not None:
         lower, upper = problem.bounds
         x, units, shy = (jnp.tile(part, 2) for part in (point.x, unit, state.shy))
         gaps = jnp.concatenate([lower - point.x, point.x - upper]) * jnp.where(shy, SHY_SHARE, 1)
@@ -124,7 +132,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
         gaps = jnp.maximum(divide(gaps, units, -jnp.inf), -(eps**-2))
         zero = jnp.zeros_like(gaps)
         value = jnp.concatenate([value, gaps])
-        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + NZ * ~shy)])
+        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ZERO * ~shy)])
         floor = jnp.concatenate([floor, zero + eps])
         lo, hi = jnp.concatenate([lo, zero]), jnp.concatenate([hi, zero + jnp.inf])
         norm = jnp.concatenate([norm, jnp.where(units > 0, units, 1)])

@@ -9,8 +9,8 @@ from jax import Array
 
 from .._kernels.arrays import choose, epsilon, inner, largest, norm
 from .model import Model, Step
-from .state import Penalty, Point, Sizes, Units
-from .stopping import Progress
+from .state import Penalty, Point, Sizes, State, Units
+from .stopping import POLISHED, Progress
 from .units import objective, objective_slopes, violations
 
 HEADROOM = 10.0  # The first level, over the objective's gradient.
@@ -18,8 +18,9 @@ FACTOR = 4.0  # By which the level rises or falls, and its target over the multi
 MAX_CUTS = 50  # A finite number, so that the penalty function settles.
 MAX_RESIZES = 200  # Likewise, the steps in which the sizes follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded size.
-STRAIN = 0.5
-FLAT = 0.01
+STRAIN = 0.5  # Weights are ample while no multiplier reaches this share of its own.
+EASY = 1e3  # A level that has risen further than this is in trouble.
+FLAT = 0.01  # The least size of a constraint, as a share of its value.
 
 
 def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
@@ -50,13 +51,41 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
     )
     first_level = jnp.where(steps == 0, level, penalty.first_level)
     first_size = jnp.where(steps == 0, size, penalty.first_size)
-    return Penalty(level, size, first_level, first_size, penalty.cuts, penalty.levelled, closest, measures)
+    return Penalty(
+        level, size, first_level, first_size, penalty.cuts, penalty.levelled, closest, measures
+    )
+
+
+def rigid_rows(sizes: Sizes, state: State) -> Array:
+    """The equalities, until the penalty has trouble with them.
+
+    Along a chain of equalities, such as a discretised ODE, releasing one only moves the violation
+    to its neighbour.
+    """
+    index = jnp.arange(len(state.multipliers))
+    if state.penalty is None:
+        return index < 0
+    easy = state.penalty.level <= EASY * jnp.maximum(state.penalty.first_level, state.units.slope)
+    is_equality = (index >= sizes.terms) & (index < sizes.terms + sizes.equalities)
+    return is_equality & easy & (state.idle < POLISHED)
 
 
 def steer(
+    sizes: Sizes, state: State, model: Model, step: Step, progress: Progress
+) -> tuple[State, Array]:
+    """Change the weights, and withdraw the trial point if they rise. Also whether to give up."""
+    if state.penalty is None:
+        return state, jnp.bool_(False)
+    penalty, again, hopeless = _reweigh(sizes, state.penalty, state.units, model, step, progress)
+    fresh = (jnp.zeros_like(state.idle), jnp.ones_like(state.radius))
+    idle, radius = choose(again & progress.stuck, fresh, (state.idle, state.radius))
+    trial = state.trial._replace(pending=~again)
+    return state._replace(penalty=penalty, trial=trial, idle=idle, radius=radius), hopeless
+
+
+def _reweigh(
     sizes: Sizes, penalty: Penalty, units: Units, model: Model, step: Step, progress: Progress
 ) -> tuple[Penalty, Array, Array]:
-    """The next weights, whether the step must be computed again, and whether to give up."""
     own = slice(sizes.terms, sizes.m)
     moved = model.value + model.rows.dot(step.step)
     moved = jnp.where(jnp.abs(moved) <= model.noise, 0, moved)
@@ -70,13 +99,15 @@ def steer(
     buys = (relief < 0) & (-price > -0.5 * relief) & matters
     eats = (relief > 0) & (price > 0.5 * relief) & ~progress.feasible
     residual = norm(model.rows.combine(model.gradient, step.multipliers))
-    pull = model.rows.matrix.tdot(jnp.where(jnp.arange(sizes.m) < sizes.terms, step.multipliers[: sizes.m], 0))
+    pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds(sizes.m)[0])
     flat = residual <= 0.1 * norm(model.gradient + pull) + progress.tol * penalty.level
     settles = ~progress.feasible & (flat & (step.gain < 0.01 * violation) | progress.stuck)
 
+    # At this level the objective is lost in the rounding of the penalty.
     saturated = epsilon(violation) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
     strained = (jnp.abs(step.multipliers[own]) >= STRAIN * model.hi[own]).any()
-    rise = ((buys | eats) & strained | settles) & ~saturated
+    outgrown = progress.feasible & (jnp.abs(step.multipliers[own]) > model.hi[own]).any()
+    rise = ((buys | eats) & strained | settles | outgrown) & ~saturated
     stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
     hopeless = saturated & ~progress.feasible & stationary
     hopeless &= (step.gain <= progress.tol * violation) | progress.stuck
@@ -86,7 +117,8 @@ def steer(
     target = FACTOR * largest(jnp.abs(step.multipliers / model.norm)[own] * penalty.size)
     cut = ~rise & (remaining <= 0.1 * violation) & (penalty.cuts < MAX_CUTS)
     cut &= (target < 0.5 * penalty.level) & (target > 0)
-    level = jnp.where(cut, jnp.maximum(target, jnp.minimum(penalty.level / FACTOR, jnp.sqrt(penalty.level * target) * 100)), penalty.level)
+    lowered = jnp.minimum(penalty.level / FACTOR, 100 * jnp.sqrt(penalty.level * target))
+    level = jnp.where(cut, jnp.maximum(target, lowered), penalty.level)
     penalty = penalty._replace(
         level=jnp.where(rise, FACTOR * penalty.level, level),
         size=jnp.where(levelling, penalty.size.min(), penalty.size),

@@ -1,7 +1,6 @@
 """The history and the verbose output."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernels.arrays import largest
@@ -15,12 +14,18 @@ def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: A
         return state
     point = state.point
     violation = largest(violations(sizes, point))
-    row = History(point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x)
+    row = History(
+        point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x
+    )
     if options.verbose:
         jax.debug.callback(_print, state.steps, row._replace(x=None, unit=None))
     if state.history is None:
         return state
-    history = jax.tree.map(lambda table, new: lax.dynamic_update_index_in_dim(table, new, state.steps, 0), state.history, row)
+    history = jax.tree.map(
+        lambda table, new: lax.dynamic_update_index_in_dim(table, new, state.steps, 0),
+        state.history,
+        row,
+    )
     return state._replace(history=history)
 
 

@@ -58,7 +58,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
     return State(
         point=problem.blank(x),
         multipliers=jnp.where(jnp.isfinite(y), y, 0),
-        trial=Trial(x, zero, zero, zero, zero, jnp.bool_(True)),
+        trial=Trial(x, zero, zero, zero, zero, zero, jnp.bool_(True)),
         radius=zero + first_radius(n),
         units=Units(memory[:n], memory[:n], memory[n], jnp.ones_like(x), zero),
         steps=jnp.int32(-1),

@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
 from .._kernels.matrix import Matrix
@@ -49,6 +50,11 @@ class Sizes(NamedTuple):
     def m(self) -> int:
         return self.terms + self.constraints
 
+    def kinds(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows are l1 terms, and which are constraints. Any past the m-th are bounds."""
+        index = np.arange(rows)
+        return index < self.terms, (index >= self.terms) & (index < self.m)
+
 
 class Problem(Protocol):
     """Flat functions of a flat x."""
@@ -89,6 +95,7 @@ class Trial(NamedTuple):
     x: Array
     gain: Array  # -Γ(s), the decrease that the model predicts
     length: Array  # of the step, in the trust region's norm
+    radius: Array  # the one to update
     noise: Array  # the rounding error of the penalty function
     doubt: Array  # what ρ allows for it
     pending: Array  # false if the penalty changed, and the step must be computed again

@@ -15,10 +15,9 @@ from .state import Sizes, State
 from .units import objective, violations
 
 VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
-PATIENCE = 40
-RST = 1.0
-BEND = 1e4
+PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a slow approach.
 POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
+ROUGH = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 MAX_IDLE = 30
 
 
@@ -26,61 +25,45 @@ class Progress(NamedTuple):
     """Where the iteration stands."""
 
     tol: Array
-    multipliers: Array  # with those of clearly inactive rows exactly at their slopes
+    multipliers: Array  # with those of inactive rows exactly at their slopes
     stationarity: Array
     noise: Array  # the rounding error of the penalty function
     doubt: Array  # the same, raised while no step makes progress
     feasible: Array
     converged: Array
-    restoring: Array  # only the violation keeps the point from being a solution
+    restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
     stuck: Array
 
 
 def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
     point, units, y = state.point, state.units, step.multipliers
-    eps, own = epsilon(y), slice(sizes.terms, sizes.m)
-    value = objective(sizes, point)
+    eps, value = epsilon(y), objective(sizes, point)
+    is_term, is_constraint = sizes.kinds(len(y))
     excess = model.cost(model.value)
-    violated = jnp.where(excess[own] > 0, jnp.abs(model.value * model.norm)[own], 0)
-    feasible = jnp.bool_(True)
-    if state.penalty is not None:
-        size = jnp.maximum(model.norm[own], VANISHING)
-        size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
-        # Far from the start, rounding could hide a violation that is plain in the user's units.
-        plain = violations(sizes, point) <= jnp.maximum(tol, eps**0.4) * jnp.maximum(1, state.penalty.first_size)
-        feasible = ((violated <= tol * size) & plain).all()
+    feasible = _is_feasible(sizes, state, model, tol)
 
-    entries = model.rows.matrix.map(jnp.abs)
     general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
-    terms = jnp.abs(model.gradient) + entries.tdot(general) + lower + upper
+    terms = jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
     bending = step.hessian.map(jnp.abs).dot(jnp.ones_like(terms))
-    # A row is inactive if it is further from its kink than its multiplier is from its slope.
-    may_rest = (jnp.arange(len(y)) < sizes.terms) | (model.lo == 0) & (model.value < 0)
-    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
-    y = jnp.where(may_rest & inactive, model.side, y)
-    # Where a constraint's gradient vanishes with its value, a multiplier at its limit means nothing.
-    is_own = (jnp.arange(len(y)) >= sizes.terms) & (jnp.arange(len(y)) < sizes.m)
-    y = jnp.where(is_own & feasible & (jnp.abs(y) >= model.hi), 0, y)
-    patience = VANISHING ** jnp.clip(2 - state.steps / PATIENCE, 0, 1).astype(y.dtype)
-    least = patience * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
+    share = VANISHING ** jnp.clip(2 - state.steps.astype(y.dtype) / PATIENCE, 0, 1)
+    least = share * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
 
-    # Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones.
-    floor = jnp.minimum(jnp.maximum(bending, least), units.x)
-    noisy = jnp.minimum(largest(terms), 100 * largest(divide(terms, units.x)) * units.x)
-    leak = (ROUNDING * eps / tol) * noisy * entries.tdot(jnp.sign(general))
-    floor = jnp.where(state.idle >= POLISHED, floor + leak + jnp.minimum(1, BEND * eps / tol) * bending, floor)
-    residual = jnp.abs(model.rows.combine(model.gradient, y))
-    stationarity = largest(divide(residual, jnp.maximum(terms, floor)))
+    # A row is inactive if it is further from its kink than its multiplier is from its slope.
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
+    y = jnp.where(inactive & (is_term | (model.lo == 0) & (model.value < 0)), model.side, y)
+    # Where a constraint's gradient vanishes with its value, a multiplier at its limit is spurious.
+    y = jnp.where(is_constraint & feasible & (jnp.abs(y) == model.hi), 0, y)
+    stationarity = _stationarity(state, model, y, terms, bending, least, tol)
 
     rounding = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
     rounding = ROUNDING * eps * (rounding + excess.sum())
-    scale = jnp.minimum(jnp.abs(value), (terms + bending).sum())
-    negligible = tol * jnp.maximum(scale, least) + rounding + inner(jnp.abs(y), model.noise)
-    gap = jnp.where(jnp.arange(len(y)) < sizes.terms, excess - y * model.value, jnp.abs(y * model.value))
+    scale = jnp.maximum(jnp.minimum(jnp.abs(value), (terms + bending).sum()), least)
+    negligible = tol * scale + rounding + inner(jnp.abs(y), model.noise)
+    gap = jnp.where(is_term, excess - y * model.value, jnp.abs(y * model.value)).sum()
     # A model that offers no decrease rules out a saddle.
-    falling = ~(step.gain - excess[own].sum() <= negligible)
-    settled = (gap.sum() <= negligible) & ~falling
+    level = step.gain - jnp.where(is_constraint, excess, 0).sum() <= negligible
+    stationary = (stationarity <= tol) & level
 
     steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
     noise = rounding + inner(steepest, model.noise)
@@ -89,11 +72,39 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         tol,
         y,
         stationarity,
-        noise=noise,
+        noise,
         doubt=jnp.maximum(noise, jnp.minimum(raised, tol * jnp.abs(value))),
         feasible=feasible,
-        converged=feasible & (stationarity <= tol) & settled,
-        restoring=~feasible & (stationarity <= RST * tol) & ~falling,
-        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & falling,
+        converged=stationary & feasible & (gap <= negligible),
+        restoring=stationary & ~feasible,
+        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & ~level,
         stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
     )
+
+
+def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
+    if state.penalty is None:
+        return jnp.bool_(True)
+    own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
+    size = jnp.maximum(model.norm[own], VANISHING)
+    size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
+    size = jnp.minimum(size, jnp.maximum(model.norm[own], state.penalty.size / tol**0.5))
+    met = (model.value[own] == 0) | (violation <= tol * size)
+    # Far from the start, rounding could hide a violation that is plain in the user's units.
+    plain = jnp.maximum(tol, epsilon(tol) ** 0.4) * jnp.maximum(1, state.penalty.first_size)
+    return (met & (violation <= plain)).all()
+
+
+def _stationarity(
+    state: State, model: Model, y: Array, terms: Array, bending: Array, least: Array, tol: Array
+) -> Array:
+    """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
+    unit, general = state.units.x, model.rows.split(jnp.abs(y), len(terms))[0]
+    floor = jnp.minimum(jnp.maximum(bending, least), unit)
+    # Rounding leaks from the large components into the small ones through the multipliers.
+    noisy = jnp.minimum(largest(terms), ROUGH * largest(divide(terms, unit)) * unit)
+    leak = ROUNDING * noisy * model.rows.matrix.map(jnp.abs).tdot(jnp.sign(general))
+    allowed = epsilon(y) / tol * (leak + ROUGH * bending)
+    floor += jnp.where(state.idle >= POLISHED, allowed, 0)
+    residual = jnp.abs(model.rows.combine(model.gradient, y))
+    return largest(divide(residual, jnp.maximum(terms, floor)))

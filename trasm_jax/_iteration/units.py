@@ -13,7 +13,7 @@ from .state import Point, Problem, Sizes, Units
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
-STALE = 1e3
+STALE = 1e3  # A unit from a long excursion is never kept at more than this multiple.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -63,8 +63,11 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     reach = _reach(sizes, point, slopes, value)
     guess = jnp.minimum(1, MARGIN * reach)
     peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
-    peak = jnp.minimum(peak, STALE * jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0)))
-    unit = jnp.maximum(x, jnp.minimum(peak, jnp.maximum(SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf), units.x / jnp.where(slow, SHRINK, 1))))
+    natural = jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0))
+    peak = jnp.minimum(peak, STALE * natural)
+    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf)
+    wanted = jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
+    unit = jnp.maximum(x, jnp.minimum(peak, wanted))
     if problem.bounds is not None:
         unit = jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
     far = max(1e15, epsilon(x) ** -1.25)

@@ -62,7 +62,9 @@ class ScaledQR(NamedTuple):
         step = -apply_transposed(self.basis, reduced)
         return step, multipliers + self.weight * self.matrix.dot(step)
 
-    def pencil(self, gradient: Array, hessian: Dense, diagonal: Array | None, curvature: Array) -> Pencil:
+    def pencil(
+        self, gradient: Array, hessian: Dense, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
         basis = self.basis
         identity = jnp.eye(len(basis), dtype=basis.dtype)
         smooth = product(product(basis, hessian.values), basis.T)
@@ -72,11 +74,9 @@ class ScaledQR(NamedTuple):
         # Rounding must not make a singular Hessian look indefinite.
         reduced = reduced * (1 + 16 * epsilon(basis) * identity)
 
-        def shifted(shift: Array) -> tuple[Array, Solver]:
+        def shifted(shift: Array) -> Solver:
             inverse = inverse_cholesky(reduced + shift * identity)
-            return jnp.isfinite(inverse).all(), lambda v: apply_transposed(
-                inverse, apply(inverse, v)
-            )
+            return lambda v: apply_transposed(inverse, apply(inverse, v))
 
         return Pencil(
             gradient=apply(basis, gradient),

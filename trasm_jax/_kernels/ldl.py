@@ -55,13 +55,20 @@ class SaddleSystem:
         with self._lock, np.errstate(all="ignore"):
             if not (self._values and all(map(np.array_equal, arrays, self._values))):
                 self._values = [array.copy() for array in arrays]
-                self._definite = self._factorise(*(array.astype(float, copy=False) for array in arrays))
+                self._definite = self._factorise(
+                    *(array.astype(float, copy=False) for array in arrays)
+                )
             if not self._definite:
                 return np.full_like(right, np.nan)
             return self._refine(right.astype(float)).astype(right.dtype, copy=False)
 
     def _factorise(
-        self, scale: np.ndarray, entries: np.ndarray, weight: np.ndarray, diagonal: np.ndarray, hessian: np.ndarray
+        self,
+        scale: np.ndarray,
+        entries: np.ndarray,
+        weight: np.ndarray,
+        diagonal: np.ndarray,
+        hessian: np.ndarray,
     ) -> bool:
         self._kept = weight > 0
         entries = entries * self._kept[self._jacobian[0]]
@@ -74,7 +81,7 @@ class SaddleSystem:
             return False
         data[: self._n] += np.maximum(0, LEAST_PIVOT * scale - np.abs(diagonal)) * (diagonal >= 0)
         data[self._n : len(self._diagonal)] = -np.maximum(slack, LEAST_SLACK / scale)
-        np.take(data, self._order, out=self._matrix.data, mode="clip")
+        self._matrix.data[:] = data[self._order]
         self._solver.update(self._matrix, upper=True)
         self._matrix.data[self._diagonal_places] = 0
         if not len(hessian):

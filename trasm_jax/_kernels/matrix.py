@@ -16,7 +16,7 @@ class Pencil(NamedTuple):
 
     gradient: Array
     bound: Array  # H + bound N is positive semidefinite
-    shifted: Callable[[Array], tuple[Array, Solver]]  # γ -> (is H + γN definite, its inverse)
+    shifted: Callable[[Array], Solver]  # γ -> (H + γN)⁻¹, which gives NaN unless it is definite
     metric: Callable[[Array], Array]  # z -> Nz
     expand: Callable[[Array], Array]  # z -> s
     reduce: Callable[[Array], Array]  # its transpose
@@ -29,7 +29,9 @@ class Factor(Protocol):
         """The s and λ with diagonal·s + Aᵀλ = -gradient and λ = weight·(As + offset)."""
         ...
 
-    def pencil(self, gradient: Array, hessian: Any, diagonal: Array | None, curvature: Array) -> Pencil:
+    def pencil(
+        self, gradient: Array, hessian: Any, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
         """The pencil with H = hessian + diag(diagonal) + Aᵀdiag(weight·curvature)A."""
         ...
 

@@ -10,14 +10,14 @@ holds the released rows at their limits and solves (3.19) for the rest with one 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .arrays import choose, divide, epsilon, inner, largest, repeat
+from .arrays import divide, epsilon, inner, largest, repeat
 from .scaling import Rows
 
 ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
 MAX_PASSES = 30
-FULL_PASSES = 2  # Plain Newton steps nearly always finish. Later ones are damped, to stop cycling.
+FULL_PASSES = 15  # Plain Newton steps nearly always finish. Later ones are damped, to stop cycling.
 MAX_PROBES = 30
 
 
@@ -42,6 +42,8 @@ def boxed_multipliers(
     distance, centre, lo, hi = box
     eps = epsilon(gradient)
 
+    inside = jnp.where(jnp.isfinite(hi), 0.5 * (lo + hi), lo + 1)
+
     def newton(count: Array, dual: _Dual) -> tuple[Array, _Dual]:
         released = (dual.unclipped <= lo) | (dual.unclipped >= hi)
         held = jnp.where(released, jnp.clip(dual.unclipped, lo, hi), centre)
@@ -54,14 +56,18 @@ def boxed_multipliers(
         size = inner(step, step) + inner(distance * (y - centre), y - centre)
         done = ~(inner(error, error) > accuracy * size + (eps * largest(jnp.abs(gradient))) ** 2)
         skip = done | (count < FULL_PASSES)
-        return done, choose(skip, full, _damp(gradient, rows, box, dual, full, skip))
+        # A row that would leap from one limit to the other must try the inside first.
+        leaps = (dual.unclipped >= hi) & (full.unclipped <= lo)
+        leaps |= (dual.unclipped <= lo) & (full.unclipped >= hi)
+        plain = _Dual(step, jnp.where(leaps & ~done, inside, full.unclipped))
+        return done, lax.cond(skip, lambda: plain, lambda: _damp(gradient, box, dual, full))
 
     dual = repeat(newton, _Dual(jnp.zeros_like(gradient), guess), MAX_PASSES)
     return dual.step, jnp.clip(dual.unclipped, lo, hi)
 
 
-def _damp(gradient: Array, rows: Rows, box: Box, old: _Dual, new: _Dual, skip: Array) -> _Dual:
-    """The dual's minimiser between two points, by regula falsi on its monotone derivative."""
+def _damp(gradient: Array, box: Box, old: _Dual, new: _Dual) -> _Dual:
+    """The dual's minimiser between two points, by Newton steps on its monotone derivative."""
     direction = new.step - old.step
     swing = new.unclipped - old.unclipped
     change = swing * box.distance
@@ -69,7 +75,7 @@ def _damp(gradient: Array, rows: Rows, box: Box, old: _Dual, new: _Dual, skip: A
     enters = divide(jnp.where(swing > 0, box.lo, box.hi) - old.unclipped, swing, jnp.inf)
     leaves = divide(jnp.where(swing > 0, box.hi, box.lo) - old.unclipped, swing, jnp.inf)
 
-    def probe(count: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def probe(count: Array, bracket: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         t, left, right = bracket
         y = jnp.clip(old.unclipped + t * swing, box.lo, box.hi)
         slope = base + t * curvature + inner(y, change)
@@ -81,7 +87,7 @@ def _damp(gradient: Array, rows: Rows, box: Box, old: _Dual, new: _Dual, skip: A
         left = jnp.where(root >= start, jnp.minimum(root, end), left)
         right = jnp.where(root <= end, jnp.maximum(root, start), right)
         t = jnp.where((left < root) & (root < right), root, 0.5 * (left + right))
-        return skip | ~(left < right), (t, left, right)
+        return ~(left < right), (t, left, right)
 
     one = jnp.ones_like(base)
     t = repeat(probe, (one, 0 * one, one), MAX_PROBES)[0]

@@ -7,7 +7,7 @@ from .arrays import inner
 
 FUSED_LENGTH = 32  # XLA fuses a sum of up to this many terms with its neighbours.
 FUSED_WORK = 512  # And no more multiplications than this are worth fusing.
-PLAIN_ORDER = 48  # Up to this many variables and entries, a loop of array operations
+PLAIN_ORDER = 24  # Up to this many variables and entries, a loop of array operations
 PLAIN_ENTRIES = 4095  # beats a library call, and keeps the iteration in one kernel.
 
 

@@ -72,4 +72,6 @@ class Scaling(NamedTuple):
         n = len(gradient)
         _, lower, upper = self.rows.split(self.weight * curvature, n)
         general, _, _ = self.rows.split(curvature, n)
-        return self.factor.pencil(gradient, hessian, lower + upper if self.rows.bounded else None, general)
+        return self.factor.pencil(
+            gradient, hessian, lower + upper if self.rows.bounded else None, general
+        )

@@ -27,7 +27,8 @@ class Pattern:
     def system(self, hessian: "Pattern | None") -> SaddleSystem:
         """The systems with this pattern as A. Without a Hessian, H is diagonal."""
         if hessian not in self._systems:
-            index = (self.rows[:0],) * 2 if hessian is None else (hessian.rows, hessian.columns)
+            none = (self.rows[:0], self.rows[:0])
+            index = none if hessian is None else (hessian.rows, hessian.columns)
             self._systems[hessian] = SaddleSystem(self.shape, (self.rows, self.columns), index)
         return self._systems[hessian]
 
@@ -88,11 +89,13 @@ class SparseFactor(NamedTuple):
         solution = _on_host(self.matrix.pattern.system(None), right, one, *values)
         return solution[: len(gradient)], solution[len(gradient) :]
 
-    def pencil(self, gradient: Array, hessian: Sparse, diagonal: Array | None, curvature: Array) -> Pencil:
+    def pencil(
+        self, gradient: Array, hessian: Sparse, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
         matrix, system = self.matrix, self.matrix.pattern.system(hessian.pattern)
         bound = largest(hessian.map(jnp.abs).dot(jnp.ones_like(gradient)))
 
-        def shifted(shift: Array) -> tuple[Array, Solver]:
+        def shifted(shift: Array) -> Solver:
             weight = self.weight * (curvature + shift)
             total = shift * self.diagonal + (0 if diagonal is None else diagonal)
             scale = jnp.maximum(bound + shift, 1e-4 * largest(jnp.abs(gradient)))
@@ -102,7 +105,7 @@ class SparseFactor(NamedTuple):
                 values = (matrix.values, weight, total, hessian.values)
                 return _on_host(system, right, scale, *values)[: len(v)]
 
-            return jnp.bool_(True), solve
+            return solve
 
         def metric(z: Array) -> Array:
             weight = lax.min(self.weight, jnp.full_like(self.weight, METRIC_WEIGHT))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .arrays import divide, epsilon, inner, repeat
 from .matrix import Pencil
@@ -29,9 +29,9 @@ class _Search(NamedTuple):
 
 
 def solve_subproblem(
-    pencil: Pencil, radius: Array, accuracy: float = ACCURACY
+    pencil: Pencil, radius: Array, guess: Array | float = 0.0, accuracy: float = ACCURACY
 ) -> tuple[Array, Array]:
-    """The global solution of (3.25) as a step s, and its shift γ."""
+    """The global solution of (3.25) as a step s, and its shift γ. `guess` is the first γ."""
     gradient = pencil.gradient
     eps = epsilon(gradient)
     # N ≥ I, so this bounds the gradient's norm in the dual metric.
@@ -46,41 +46,50 @@ def solve_subproblem(
         scale = divide(1, length)
         return length, z * scale, image * scale
 
-    def attempt(count: Array, search: _Search) -> tuple[Array, _Search]:
+    def attempt(_: Array, search: _Search) -> tuple[Array, _Search]:
         shift = search.shift
-        definite, solve = pencil.shifted(shift)
+        solve = pencil.shifted(shift)
         z = -solve(gradient)
         length, _, image = normalised(z)
-        newton = shift + divide(length / radius - 1, inner(image, solve(image)))
-        definite &= jnp.isfinite(length)
-        inside = definite & (length < radius)
-        solved = definite & ((jnp.abs(length - radius) <= accuracy * radius) | inside & (count == 0))
+        definite = jnp.isfinite(length)
+        inside = length < radius
+        solved = (jnp.abs(length - radius) <= accuracy * radius) | inside & (shift <= floor)
 
-        # The factor `shift` keeps the iterate in range when H + γN is nearly singular.
-        growth, probe, probe_image = normalised(solve(shift * search.probe))
-        least = shift * inner(search.probe, probe) / growth
+        def look_ahead() -> tuple[Array, ...]:
+            newton = shift + divide(length / radius - 1, inner(image, solve(image)))
+            # The factor `shift` keeps the iterate in range when H + γN is nearly singular.
+            growth, probe, probe_image = normalised(solve(shift * search.probe))
+            return newton, shift * inner(search.probe, probe) / growth, probe, probe_image
+
+        unknown = (jnp.full_like(shift, jnp.nan), jnp.full_like(shift, jnp.inf), z, z)
+        newton, least, probe, probe_image = lax.cond(
+            definite & ~solved, look_ahead, lambda: unknown
+        )
         along = length * inner(image, probe)
         room = radius**2 - length**2
         reach = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
         hard = inside & (reach**2 * least <= accuracy * (shift * radius**2 - inner(gradient, z)))
 
-        low = jnp.where(inside, jnp.maximum(search.low, shift - least), shift)
+        low = jnp.where(inside, jnp.fmax(search.low, shift - least), jnp.maximum(shift, 2 * floor))
         high = jnp.where(inside, shift, search.high)
         split = jnp.where(inside, low + 0.05 * (high - low), jnp.sqrt(low * high))
-        split = jnp.where(count == 0, high, jnp.maximum(split, low + 0.01 * (high - low)))
+        split = jnp.where(shift <= floor, high, jnp.maximum(split, low + 0.01 * (high - low)))
+        split = jnp.where(low <= floor, floor, split)
         z = jnp.where(hard & ~solved, z + reach * probe, z)
         z = z * jnp.minimum(1, divide(radius, length, 1))
         return solved | hard | (high - low <= eps * high), _Search(
-            shift=jnp.where(definite & (newton > low) & (newton <= high) & (newton != shift), newton, split),
+            shift=jnp.where((newton > low) & (newton <= high) & (newton != shift), newton, split),
             low=low,
             high=high,
-            probe=jnp.where(definite & jnp.isfinite(least), probe_image, search.probe),
+            probe=jnp.where(jnp.isfinite(least), probe_image, search.probe),
             best=jnp.where(definite, z, search.best),
             best_shift=jnp.where(definite, shift, search.best_shift),
         )
 
     # Any fixed direction will do that no symmetry of a problem makes orthogonal to an eigenvector.
     probe = jnp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
-    start = _Search(floor, floor, ceiling, probe, jnp.zeros_like(gradient), floor)
+    start = _Search(
+        jnp.clip(guess, floor, ceiling), floor, ceiling, probe, jnp.zeros_like(gradient), floor
+    )
     search = repeat(attempt, start, MAX_FACTORISATIONS)
     return pencil.expand(search.best), search.best_shift

@@ -10,6 +10,7 @@ from typing import Any
 
 import asdex
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,7 +64,9 @@ class SparseStorage:
         pulled = _long_rows(jacobian) & modes.reverse | (not modes.forward)
         self._column_colours = _colours(jacobian[~pulled])
         self._row_colours = np.full(m, -1)
-        self._row_colours[pulled] = np.arange(pulled.sum()) if modes.forward else _colours(jacobian.T)
+        self._row_colours[pulled] = (
+            np.arange(pulled.sum()) if modes.forward else _colours(jacobian.T)
+        )
         pushed = (self._column_colours.max() + 1) * m
         self._jacobian_places = np.where(
             pulled[rows],

@@ -9,6 +9,7 @@ from typing import Any
 
 import asdex
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,7 +54,9 @@ def find_patterns(
             x, y = np.zeros(n, functions.dtype), np.zeros(m, functions.dtype)
             return _detect(name, function, height, x, y, unknown)
         if np.shape(matrix) != (height, n):
-            raise ValueError(f"sparse.{name} must have shape {(height, n)}, not {np.shape(matrix)}.")
+            raise ValueError(
+                f"sparse.{name} must have shape {(height, n)}, not {np.shape(matrix)}."
+            )
         return entries(matrix)
 
     jacobian, hessian = pattern("jacobian", rows, m), pattern("hessian", gradient, n)

@@ -10,10 +10,11 @@ from jax import Array, lax
 from .._iteration.state import Point, Sizes
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
-from .._kernels.products import is_plain
+from .._kernels.products import PLAIN_ORDER, is_plain
 from .modes import Modes
 from .tracing import Functions, primitives
 
+TALL = 32  # rows
 SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
 
 
@@ -34,9 +35,11 @@ class DenseStorage(NamedTuple):
 
     @classmethod
     def suiting(cls, functions: Functions) -> "DenseStorage":
-        """All directions at once would turn a small problem's A @ x into a library call."""
+        """All directions at once would turn a small problem's A @ x into a library call. In a
+        tall one, XLA would compute the functions again for each direction."""
         n, m = functions.sizes.n, functions.sizes.m
-        return cls(is_plain(n, n * (n + m)) and "dot_general" in primitives(functions.jaxpr))
+        has_products = "dot_general" in primitives(functions.jaxpr)
+        return cls(is_plain(n, n * (n + m)) if has_products else n <= PLAIN_ORDER and m >= TALL)
 
     def _columns(self, product: Callable[[Array], Array], size: int, dtype: Any) -> Array:
         basis = jnp.eye(size, dtype=dtype)
@@ -47,7 +50,7 @@ class DenseStorage(NamedTuple):
 
     def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Dense:
         if forward:
-            return Dense(self._columns(lambda v: jax.jvp(rows, (x,), (v,))[1], len(x), x.dtype))
+            return Dense(self._columns(jax.linearize(rows, x)[1], len(x), x.dtype))
         values, pull = jax.vjp(rows, x)
         return Dense(self._columns(lambda y: pull(y)[0], len(values), x.dtype).T)
 
@@ -104,10 +107,8 @@ class FlatProblem(NamedTuple):
         return m >= n and (self.bounds is None or m * n > SMALL_JACOBIAN)
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
-        push = self.modes.push
-        assert push is not None
         gradient = self.modes.gradient(lambda x: self.lagrangian(x, multipliers))
-        return self.storage.hessian(lambda v: push(gradient, x, v), x)
+        return self.storage.hessian(self.modes.linearise(gradient, x), x)
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
         push = self.modes.push

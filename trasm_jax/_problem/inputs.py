@@ -72,7 +72,9 @@ def as_array(value: Any, name: str) -> Any:
 def start_leaves(x0: Any, name: str = "x0") -> tuple[list[Any], Layout, np.dtype]:
     """The arrays of a starting point, its layout, and the dtype to solve in."""
     if x0 is None:
-        raise ValueError(f"{name} is missing. Pass a starting point, as in solve(f, x0=[0.0, 0.0]).")
+        raise ValueError(
+            f"{name} is missing. Pass a starting point, as in solve(f, x0=[0.0, 0.0])."
+        )
     raw, tree = jax.tree.flatten(x0, is_leaf=_is_table)
     leaves = [as_array(leaf, name) for leaf in raw]
     if not any(leaf.size for leaf in leaves):

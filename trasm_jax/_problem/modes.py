@@ -34,6 +34,12 @@ class Modes(NamedTuple):
     def gradient(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return jax.grad(function) if self.reverse else jax.jacfwd(function)
 
+    def linearise(self, function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+        """`push` at x, with the work that all tangents share done once."""
+        if self.push is _forward:
+            return jax.linearize(function, x)[1]
+        return lambda tangent: _twice_reverse(function, x, tangent)
+
 
 def find_modes(functions: Functions, parameters: Sequence[Any]) -> Modes:
     names = primitives(functions.jaxpr)

@@ -48,7 +48,12 @@ class Request(NamedTuple):
         return digest.digest()
 
     def storage(
-        self, functions: Functions, modes: Modes, options: Options, known: list[Any], unknown: list[Any]
+        self,
+        functions: Functions,
+        modes: Modes,
+        options: Options,
+        known: list[Any],
+        unknown: list[Any],
     ) -> Storage:
         if options.quasi_newton:
             raise ValueError(

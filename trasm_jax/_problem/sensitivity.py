@@ -146,7 +146,7 @@ def _solve(system: _System, top: Array, bottom: Array) -> Pair:
     weight = jnp.where(active, eps**-0.7, 0).astype(top.dtype)
     pencil = rows.scale(weight, len(top)).pencil(force, hessian, jnp.full_like(gap, stiffness))
     # The shift picks the least change where the solution is not unique.
-    _, inverse = pencil.shifted(eps**0.85 * stiffness)
+    inverse = pencil.shifted(eps**0.85 * stiffness)
 
     def residuals(dx: Array, dy: Array) -> Pair:
         return rows.combine(hessian.dot(dx) - force, dy), jnp.where(active, rows.dot(dx) - gap, 0)

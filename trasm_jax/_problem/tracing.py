@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -86,13 +87,19 @@ def _call(name: str, function: Any, x: Any, args: tuple) -> Any:
             "Close over any size or count, since the numbers in args are traced."
         ) from error
     leaves = jax.tree.leaves(value)
-    if value is None or not all(isinstance(v, Array | np.ndarray) or np.isscalar(v) for v in leaves):
+    if value is None or not all(
+        isinstance(v, Array | np.ndarray) or np.isscalar(v) for v in leaves
+    ):
         raise TypeError(f"{name} must return numbers, but it returned {value!r}.")
     if any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"{name} returns complex values. Return their real and imaginary parts.")
-    if any(jnp.result_type(leaf) == bool for leaf in leaves):
+    if any(jnp.result_type(leaf).kind == "b" for leaf in leaves):
         raise TypeError(f"{name} returns booleans. For a <= b or a == b, return a - b.")
-    if name != "f" and type(value) is list and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value):
+    if (
+        name != "f"
+        and type(value) is list
+        and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value)
+    ):
         return jnp.asarray(value)
     return value
 

@@ -1,0 +1,53 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+ROOT = Path(__file__).parents[1]
+
+
+def spawn(code, *argv, **env):
+    """A fresh interpreter with JAX's default flags, in float64 unless `env` says otherwise."""
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "scripts")])
+    env = os.environ | {"XLA_FLAGS": "", "JAX_ENABLE_X64": "1", "PYTHONPATH": paths} | env
+    head = "import sys, jax, jax.numpy as jnp, numpy as np\n"
+    command = [sys.executable, "-c", head + textwrap.dedent(code), *map(str, argv)]
+    return subprocess.Popen(
+        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(process, timeout=300):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err[-3000:]
+    return out
+
+
+def run(code, *argv, **env):
+    return finish(spawn(code, *argv, **env))
+
+
+def close(actual, expected, tol=1e-7):
+    flat = [ravel_pytree(jax.tree.map(jnp.asarray, tree))[0] for tree in (actual, expected)]
+    assert np.isfinite(flat[0]).all(), actual
+    np.testing.assert_allclose(*flat, rtol=tol, atol=tol)
+
+
+def lagrangian_gradient(case, solution):
+    """The documented sum, from the problem's own derivatives."""
+    y = solution.multipliers
+
+    def lagrangian(x):
+        parts = ((case.c, y.c), (case.eq, y.eq), (case.ineq, y.ineq))
+        return (case.f(x) if case.f else 0) + sum(jnp.sum(w * fn(x)) for fn, w in parts if fn)
+
+    return jax.grad(lagrangian)(solution.x) - y.lower + y.upper

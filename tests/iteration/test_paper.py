@@ -1,0 +1,120 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems.paper import CASES, FIGURE_7, TABLE_1
+
+from trasm_jax import init, solve, step
+from trasm_jax._iteration import li1994, loop
+from trasm_jax._iteration.model import linearise
+
+
+@functools.cache
+def solved(name, method="boxed"):
+    return solve(**CASES[name].arguments, method=method)
+
+
+def assert_minimum(name, solution, tol=1e-8):
+    case = CASES[name]
+    value = float(jnp.abs(case.c(solution.x)).sum())
+    assert any(abs(value - v) <= tol * (abs(v) or 1) for v in (case.best, *case.other_minima))
+
+
+@pytest.mark.parametrize("method", ["boxed", "li1994"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_minimum_is_reached_to_eight_digits(name, method):
+    assert_minimum(name, solved(name, method))
+    assert solved(name, method).success
+
+
+def test_figure_7_takes_at_most_290_evaluations():
+    assert sum(solved(name, "boxed").evaluations for name in FIGURE_7) <= 290
+
+
+@pytest.mark.parametrize(("name", "steps"), TABLE_1.items())
+def test_table_1(name, steps):
+    assert solved(name, "boxed").steps <= steps
+    assert solved(name, "li1994").steps <= 1.5 * steps
+
+
+def test_the_second_scaling_leaves_the_kink_of_3_17():
+    name = "modified_rosenbrock"
+    assert max(solved(name, "boxed").steps, solved(name, "li1994").steps) <= 7
+    assert solved(name, "li1994-d").steps >= 15
+
+
+@pytest.mark.parametrize("name", ["rosenbrock_10", "rosenbrock_100", "bard", "el_attar_5_2"])
+def test_quasi_newton_reaches_the_minimum(name):
+    solution = solve(**CASES[name].arguments, hessian="quasi-newton")
+    assert_minimum(name, solution)
+    assert solution.success
+
+
+@pytest.mark.parametrize("method", ["boxed", "li1994"])
+def test_local_convergence_is_quadratic(method):
+    """The minimum (-0.6, -0.8) lies on a curved kink, and is no vertex."""
+    solution = solve(
+        lambda x: 0.6 * x[0] + 0.8 * x[1], lambda x: x @ x - 1, [-0.3, -1.1],
+        method=method, history=True, tol=1e-13,
+    )  # fmt: skip
+    points = solution.history.x[np.asarray(solution.history.accepted)]
+    errors = np.linalg.norm(points - np.array([-0.6, -0.8]), axis=1)
+    assert errors[-1] < 1e-12
+    near = np.flatnonzero(errors[:-1] < 0.1)
+    assert len(near) >= 2
+    assert (errors[near + 1] <= 10 * errors[near] ** 2 + 1e-15).all()
+
+
+@jax.jit
+def model_and_step(state):
+    program, inputs = state._program, state._inputs
+    problem = program.problem(inputs.parameters, None)
+    model = linearise(problem, state._state, normalise_terms=False)
+    return model, loop._find_step(problem, program.options, state._state, model)
+
+
+def gradient_benchmark(a, c, weight, hessian, radius):
+    """Ψ* of (3.30) along the projected gradient, by the paper's own equations and a fine grid."""
+    sign = np.where(c >= 0, 1, -1)
+    change = -np.linalg.solve(a @ a.T + np.diag(1 / weight), a @ a.T @ sign)
+    d = -a.T @ (sign + change)
+    v = a @ d
+    knots = np.sort((-c / v)[c * v < 0])
+    limit = min(radius / np.sqrt(d @ d + weight @ v**2), *knots[1:2], np.inf)
+    t = np.r_[np.linspace(0, limit, 4000), knots[knots < limit]]
+    bend = d @ hessian(sign + change) @ d + (np.abs(change) * weight) @ v**2
+    return (np.abs(c + t[:, None] * v).sum(1) - np.abs(c).sum() + bend * t**2 / 2).min(), change
+
+
+@pytest.mark.parametrize("name", ["rosenbrock_10", "el_attar_5_2", "modified_rosenbrock"])
+def test_li1994_steps_meet_the_decrease_conditions(name):
+    case, checked = CASES[name], 0
+    second = jax.jit(jax.hessian(case.c))
+    state = init(**case.arguments, method="li1994")
+    while not state.done:
+        model, found = jax.tree.map(np.asarray, model_and_step(state))
+        a, c, radius = model.rows.matrix.values.T, model.value, float(state._state.radius)
+        unit = np.asarray(state._state.units.x)
+        tensor = np.asarray(second(state.x)) * unit * unit[:, None]
+        state = step(state)
+        assert found.length <= radius * (1 + 1e-12)
+        if np.abs(c).min() < 1e-15 or found.gain < 1e-12:
+            continue  # The conditions are stated for differentiable points.
+
+        def hessian(y, tensor=tensor):
+            return np.tensordot(y, tensor, 1)
+
+        weight = 1 / np.abs(c)
+        with_d, change = gradient_benchmark(a, c, weight, hessian, radius)
+        wrong = np.abs(np.sign(c) + change) - 1
+        freed = np.flatnonzero(np.abs(c) < li1994.EPSILON * wrong)
+        if len(freed):
+            weight[freed[np.abs(c[freed]).argmin()]] = 1
+        with_second = gradient_benchmark(a, c, weight, hessian, radius)[0]
+        beta = li1994.BETA_1 * li1994.BETA_2
+        assert -found.gain <= beta * with_d  # (AC.1)
+        assert -found.gain <= beta * with_second  # (AC.2)
+        checked += 1
+    assert checked >= 1

@@ -1,0 +1,45 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import close
+from problems.paper import CASES
+
+import trasm_jax
+from trasm_jax import plot
+
+CASE = CASES["rosenbrock_10"]
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def test_convergence_and_path(ax):
+    solution = trasm_jax.solve(**CASE.arguments, history=True)
+    count = int(solution.steps) + 1
+    assert plot.path(solution, c=CASE.c, regions=[0, 1], ax=ax) is ax
+    close(ax.lines[0].get_xydata(), solution.history.x[:count])
+    assert len(ax.patches) == 2
+    radius = next(line for line in plot.convergence(solution).lines if line.get_label() == "radius")
+    close(radius.get_ydata(), solution.history.radius[:count])
+    with pytest.raises(ValueError, match="history=True"):
+        plot.convergence(trasm_jax.solve(**CASE.arguments))
+
+
+def test_a_fit_lies_inside_its_band(ax):
+    x = np.linspace(0, 1, 21)
+    result = trasm_jax.fit(lambda x, p: p * x, x, x + np.sin(50 * x) / 9, 0.0)
+    assert plot.fit(result, ax) is ax
+    grid, curve = ax.lines[1].get_data()
+    close(curve, result.predict(grid))
+    assert ax.collections[0].get_paths()[0].contains_point((grid[150], curve[150]))
+
+
+def test_basins_draw_every_start(ax):
+    starts = np.random.default_rng(0).normal(size=(40, 2))
+    assert plot.basins(trasm_jax.multistart(None, lambda x: x**2 - 1, starts), ax) is ax
+    assert [len(ax.collections), sum(len(c.get_offsets()) for c in ax.collections)] == [4, 40]

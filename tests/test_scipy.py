@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+from scipy import optimize, sparse
+
+from trasm_jax import scipy_method
+
+ROWS, LIMITS = np.array([[1, -2], [-1, -2], [-1, 2]]), np.array([-2, -6, -2])
+
+
+def fun(x, a):
+    return (x[0] - 1) ** 2 + (x[1] - a) ** 2
+
+
+def minimize(fun=fun, **options):
+    return optimize.minimize(fun, [2, 0], args=(2.5,), method=scipy_method, **options)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "bounds"),
+    [
+        ({"type": "ineq", "fun": lambda x, b: ROWS @ x - b, "args": (LIMITS,)}, [(0, None)] * 2),
+        (optimize.LinearConstraint(sparse.csr_array(ROWS), LIMITS), optimize.Bounds(0, np.inf)),
+        ([optimize.NonlinearConstraint(lambda x: ROWS @ x, LIMITS, [-2, 9, np.inf])], None),
+        (({"type": "eq", "fun": lambda x: ROWS[0] @ x + 2},), np.array([[0, 9], [0, 9]])),
+    ],
+)
+def test_constraints_in_every_form_and_always_float64(constraints, bounds):
+    with jax.enable_x64(False):
+        result = minimize(constraints=constraints, bounds=bounds, tol=1e-10)
+    assert isinstance(result, optimize.OptimizeResult) and result.success is True
+    assert type(result.x) is np.ndarray and result.x.dtype == np.float64
+    close((result.x, result.fun, result.jac), ([1.4, 1.7], 0.8, [0.8, -1.6]), 1e-9)
+
+
+def valley(x, a):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - a) ** 2
+
+
+def test_callbacks_and_maxiter():
+    seen = []
+    result = minimize(valley, callback=seen.append)
+    assert len(seen) == result.nit
+    close(seen[-1], [2.5, 6.25])
+
+    def stop(intermediate_result):
+        assert intermediate_result.fun == pytest.approx(valley(intermediate_result.x, 2.5))
+        raise StopIteration
+
+    stopped = minimize(valley, callback=stop)
+    assert (stopped.success, stopped.status, stopped.nit) == (False, 99, 1)
+    short = minimize(valley, options={"maxiter": 2})
+    assert (short.success, short.nit) == (False, 2)
+
+
+def test_jac_true_and_unknown_options():
+    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
+        result = minimize(lambda x, a: (fun(x, a), jnp.zeros(2)), jac=True, options={"ftol": 1})
+    close(result.x, [1, 2.5])
+
+
+def test_a_numpy_function_is_told_how_to_port():
+    with pytest.raises(TypeError, match=r"jax\.numpy"):
+        minimize(lambda x, a: optimize.rosen(np.asarray(x)))
