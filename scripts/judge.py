@@ -34,12 +34,17 @@ class Judge:
         self._values = jax.jit(parts)
         self._derivatives = jax.jit(jax.jacobian(parts))
 
-    def __call__(self, point: object) -> Verdict:
+    def measure(self, point: object) -> tuple[float, float]:
+        """The objective and the largest violation."""
         x = np.asarray(point, float).ravel()
         f, c, eq, ineq = map(np.asarray, self._values(x))
         lower, upper = self.case.box
-        objective = float(f[0] + np.abs(c).sum())
-        violation = float(np.max(np.r_[0, np.abs(eq), ineq, lower - x, x - upper]))
+        violation = np.max(np.r_[0, np.abs(eq), ineq, lower - x, x - upper])
+        return float(f[0] + np.abs(c).sum()), float(violation)
+
+    def __call__(self, point: object) -> Verdict:
+        x = np.asarray(point, float).ravel()
+        objective, violation = self.measure(x)
         if not (np.isfinite(objective) and violation <= TOLERANCE):
             return Verdict(False, objective, violation, np.nan)
         best = self.case.best

@@ -14,6 +14,12 @@ from scipy.optimize import Bounds, minimize
 from problems import Case
 
 MAX_ITERATIONS = 1000
+IPYOPT_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": MAX_ITERATIONS,
+    "check_derivatives_for_naninf": "yes",  # Without it, a NaN crashes the linear solver.
+}
 
 
 class Outcome(NamedTuple):
@@ -89,14 +95,11 @@ def _into(function: Callable) -> Callable:
 def ipopt(p: Smooth) -> Callable[[Any], Outcome]:
     import ipyopt
 
-    # Without the check, a NaN derivative crashes IPOPT's linear solver.
-    options = {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS}
-    options["check_derivatives_for_naninf"] = "yes"
     solver = ipyopt.Problem(
         p.size, p.lower, p.upper, p.m, p.row_lower, np.zeros(p.m),
         p.jacobian_index, p.hessian_index,
         p.objective, _into(p.gradient), _into(p.rows), _into(p.jacobian), _into(p.hessian),
-        ipopt_options=options,
+        ipopt_options=IPYOPT_OPTIONS,
     )  # fmt: skip
 
     def run(x0: Any) -> Outcome:
@@ -167,3 +170,79 @@ def slsqp(p: Smooth) -> Callable[[Any], Outcome]:
 
 
 PEERS = {"IPOPT": ipopt, "Uno": uno, "SLSQP": slsqp}
+
+
+def casadi_ipopt(case: Case) -> Callable[[Any], Outcome]:
+    """IPOPT with casadi's own sparse derivatives. The case's functions must accept its symbols."""
+    import casadi
+
+    n = np.size(case.x0)
+    x = casadi.SX.sym("x", n)
+    c, eq, ineq = (fn(x) if fn else casadi.SX(0, 1) for fn in (case.c, case.eq, case.ineq))
+    k = c.numel()
+    p, q = casadi.SX.sym("p", k), casadi.SX.sym("q", k)
+    program = {
+        "x": casadi.vertcat(x, p, q),
+        "f": (case.f(x) if case.f else 0) + casadi.sum1(p + q),
+        "g": casadi.vertcat(c - p + q, eq, ineq),
+    }
+    options = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS},
+    }
+    solver, terms = casadi.nlpsol("peer", "ipopt", program, options), casadi.Function("c", [x], [c])
+    limits = {
+        "lbx": np.r_[case.box[0], np.zeros(2 * k)],
+        "ubx": np.r_[case.box[1], np.full(2 * k, np.inf)],
+        "lbg": np.r_[np.zeros(k + eq.numel()), np.full(ineq.numel(), -np.inf)],
+        "ubg": 0,
+    }
+
+    def run(x0: Any) -> Outcome:
+        first = np.ravel(terms(x0))
+        z = solver(x0=np.r_[x0, np.maximum(first, 0), np.maximum(-first, 0)], **limits)["x"]
+        return Outcome(np.ravel(z)[:n], solver.stats()["success"], solver.stats()["n_call_nlp_f"])
+
+    return run
+
+
+def sparse_ipopt(case: Case) -> Callable[[Any], Outcome]:
+    """IPOPT on a program without l1 terms, with the same coloured derivatives that we use."""
+    import ipyopt
+
+    from trasm_jax._prepare import prepare
+
+    program, inputs = prepare(**case.arguments, sparse=True)
+    problem, storage = program.problem(inputs.parameters, None), program.storage
+    jacobian, hessian, sizes = storage._jacobian, storage._hessian, problem.sizes
+    triangle, calls = hessian.rows >= hessian.columns, []
+    values = jax.jit(lambda x: problem.functions(x, problem.parameters))
+
+    def objective(x: np.ndarray) -> float:
+        calls.append(None)
+        return float(values(x)[0])
+
+    def second(x: jax.Array, y: jax.Array, factor: jax.Array) -> jax.Array:
+        gradient = jax.grad(lambda x: factor * values(x)[0] + y @ values(x)[1])
+        return storage.hessian(jax.linearize(gradient, x)[1], x).values[triangle]
+
+    derivatives = (
+        lambda x: problem.evaluate(x).gradient,
+        problem.rows,
+        lambda x: problem.evaluate(x).jacobian.values,
+        second,
+    )
+    row_lower = np.r_[np.zeros(sizes.equalities), np.full(sizes.inequalities, -np.inf)]
+    solver = ipyopt.Problem(
+        sizes.n, *case.box, sizes.m, row_lower, np.zeros(sizes.m),
+        (jacobian.rows, jacobian.columns), (hessian.rows[triangle], hessian.columns[triangle]),
+        objective, *(_into(jax.jit(function)) for function in derivatives),
+        ipopt_options=IPYOPT_OPTIONS,
+    )  # fmt: skip
+
+    def run(x0: Any) -> Outcome:
+        calls.clear()
+        x, _, status = solver.solve(np.array(x0, float))
+        return Outcome(x, status in (0, 1), len(calls))
+
+    return run

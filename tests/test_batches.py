@@ -100,6 +100,14 @@ def test_operations_that_need_a_library_still_work(f):
     close(solve(f, x0=[0.0, 3.0]).x, [1, 1])
 
 
+def test_unused_and_empty_arguments_do_no_harm():
+    def with_extras(*extras):
+        return solve(lambda x, *extras: (x - 1) ** 2 + 0 * extras[0], x0=0.0, args=extras).x
+
+    extras = (3, np.zeros(0), np.ones((2, 2), bool), 1.5)
+    close((with_extras(*extras), jax.jit(lambda: with_extras(*extras))()), (1, 1))
+
+
 def wells(x):
     return ((x**2 - 1) ** 2).sum() + 0.1 * x[0]
 

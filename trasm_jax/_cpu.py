@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -45,9 +46,9 @@ def for_cpu(function: Callable) -> Callable:
 
     @custom_vmap
     def single(*arguments: Any) -> Any:
-        if not _fits_one_kernel(jitted.trace(*arguments).jaxpr.jaxpr):
-            return jitted(*arguments)
-        return set_xla_metadata(jitted(*arguments), xla_cpu_small_call="true", inlineable="false")
+        if _fits_one_kernel(jitted.trace(*arguments).jaxpr.jaxpr):
+            return _as_one_kernel(jitted, arguments)
+        return jitted(*arguments)
 
     @single.def_vmap
     def batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -63,8 +64,32 @@ def for_cpu(function: Callable) -> Callable:
     return single
 
 
+def _as_one_kernel(function: Callable, arguments: tuple) -> Any:
+    """XLA aborts the process if such a kernel has an input that it does not use.
+
+    So empty inputs stay outside, and every output is made to depend on all the others.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+
+    @jax.jit
+    def kernel(filled: dict[int, jax.Array]) -> Any:
+        every = [filled[k] if k in filled else jnp.zeros_like(v) for k, v in enumerate(leaves)]
+        corners = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in filled.values())
+        never = jnp.cos(corners) > 2
+        results = function(*tree.unflatten(every))
+        return jax.tree.map(lambda v: jnp.where(never, jnp.zeros_like(v), v), results)
+
+    with jax.numpy_dtype_promotion("standard"):
+        results = kernel({k: leaf for k, leaf in enumerate(leaves) if jnp.size(leaf)})
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
 def _fits_one_kernel(jaxpr: Any) -> bool:
-    return jax.__version_info__[:2] == HINTED_VERSION and all(map(_is_inline, equations(jaxpr)))
+    return (
+        jax.__version_info__[:2] == HINTED_VERSION
+        and all(getattr(v.aval.dtype, "kind", "?") in "fiub" for v in jaxpr.invars)
+        and all(map(_is_inline, equations(jaxpr)))
+    )
 
 
 def _is_inline(equation: Any) -> bool:

@@ -14,6 +14,16 @@ from jax.flatten_util import ravel_pytree
 
 from . import DATA, Case
 
+_FAMILIES = {
+    "LUKVLE": (1, 3, 5, 6, 7, 8, 10),
+    "LUKVLI": (1, 3, 5, 6, 8, 10),
+    "DTOC": ("1L", "1NA", 2, 4, 5, 6),
+    "ORTHREG": ("A", "C", "D"),
+    "HAGER": (1, 2, 4),
+    "LISWET": (1, 2),
+}
+LARGE = [f"{family}{member}" for family, members in _FAMILIES.items() for member in members]
+
 
 def catalogue() -> list[dict[str, str]]:
     """Name, sif2jax module, kind (`nlp` or `l1`) and best known value of the small problems."""
@@ -56,6 +66,11 @@ def load(name: str, module: str, kind: str = "nlp", best: str | float = -np.inf)
         best=float(best),
     )
     return replace(case, f=None, c=case.eq, eq=None) if kind == "l1" else case
+
+
+def load_large(name: str) -> Case:
+    """A problem of `LARGE`, at sif2jax's default size."""
+    return load(name, f"_constrained_minimisation.{name.lower()}")
 
 
 def perturbed(case: Case, seed: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from problems.paper import CASES, FIGURE_7, TABLE_1
 
 from trasm_jax import init, solve, step
@@ -75,17 +76,28 @@ def model_and_step(state):
     return model, loop._find_step(problem, program.options, state._state, model)
 
 
-def gradient_benchmark(a, c, weight, hessian, radius):
-    """Ψ* of (3.30) along the projected gradient, by the paper's own equations and a fine grid."""
+def benchmarks(a, c, weight, hessian, radius):
+    """Ψ* of (3.30) along the projected gradient and along the solution of (3.25), and λ.
+
+    They come from the paper's own equations, an eigendecomposition and a fine grid.
+    """
     sign = np.where(c >= 0, 1, -1)
     change = -np.linalg.solve(a @ a.T + np.diag(1 / weight), a @ a.T @ sign)
-    d = -a.T @ (sign + change)
-    v = a @ d
-    knots = np.sort((-c / v)[c * v < 0])
-    limit = min(radius / np.sqrt(d @ d + weight @ v**2), *knots[1:2], np.inf)
-    t = np.r_[np.linspace(0, limit, 4000), knots[knots < limit]]
-    bend = d @ hessian(sign + change) @ d + (np.abs(change) * weight) @ v**2
-    return (np.abs(c + t[:, None] * v).sum(1) - np.abs(c).sum() + bend * t**2 / 2).min(), change
+    bend = hessian(sign + change) + a.T * (np.abs(change) * weight) @ a
+    metric = np.eye(a.shape[1]) + a.T * weight @ a
+
+    def lowest(d):
+        v = a @ d
+        knots = np.sort((-c / v)[c * v < 0])
+        limit = min(radius / np.sqrt(d @ metric @ d), *knots[1:2], np.inf)
+        t = np.r_[np.linspace(0, limit, 4000), knots[knots < limit]]
+        return (np.abs(c + t[:, None] * v).sum(1) - np.abs(c).sum() + d @ bend @ d * t**2 / 2).min()
+
+    spectrum, vectors = scipy.linalg.eigh(bend, metric)
+    shifts = max(0, -spectrum[0]) + np.geomspace(1e-14, 1e8, 5000)
+    z = -(vectors.T @ a.T @ sign) / (spectrum + shifts[:, None])
+    newton = vectors @ z[np.argmax(np.linalg.norm(z, axis=1) <= radius)]
+    return lowest(-a.T @ (sign + change)), lowest(newton), change
 
 
 @pytest.mark.parametrize("name", ["rosenbrock_10", "el_attar_5_2", "modified_rosenbrock"])
@@ -107,14 +119,20 @@ def test_li1994_steps_meet_the_decrease_conditions(name):
             return np.tensordot(y, tensor, 1)
 
         weight = 1 / np.abs(c)
-        with_d, change = gradient_benchmark(a, c, weight, hessian, radius)
+        with_d, newton, change = benchmarks(a, c, weight, hessian, radius)
         wrong = np.abs(np.sign(c) + change) - 1
         freed = np.flatnonzero(np.abs(c) < li1994.EPSILON * wrong)
         if len(freed):
             weight[freed[np.abs(c[freed]).argmin()]] = 1
-        with_second = gradient_benchmark(a, c, weight, hessian, radius)[0]
+        with_second, freed_newton, _ = benchmarks(a, c, weight, hessian, radius)
         beta = li1994.BETA_1 * li1994.BETA_2
         assert -found.gain <= beta * with_d  # (AC.1)
         assert -found.gain <= beta * with_second  # (AC.2)
+        assert -found.gain <= beta * max(newton, freed_newton)  # (AC.3)
+        if found.weight.any():  # A corrected step stays in the sign region, where Γ is ψ.
+            s, after = found.step, c + a @ found.step
+            assert (after * np.sign(c) >= -1e-12).all()
+            psi = np.sign(c) @ a @ s + s @ found.hessian.values @ s / 2
+            assert psi == pytest.approx(-found.gain, rel=1e-6)
         checked += 1
     assert checked >= 1

@@ -8,7 +8,7 @@ import jax
 
 from .._iteration.state import Sizes
 
-# The step's peak, as numbers of m×n and of n×n matrices. scripts/bench_memory.py measures it.
+# The step's peak, as numbers of m×n and of n×n matrices.
 JACOBIANS = 6
 SQUARES = 12
 TRIVIAL = 2**26  # Bytes that any machine has.

@@ -1,0 +1,122 @@
+"""Large sparse problems beside IPOPT: our four families, their growth, and large CUTEst ones."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import peers
+from judge import Judge
+from measure import geometric_mean, isolated, peak_gib, timed
+from problems import cutest, large
+
+import trasm_jax
+
+
+def ours(family: str, size: int, max_steps: int = 1000) -> Iterator[dict[str, Any]]:
+    case = large.build(family, size)
+
+    def run() -> trasm_jax.Solution:
+        return trasm_jax.solve(**case.arguments, sparse=True, max_steps=max_steps)
+
+    (_, first), (solution, warm) = timed(run), timed(run)
+    objective, violation = Judge(case).measure(solution.x)
+    times = {"first": first, "warm": warm, "steps": int(solution.steps), "GiB": peak_gib()}
+    yield times | {
+        "objective": objective,
+        "violation": violation,
+        "claimed": bool(solution.success),
+    }
+
+
+def casadi_ipopt(family: str, size: int) -> Iterator[dict[str, Any]]:
+    import casadi
+
+    algebra = large.Algebra(casadi, lambda parts: casadi.vertcat(*parts), casadi.sum1)
+    case = large.FAMILIES[family](size, algebra)
+    run, building = timed(lambda: peers.casadi_ipopt(case))
+    (_, first), (outcome, warm) = timed(lambda: run(case.x0)), timed(lambda: run(case.x0))
+    objective, violation = Judge(large.build(family, size)).measure(outcome.x)
+    yield {"first": building + first, "warm": warm, "objective": objective, "violation": violation}
+
+
+def on_cutest(name: str, solver: str) -> Iterator[dict[str, Any]]:
+    case = cutest.load_large(name)
+    if solver == "IPOPT":
+        (x, claimed, evaluations), time = timed(lambda: peers.sparse_ipopt(case)(case.x0))
+    else:
+        solution, time = timed(lambda: trasm_jax.solve(**case.arguments, sparse=True))
+        x, claimed, evaluations = solution.x, solution.success, solution.evaluations
+    objective, violation = Judge(case).measure(x)
+    yield {
+        "n": case.x0.size, "objective": objective, "violation": violation,
+        "claimed": bool(claimed), "evaluations": int(evaluations), "first": time,
+    }  # fmt: skip
+
+
+def _text(row: dict[str, Any]) -> str:
+    digits = {"objective": ".9g", "violation": ".0e"}
+    cells = (
+        f"{k} {v:{digits.get(k, '.2f' if isinstance(v, float) else '')}}" for k, v in row.items()
+    )
+    return ", ".join(cells) or "no result"
+
+
+def families() -> None:
+    ratios = []
+    for family in large.FAMILIES:
+        (own,), (peer,) = (isolated(solver, family, 10_000) for solver in (ours, casadi_ipopt))
+        print(f"{family}\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}", flush=True)
+        if own["violation"] > 1e-6 or own["objective"] > peer["objective"] * (1 + 1e-4):
+            raise RuntimeError(f"wrong answer on {family}")
+        ratios.append(peer["warm"] / own["warm"])
+    print(f"warm, {geometric_mean(ratios):.2f} times as fast as IPOPT (geometric mean)")
+
+
+def growth() -> None:
+    for family in ("control", "smoother"):
+        for size in (10_000, 100_000):
+            (row,) = isolated(ours, family, size, 5)
+            print(
+                f"{family} {size}: {row['warm'] / row['steps']:.3f} s a step, {row['GiB']:.2f} GiB",
+                flush=True,
+            )
+
+
+def large_cutest(names: list[str], limit: float) -> None:
+    def both(name: str) -> list[dict[str, Any]]:
+        runs = (isolated(on_cutest, name, solver, limit=limit) for solver in ("trasm_jax", "IPOPT"))
+        return [rows[0] if rows else {} for rows in runs]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for name, rows in zip(names, pool.map(both, names), strict=True):
+            feasible = [row.get("violation", np.inf) <= 1e-6 for row in rows]
+            best = min(
+                (r["objective"] for r, ok in zip(rows, feasible, strict=True) if ok), default=0
+            )
+            print(name)
+            for solver, row, ok in zip(("trasm_jax", "IPOPT"), rows, feasible, strict=True):
+                lowest = ok and row["objective"] <= best + 1e-6 * max(1, abs(best))
+                verdict = "lowest" if lowest else "higher" if ok else "failed"
+                print(f"  {solver:9} {verdict}: {_text(row)}", flush=True)
+
+
+def main() -> None:
+    parts = ["families", "growth", "cutest"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--names", nargs="+", default=cutest.LARGE, help="CUTEst problems")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for one CUTEst run")
+    options = parser.parse_args()
+    if "families" in options.parts:
+        families()
+    if "growth" in options.parts:
+        growth()
+    if "cutest" in options.parts:
+        large_cutest(options.names, options.limit)
+
+
+if __name__ == "__main__":
+    main()
