@@ -13,7 +13,7 @@ def test_the_minimum_matches_brute_force(m):
         c, v = rng.normal(size=(2, m)).round(1 if seed % 2 else 9)  # Rounding gives ties and zeros.
         lo, hi = -rng.uniform(0, 1, m), rng.uniform(0, 1, m)
         slope, limit = -rng.uniform(0, 0.3 * m + 1), 10 ** rng.uniform(-1, 1)
-        curvature = [0, rng.uniform(0, m + 1), -rng.uniform() * (m <= 16)][seed % 3]
+        curvature = [0.0, rng.uniform(0, m + 1), -rng.uniform() * (m <= 16)][seed % 3]
 
         knots = -c[v != 0] / v[v != 0]
         t, lowest = kernel(limit, slope, curvature, c, v, lo, hi)

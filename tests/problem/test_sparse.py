@@ -44,7 +44,7 @@ def test_dense_rows_and_columns_cost_few_products_and_the_pattern_holds_everywhe
         max(storage._column_colours) + max(storage._row_colours) + max(storage._hessian_colours)
         < 10
     )
-    x, y, v = 2 * np.random.default_rng(0).normal(size=(3, n))
+    x, y, v = jnp.array(2 * np.random.default_rng(0).normal(size=(3, n)))
     close(jax.jit(problem.evaluate)(x).jacobian.dot(v), jax.jacobian(c)(x, 2.0) @ v)
     hessian = jax.hessian(lambda x: y[1:] @ c(x, 2.0))(x)
     close(jax.jit(problem.hessian)(x, y[1:]).dot(v), hessian @ v)

@@ -24,6 +24,7 @@ MAX_LANDINGS = 8
 FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
 NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
 NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
+RIGID_DISTANCE = 1e-3  # The share of its distance that a rigid row keeps in (3.19).
 TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
 BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
 OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
@@ -108,7 +109,10 @@ def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _Plan]:
     lo, hi = jnp.where(hints.rigid, -jnp.inf, model.lo), jnp.where(hints.rigid, jnp.inf, model.hi)
     on_kink = model.value == 0
     centre = jnp.where(hints.refine & on_kink, jnp.clip(hints.multipliers, lo, hi), model.side)
-    box = Box(model.distance, centre, lo, hi)
+    # A rigid row is taken to be on its kink already, or its multiplier would echo the penalty.
+    centre = jnp.where(hints.rigid & ~on_kink, 0, centre)
+    distance = jnp.maximum(RIGID_DISTANCE * model.distance, epsilon(centre))
+    box = Box(jnp.where(hints.rigid, distance, model.distance), centre, lo, hi)
     descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
     # A multiplier within rounding of its limit releases its row, or a saddle behind it is missed.
     slack = 100 * epsilon(y) * largest(jnp.abs(model.gradient))

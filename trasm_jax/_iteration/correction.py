@@ -99,7 +99,8 @@ def _follow_arc(model: Model, step: Step, bend: Bend, noise: Array) -> _Move:
         done |= ~helps & (best.gain + noise >= ENOUGH * promised) | ~jnp.isfinite(shortfall)
         quartered = jnp.where(norm(correction) <= 2 * allowed, correction / 4, 0)
         halved = _Arc(arc.share / 2, quartered, jnp.full_like(gain, jnp.inf), best)
-        return done, choose(helps, _Arc(arc.share, correction, shortfall, best), halved)
+        following = choose(helps, _Arc(arc.share, correction, shortfall, best), halved)
+        return done, choose(jnp.isfinite(shortfall), following, arc)
 
     one = jnp.ones_like(step.gain)
     first = _Arc(one, jnp.zeros_like(s), jnp.inf * one, _Move(s, -jnp.inf * one, one))

@@ -68,7 +68,12 @@ def _hessian(problem: Problem, state: State, model: Model, multipliers: Array) -
         hessian = problem.hessian(state.point.x, (multipliers / model.norm)[: problem.sizes.m])
     else:
         hessian = Dense(state.secant)
-    hessian = hessian.scaled(state.units.x, state.units.x)
+    unit = state.units.x
+    if state.shy is not None:
+        # A variable that has reached a singular bound stays there, and its curvature is huge.
+        _, below, above = model.rows.split(model.value, len(unit))
+        unit = jnp.where(state.shy & ((below == 0) | (above == 0)), 0, unit)
+    hessian = hessian.scaled(unit, unit)
     return hessian.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0))
 
 

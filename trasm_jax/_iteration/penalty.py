@@ -18,7 +18,8 @@ FACTOR = 4.0  # By which the level rises or falls, and its target over the multi
 MAX_CUTS = 50  # A finite number, so that the penalty function settles.
 MAX_RESIZES = 200  # Likewise, the steps in which the sizes follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded size.
-STRAIN = 0.5  # Weights are ample while no multiplier reaches this share of its own.
+
+CRAMPED = 0.2  # So is a smaller radius: the curvature of the violation then matters.
 EASY = 1e3  # A level that has risen further than this is in trouble.
 FLAT = 0.01  # The least size of a constraint, as a share of its value.
 
@@ -67,7 +68,7 @@ def rigid_rows(sizes: Sizes, state: State) -> Array:
         return index < 0
     easy = state.penalty.level <= EASY * jnp.maximum(state.penalty.first_level, state.units.slope)
     is_equality = (index >= sizes.terms) & (index < sizes.terms + sizes.equalities)
-    return is_equality & easy & (state.idle < POLISHED)
+    return is_equality & easy & (state.idle < POLISHED) & (state.radius > CRAMPED)
 
 
 def steer(
@@ -105,9 +106,8 @@ def _reweigh(
 
     # At this level the objective is lost in the rounding of the penalty.
     saturated = epsilon(violation) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
-    strained = (jnp.abs(step.multipliers[own]) >= STRAIN * model.hi[own]).any()
     outgrown = progress.feasible & (jnp.abs(step.multipliers[own]) > model.hi[own]).any()
-    rise = ((buys | eats) & strained | settles | outgrown) & ~saturated
+    rise = (buys | eats | settles | outgrown) & ~saturated
     stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
     hopeless = saturated & ~progress.feasible & stationary
     hopeless &= (step.gain <= progress.tol * violation) | progress.stuck

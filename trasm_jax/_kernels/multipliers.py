@@ -16,7 +16,7 @@ from .arrays import divide, epsilon, inner, largest, repeat
 from .scaling import Rows
 
 ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
-MAX_PASSES = 30
+MAX_PASSES = 50
 FULL_PASSES = 15  # Plain Newton steps nearly always finish. Later ones are damped, to stop cycling.
 MAX_PROBES = 30
 
@@ -59,7 +59,9 @@ def boxed_multipliers(
         # A row that would leap from one limit to the other must try the inside first.
         leaps = (dual.unclipped >= hi) & (full.unclipped <= lo)
         leaps |= (dual.unclipped <= lo) & (full.unclipped >= hi)
-        plain = _Dual(step, jnp.where(leaps & ~done, inside, full.unclipped))
+        plain = _Dual(
+            step, jnp.where(leaps & ~done & (count < FULL_PASSES - 1), inside, full.unclipped)
+        )
         return done, lax.cond(skip, lambda: plain, lambda: _damp(gradient, box, dual, full))
 
     dual = repeat(newton, _Dual(jnp.zeros_like(gradient), guess), MAX_PASSES)
