@@ -27,6 +27,7 @@ NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
 RIGID_DISTANCE = 1e-3  # The share of its distance that a rigid row keeps in (3.19).
 TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
 BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
+CHURN = 100  # Under such a radius, a landing that fails and changes this many rows is the last.
 OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
 
 
@@ -88,7 +89,8 @@ def boxed_step(
 
         following = lax.cond(clear, lambda: plan, land)
         same = (following.pinned == plan.pinned) & (plan.pinned | (following.slope == plan.slope))
-        done = clear | (count > 0) & same.all()
+        churning = binding & ~better & ((~same).sum() > CHURN)
+        done = clear | (count > 0) & (same.all() | churning)
         return done, (choose(better, candidate, best), following, binding)
 
     # A short step is clipped only by the bounds that it starts on.

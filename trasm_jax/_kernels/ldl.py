@@ -54,13 +54,26 @@ class SaddleSystem:
         right, arrays = np.asarray(right), [np.asarray(value) for value in (scale, *values)]
         with self._lock, np.errstate(all="ignore"):
             if not (self._values and all(map(np.array_equal, arrays, self._values))):
+                known = self._definite and self._is_stiffer(arrays)
                 self._values = [array.copy() for array in arrays]
-                self._definite = self._factorise(
-                    *(array.astype(float, copy=False) for array in arrays)
-                )
+                wide = (array.astype(float, copy=False) for array in arrays)
+                self._definite = self._factorise(*wide) and (known or self._has_right_inertia())
             if not self._definite:
                 return np.full_like(right, np.nan)
             return self._refine(right.astype(float)).astype(right.dtype, copy=False)
+
+    def _is_stiffer(self, arrays: list[np.ndarray]) -> bool:
+        """Whether only the weights and the diagonal have changed, and none has fallen."""
+        tests = (np.array_equal, np.greater_equal, np.greater_equal, np.array_equal)
+        pairs = zip(tests, arrays[1:], self._values[1:], strict=True)
+        return all(np.all(test(new, old)) for test, new, old in pairs)
+
+    def _has_right_inertia(self) -> bool:
+        """qdldl copies L to show its pivots, which is as slow as the factorisation."""
+        if not len(self._on_diagonal):
+            return True
+        pivots = self._solver.factors()[1]
+        return np.count_nonzero(pivots > 0) == self._n and bool(pivots.all())
 
     def _factorise(
         self,
@@ -84,10 +97,7 @@ class SaddleSystem:
         self._matrix.data[:] = data[self._order]
         self._solver.update(self._matrix, upper=True)
         self._matrix.data[self._diagonal_places] = 0
-        if not len(hessian):
-            return True
-        pivots = self._solver.factors()[1]
-        return np.count_nonzero(pivots > 0) == self._n and bool(pivots.all())
+        return True
 
     def _refine(self, right: np.ndarray) -> np.ndarray:
         n = self._n
