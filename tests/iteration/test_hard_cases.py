@@ -151,6 +151,19 @@ def test_an_unbounded_penalty_function_does_not_lead_away(method):
         close(f(solution.x, k), -1 - 4 * k)
 
 
+def test_a_falling_objective_is_unbounded_only_if_it_is_feasible():
+    def eq(x, bend, gap):
+        return [x[1] - bend * x[0] ** 2, x[1] - bend * x[0] ** 2 - gap]
+
+    for args, status in [
+        ((1.0, 0.0), Status.UNBOUNDED),
+        ((0.0, 1e-5), Status.INFEASIBLE),
+        ((0.0, 3.0), Status.INFEASIBLE),
+    ]:
+        solution = solve(lambda x, *_: x[0], x0=[1.0, 0.5], eq=eq, args=args)
+        assert solution.status == status, args
+
+
 def test_a_kink_in_f_is_no_success():
     solution = solve(
         lambda x: jnp.abs(x[0] - 2 * x[1]) + 0.1 * jnp.abs(x[0] + x[1] - 3), x0=[0.3, -4.0]

@@ -81,7 +81,7 @@ def _verdict(state: State, progress: Progress, hopeless: Array) -> Array:
     """The first that holds."""
     verdicts = {
         Status.NONFINITE: state.status == Status.NONFINITE.value,
-        Status.UNBOUNDED: progress.diverged & progress.feasible,
+        Status.UNBOUNDED: progress.unbounded,
         Status.CONVERGED: progress.converged,
         Status.INFEASIBLE: hopeless,
         Status.STALLED: progress.stuck & state.trial.pending,

@@ -46,7 +46,7 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
     violation = violations(sizes, point)
     measures = jnp.stack([violation.sum(), largest(violation), objective(sizes, point)])
     closest, measures = choose(
-        measures[0] <= penalty.closest_measures[0],
+        measures[0] < penalty.closest_measures[0],
         (point.x, measures),
         (penalty.closest, penalty.closest_measures),
     )
@@ -96,21 +96,22 @@ def _reweigh(
     price = inner(model.gradient, step.step) + (after - before)[: sizes.terms].sum()
     relief = violation - remaining
 
-    matters = remaining > 0
-    buys = (relief < 0) & (-price > -0.5 * relief) & matters
+    buys = (relief < 0) & (-price > -0.5 * relief) & (remaining > 0)
     eats = (relief > 0) & (price > 0.5 * relief) & ~progress.feasible
     residual = norm(model.rows.combine(model.gradient, step.multipliers))
     pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds(sizes.m)[0])
     flat = residual <= 0.1 * norm(model.gradient + pull) + progress.tol * penalty.level
     settles = ~progress.feasible & (flat & (step.gain < 0.01 * violation) | progress.stuck)
+    settles |= ~progress.feasible & progress.diverged
 
     # At this level the objective is lost in the rounding of the penalty.
     saturated = epsilon(violation) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
     outgrown = progress.feasible & (jnp.abs(step.multipliers[own]) > model.hi[own]).any()
     rise = (buys | eats | settles | outgrown) & ~saturated
     stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
-    hopeless = saturated & ~progress.feasible & stationary
-    hopeless &= (step.gain <= progress.tol * violation) | progress.stuck
+    stationary &= (step.gain <= progress.tol * violation) | progress.stuck
+    runs_away = progress.diverged & (relief <= progress.tol * violation)
+    hopeless = saturated & ~progress.feasible & (stationary | runs_away)
     # Equal weights seek the least violation in the user's units, and may find a way out.
     levelling = hopeless & ~penalty.levelled
 

@@ -33,6 +33,7 @@ class Progress(NamedTuple):
     converged: Array
     restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
+    unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
     stuck: Array
 
 
@@ -65,6 +66,8 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     level = step.gain - jnp.where(is_constraint, excess, 0).sum() <= negligible
     stationary = (stationarity <= tol) & level
 
+    diverged = (value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & ~level
+
     steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
     noise = rounding + inner(steepest, model.noise)
     raised = noise * 10.0 ** jnp.minimum(state.idle, 8).astype(y.dtype)
@@ -77,7 +80,8 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         feasible=feasible,
         converged=stationary & feasible & (gap <= negligible),
         restoring=stationary & ~feasible,
-        diverged=(value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & ~level,
+        diverged=diverged,
+        unbounded=diverged & ~(is_constraint & (excess > tol * model.hi)).any(),
         stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
     )
 

@@ -55,7 +55,10 @@ def _derivative(build: Builder, primals: tuple, tangents: tuple) -> tuple[Outcom
     x, y, problem = outcome.x, outcome.multipliers, build(*data)
     push = problem.modes.push
     if push is None:
-        raise TypeError("Differentiating a solution needs second derivatives of its functions.")
+        raise TypeError(
+            "Differentiating a solution needs second derivatives, which JAX cannot take of these "
+            "functions. For a diffrax solve, pass adjoint=diffrax.DirectAdjoint()."
+        )
     system = _linearise(build(*lax.stop_gradient(data)), *lax.stop_gradient((x, y)), unit)
 
     def conditions(problem: FlatProblem, x: Array, free: Array) -> tuple[Pair, Array]:

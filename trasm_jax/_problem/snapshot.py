@@ -5,6 +5,7 @@ report success on last cell's data, and tracing on every call costs more than a 
 the variables that a function can reach are recorded, and compared before a trace is reused.
 """
 
+import contextlib
 import functools
 import operator
 import sysconfig
@@ -51,7 +52,8 @@ class Snapshot:
             return False
 
     def _compare(self, read: Reader) -> None:
-        self._equal.append((read, read()))
+        with contextlib.suppress(Exception):  # What has no readable value cannot be traced either.
+            self._equal.append((read, read()))
 
     def _watch(self, container: Any, keys: Iterable[Any]) -> Iterator[Any]:
         for key in keys:
