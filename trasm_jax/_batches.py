@@ -25,7 +25,7 @@ def solve_in_chunks(
     program: Program, inputs: Inputs, chunk_size: int | None, progress: bool | None
 ) -> Solution:
     """`inputs.x0` holds NumPy arrays with a leading axis."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     devices, total, wide = tuple(jax.devices()), len(inputs.x0[0]), x64()
     on_cpu = devices[0].platform == "cpu"
