@@ -169,7 +169,8 @@ def main() -> None:
         rows = [isolated(batch, name)[0] for name in BATCHED]
         for name, (ours, right, ratio, vmapped, over_map) in zip(BATCHED, rows, strict=True):
             print(
-                f"{name}: multistart {1e6 * ours:.1f} µs a start, {right:.2%} right, {ratio:.0f} times the fastest peer"
+                f"{name}: multistart {1e6 * ours:.1f} µs a start, {right:.2%} right, "
+                f"{ratio:.0f} times the fastest peer"
             )
             print(
                 f"    vmap {1e6 * vmapped:.1f} µs a start, {over_map:.2f} times as fast as lax.map"

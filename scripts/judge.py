@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import lsq_linear
-
 from problems import Case
+from scipy.optimize import lsq_linear
 
 TOLERANCE = 1e-6
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import Bounds, minimize
-
 from problems import Case
+from scipy.optimize import Bounds, minimize
 
 MAX_ITERATIONS = 1000
 IPYOPT_OPTIONS = {

@@ -133,7 +133,8 @@ def test_multistart_counts_the_distinct_minima(capsys):
 SHARDED = """
     import trasm_jax
     if sys.argv[1:]:
-        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+        address, rank = sys.argv[1:]
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     from trasm_jax import _batches
     spread, used = _batches._spread, set()
     def watch(tree, sharding):

@@ -35,7 +35,7 @@ class SaddleSystem:
         rows = np.concatenate([whole, hessian[0][self._upper], jacobian[1]])
         columns = np.concatenate([whole, hessian[1][self._upper], n + jacobian[0]])
         places = sparse.csc_matrix((np.arange(len(rows)) + 1, (rows, columns)), (n + m, n + m))
-        self._order = places.data - 1
+        self._order = places.data.astype(int) - 1
         self._diagonal_places = places.indptr[1:] - 1
         self._matrix: Any = places.astype(float)
         self._matrix.data[:] = self._order < n + m
