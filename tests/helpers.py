@@ -7,9 +7,15 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 ROOT = Path(__file__).parents[1]
+
+
+def slow(*values):
+    """Parameters that only `./scripts/test -m slow` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def spawn(code, *argv, **env):

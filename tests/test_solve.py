@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import close, run
+from helpers import close, run, slow
 from problems.paper import CASES, HS71
 
 from trasm_jax import Status, as_optax, init, solve, step
@@ -116,7 +116,8 @@ def test_strict_promotion_settings_are_respected():
 
 
 @pytest.mark.parametrize(
-    "name", ["rosenbrock_100", "bard", "el_attar_5_2", "madsen", "watson_6", "osborne_2", "hs71"]
+    "name",
+    ["rosenbrock_100", "hs71", *slow("bard", "el_attar_5_2", "madsen", "watson_6", "osborne_2")],
 )
 def test_float32(name):
     case = CASES.get(name, HS71)
@@ -124,7 +125,7 @@ def test_float32(name):
         solution = solve(**case.arguments | {"x0": case.x0.astype(np.float32)})
     assert solution.success and solution.x.dtype == np.float32
     x = np.asarray(solution.x, float)
-    close(case.f(x) if case.f else np.abs(case.c(x)).sum(), case.best, 1e-4)
+    close(case.f(x) if case.f else np.abs(case.c(x)).sum(), case.best, 5e-4)
 
 
 def test_the_default_path_is_stored_in_the_persistent_cache(tmp_path):

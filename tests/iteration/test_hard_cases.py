@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, lagrangian_gradient
+from helpers import close, lagrangian_gradient, slow
 from judge import Judge
 from problems import awkward, large
 from problems.paper import HS71
@@ -10,10 +10,10 @@ from scipy.optimize import linprog
 
 from trasm_jax import Status, solve
 
-both_methods = pytest.mark.parametrize("method", ["boxed", "li1994"])
+both_methods = pytest.mark.parametrize("method", ["boxed", *slow("li1994")])
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "li1994"}, {"sparse": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, *slow({"method": "li1994"}, {"sparse": True})], ids=str)
 @pytest.mark.parametrize("name", awkward.CASES)
 def test_awkward_problems(name, options):
     case = awkward.CASES[name]
@@ -71,7 +71,7 @@ def test_nan_and_inf_at_a_trial_point_are_rejected(method):
         assert solve(f, x0=0.0, args=(bad,), method=method, history=True).status == Status.NONFINITE
 
 
-@both_methods
+@pytest.mark.parametrize("method", ["boxed", "li1994"])
 def test_hs71_and_its_multipliers(method):
     solution = solve(**HS71.arguments, method=method)
     assert solution.success and Judge(HS71)(solution.x).solved
@@ -171,7 +171,9 @@ def test_a_kink_in_f_is_no_success():
     assert not solution.success or solution.objective < 1e-7
 
 
-@pytest.mark.parametrize(("family", "size"), [("control", 133), ("obstacle", 400)])
+@pytest.mark.parametrize(
+    ("family", "size"), [pytest.param("control", 133, marks=pytest.mark.slow), ("obstacle", 400)]
+)
 def test_dense_problems_with_400_variables(family, size):
     case = large.build(family, size)
     solution = solve(**case.arguments)

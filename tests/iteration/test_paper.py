@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from helpers import slow
 from problems.paper import CASES, FIGURE_7, TABLE_1
 
 from trasm_jax import init, solve, step
@@ -46,7 +47,7 @@ def test_the_second_scaling_leaves_the_kink_of_3_17():
     assert solved(name, "li1994-d").steps >= 15
 
 
-@pytest.mark.parametrize("name", ["rosenbrock_10", "rosenbrock_100", "bard", "el_attar_5_2"])
+@pytest.mark.parametrize("name", ["rosenbrock_10", *slow("rosenbrock_100", "bard", "el_attar_5_2")])
 def test_quasi_newton_reaches_the_minimum(name):
     solution = solve(**CASES[name].arguments, hessian="quasi-newton")
     assert_minimum(name, solution)

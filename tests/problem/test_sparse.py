@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import close
+from helpers import close, slow
 from judge import Judge
 from problems import large, paper
 
@@ -13,7 +13,7 @@ from trasm_jax import Sparsity, Status, solve
 from trasm_jax._prepare import prepare
 
 
-@pytest.mark.parametrize("family", large.FAMILIES)
+@pytest.mark.parametrize("family", ["control", *slow("smoother", "obstacle", "blurred_times")])
 def test_the_large_families(family):
     case = large.build(family, 1000)
     solution = solve(**case.arguments, sparse=True)
@@ -23,7 +23,7 @@ def test_the_large_families(family):
 
 
 @pytest.mark.parametrize(
-    "name", ["rosenbrock_1000", "bard", "osborne_2", "powell_singular_40", "hs71"]
+    "name", ["bard", *slow("rosenbrock_1000", "osborne_2", "powell_singular_40", "hs71")]
 )
 def test_small_problems_get_the_dense_answer(name):
     case = paper.CASES.get(name, paper.HS71)
