@@ -101,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="problems to run; all by default")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    parser.add_argument("--limit", type=float, default=90, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
     parser.add_argument("--json", type=Path, help="write every run here")
     parser.add_argument("--plot", type=Path, help="draw the performance profiles here")
     options = parser.parse_args()

@@ -75,10 +75,8 @@ def first_call(solver: str) -> Iterator[tuple[float, float]]:
         from slsqp_jax.compat import minimize_like_scipy
 
         rows = [{"type": "eq", "fun": case.eq}, {"type": "ineq", "fun": lambda x: -case.ineq(x)}]
-        whole = jax.jit(
-            lambda x: minimize_like_scipy(case.f, x, bounds=[(1, 5)] * 4, constraints=rows).value
-        )
-        run = lambda: whole(case.x0)  # noqa: E731
+        options = {"bounds": [(1, 5)] * 4, "constraints": rows}
+        run = lambda: minimize_like_scipy(case.f, jnp.array(case.x0), **options).value  # noqa: E731
     elif solver == "trasm_jax":
         run = lambda: trasm_jax.solve(**case.arguments).x  # noqa: E731
     else:
@@ -99,7 +97,7 @@ def first_call(solver: str) -> Iterator[tuple[float, float]]:
 
     x, time = timed(run)
     _checked(case, x)
-    yield time, seconds(run)
+    yield time, seconds(run, least=1)
 
 
 def tall(rows: int, with_peer: bool) -> Iterator[tuple[float, ...]]:

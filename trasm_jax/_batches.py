@@ -72,6 +72,8 @@ def _cores() -> int:
 
 def _spread(tree: Any, sharding: NamedSharding) -> Any:
     def place(leaf: Any) -> jax.Array:
+        if sharding.num_devices == 1:
+            return jax.device_put(leaf)
         if jax.process_count() == 1:
             return jax.device_put(leaf, sharding)
         return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
@@ -84,6 +86,8 @@ def _chunk_solver(program: Program, devices: tuple[Any, ...]) -> Callable:
     def on_one_device(starts: list[jax.Array], shared: Inputs) -> Solution:
         return jax.vmap(lambda x0: program.solve(shared._replace(x0=x0)))(starts)
 
+    if len(devices) == 1:  # Sharding would split the single CPU kernel up again.
+        return jax.jit(on_one_device)
     # Each device runs its own loops, and they meet only to gather the results.
     mesh, split, whole = Mesh(np.array(devices), "starts"), PartitionSpec("starts"), PartitionSpec()
     sharded = jax.shard_map(

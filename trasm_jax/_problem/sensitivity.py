@@ -57,7 +57,7 @@ def _derivative(build: Builder, primals: tuple, tangents: tuple) -> tuple[Outcom
     if push is None:
         raise TypeError(
             "Differentiating a solution needs second derivatives, which JAX cannot take of these "
-            "functions. For a diffrax solve, pass adjoint=diffrax.DirectAdjoint()."
+            "functions. Check that jax.hessian works on each."
         )
     system = _linearise(build(*lax.stop_gradient(data)), *lax.stop_gradient((x, y)), unit)
 
