@@ -209,7 +209,7 @@ def sparse_ipopt(case: Case) -> Callable[[Any], Outcome]:
     """IPOPT on a program without l1 terms, with the same coloured derivatives that we use."""
     import ipyopt
 
-    from trasm_jax._prepare import prepare
+    from trasm_jax._program.prepare import prepare
 
     program, inputs = prepare(**case.arguments, sparse=True)
     problem, storage = program.problem(inputs.parameters, None), program.storage

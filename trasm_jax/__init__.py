@@ -3,14 +3,15 @@
 import importlib
 from typing import Any
 
-from ._fitting.fit import FitResult, fit
+from ._derivatives.sparse.pattern import Sparsity
+from ._front.fitting.fit import FitResult, fit
+from ._front.multistart import MultistartResult, multistart
+from ._front.scipy_method import scipy_method
+from ._front.solve import solve
+from ._front.stepping import State, as_optax, init, step
 from ._iteration.state import Status
-from ._multistart import MultistartResult, multistart
-from ._problem.pattern import Sparsity
-from ._scipy import scipy_method
+from ._released import keep_former_names as _keep_former_names
 from ._solution import Solution
-from ._solve import solve
-from ._stepping import State, as_optax, init, step
 
 __all__ = [
     "FitResult",
@@ -27,6 +28,8 @@ __all__ = [
     "solve",
     "step",
 ]
+
+_keep_former_names()
 
 
 def __getattr__(name: str) -> Any:

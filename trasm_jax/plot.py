@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._fitting.fit import FitResult
+from ._front.fitting.fit import FitResult
+from ._front.multistart import MultistartResult
+from ._inputs.layout import Layout, flatten, table
 from ._iteration.state import History
-from ._multistart import MultistartResult
-from ._problem.layout import Layout, flatten, table
 from ._solution import Solution
 
 try:

@@ -1,0 +1,100 @@
+import importlib.util
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import close, slow
+from judge import Judge
+from problems import large, paper
+
+from trasm_jax import Sparsity, Status, solve
+from trasm_jax._program.prepare import prepare
+
+
+@pytest.mark.parametrize("family", ["control", *slow("smoother", "obstacle", "blurred_times")])
+def test_the_large_families(family):
+    case = large.build(family, 1000)
+    solution = solve(**case.arguments, sparse=True)
+    verdict = Judge(case)(solution.x)
+    assert solution.success and solution.steps <= 60 and verdict.violation < 1e-8
+    assert verdict.objective == pytest.approx(case.best, 1e-4 if family == "smoother" else 1e-7)
+
+
+@pytest.mark.parametrize(
+    "name", ["bard", *slow("rosenbrock_1000", "osborne_2", "powell_singular_40", "hs71")]
+)
+def test_small_problems_get_the_dense_answer(name):
+    case = paper.CASES.get(name, paper.HS71)
+    solution = solve(**case.arguments, sparse=True)
+    assert solution.success
+    close(Judge(case)(solution.x).objective, case.best, 1e-8)
+
+
+def test_dense_rows_and_columns_cost_few_products_and_the_pattern_holds_everywhere():
+    def c(x, switch):
+        local = jnp.where(x[1:-1] > 1, x[1:-1] * x[2:], 0) * switch + x[0] * jnp.sin(x[1:-1])
+        return jnp.append(local, (x**2).sum())
+
+    n = 200
+    program, _ = prepare(c=c, x0=np.zeros(n), args=(0.0,), sparse=True)
+    storage, problem = program.storage, program.problem([2.0], None)
+    assert (
+        max(storage._column_colours) + max(storage._row_colours) + max(storage._hessian_colours)
+        < 10
+    )
+    x, y, v = jnp.array(2 * np.random.default_rng(0).normal(size=(3, n)))
+    close(jax.jit(problem.evaluate)(x).jacobian.dot(v), jax.jacobian(c)(x, 2.0) @ v)
+    hessian = jax.hessian(lambda x: y[1:] @ c(x, 2.0))(x)
+    close(jax.jit(problem.hessian)(x, y[1:]).dot(v), hessian @ v)
+
+
+def test_a_given_pattern_is_used_and_a_wrong_one_is_no_success():
+    def c(x):
+        return x**3 + 0.5 * jnp.roll(x, 1) - 1.5
+
+    right = scipy.sparse.csr_array(np.eye(8) + np.roll(np.eye(8), 1, axis=0))
+    close(solve(c=c, x0=np.full(8, 2.0), sparse=Sparsity(right, np.eye(8))).x, np.ones(8))
+    assert solve(c=c, x0=np.full(8, 2.0), sparse=Sparsity(np.eye(8))).status == Status.NONFINITE
+    with pytest.raises(ValueError, match=r"sparse.jacobian must have shape \(8, 8\)"):
+        solve(c=c, x0=np.ones(8), sparse=Sparsity(np.eye(3)))
+
+
+def test_a_gradient_stays_sparse_and_batches():
+    n = 20_000
+
+    def first(target):
+        f, eq = lambda x: ((x - target) ** 2).sum(), lambda x: x[::2] - x[1::2]
+        return solve(f, x0=np.zeros(n), eq=eq, sparse=True).x[0]
+
+    gradients = jax.jit(jax.vmap(jax.grad(first))).lower(np.ones((2, n))).compile()
+    close(gradients(np.ones((2, n))), np.tile(np.r_[0.5, 0.5, np.zeros(n - 2)], (2, 1)))
+    assert gradients.memory_analysis().temp_size_in_bytes < 8 * n * 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "n"), [(np.sqrt, 2000), (lambda t: t, 10_000)])
+def test_a_long_chain_of_second_differences(shape, n):
+    """The nearest convex sequence to a concave one with ripples, checked by its multipliers."""
+    target = shape(np.linspace(0, 1, n)) + 0.1 * np.sin(np.arange(n))
+    f, ineq = lambda x: 0.5 * ((x - target) ** 2).sum(), lambda x: -jnp.diff(x, 2)
+    solution = solve(f, x0=np.zeros(n), ineq=ineq, sparse=True)
+    assert solution.success and solution.steps <= 20 and ineq(solution.x).max() < 1e-12
+    y = np.maximum(solution.multipliers.ineq, 0)
+    pull = np.diff(np.pad(y, 2), 2)
+    close(f(solution.x), -0.5 * pull @ pull - pull @ target, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "n"), [(lambda x: x.sum() ** 2, 50_000), (lambda x: (jnp.cumsum(x) ** 4).sum(), 5000)]
+)
+def test_a_dense_hessian_is_refused(f, n):
+    with pytest.raises(ValueError, match="hessian looks dense"):
+        solve(f, x0=np.ones(n), sparse=True)
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r"pip install.*\[sparse\]"):
+        solve(jnp.sum, x0=[1.0], sparse=True)

@@ -1,0 +1,1 @@
+"""Jacobians and Hessians of the traced functions, and derivatives of the solution."""

@@ -1,0 +1,79 @@
+"""Which of JAX's differentiation modes the functions allow.
+
+A `custom_vjp` function, such as a default diffrax solve, has no forward mode, and a
+`lax.while_loop` has no reverse mode.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tracing.functions import Functions
+from .._tracing.walk import primitives
+
+
+def _forward(function: Callable, x: Any, tangent: Any) -> Any:
+    return jax.jvp(function, (x,), (tangent,))[1]
+
+
+def _twice_reverse(function: Callable, x: Any, tangent: Any) -> Any:
+    """The same product, as the transpose of the transpose."""
+    value, pull = jax.vjp(function, x)
+    return jax.vjp(pull, jax.tree.map(jnp.zeros_like, value))[1]((tangent,))[0]
+
+
+class Modes(NamedTuple):
+    """`push(function, x, tangent)` differentiates a first derivative again, if anything can."""
+
+    forward: bool = True
+    reverse: bool = True
+    push: Callable[[Callable, Any, Any], Any] | None = _forward
+
+    def gradient(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return jax.grad(function) if self.reverse else jax.jacfwd(function)
+
+    def linearise(self, function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+        """`push` at x, with the work that all tangents share done once."""
+        if self.push is _forward:
+            return jax.linearize(function, x)[1]
+        return lambda tangent: _twice_reverse(function, x, tangent)
+
+
+def find_modes(functions: Functions, parameters: Sequence[Any]) -> Modes:
+    names = primitives(functions.jaxpr)
+    if not any(name.startswith(("custom_", "while", "pure_callback")) for name in names):
+        return Modes()
+
+    def total(x: Array, parameters: Sequence[Any]) -> Array:
+        f, rows = functions(x, parameters)
+        return f + (rows**2).sum()
+
+    def works(derivative: Callable[[Callable, Array], Any]) -> bool:
+        def attempt(x: Array, parameters: Sequence[Any]) -> Any:
+            return derivative(lambda x: total(x, parameters), x)
+
+        x = jax.ShapeDtypeStruct((functions.layout.size,), functions.dtype)
+        try:
+            traced = jax.make_jaxpr(attempt)(x, parameters)
+        except Exception:  # Libraries raise errors of any type for a mode that they lack.
+            return False
+        return "custom_lin" not in primitives(traced.jaxpr)
+
+    modes = Modes(
+        forward=works(lambda function, x: _forward(function, x, x)),
+        reverse=works(lambda function, x: jax.grad(function)(x)),
+        push=None,
+    )
+    if not (modes.forward or modes.reverse):
+        raise TypeError(
+            "JAX can differentiate these functions in neither forward nor reverse mode. Try "
+            "jax.grad on each. A callback needs a jax.custom_jvp rule, and a lax.while_loop cannot "
+            "be mixed with a jax.custom_vjp function."
+        )
+    for push in (_forward, _twice_reverse):
+        if works(lambda function, x, push=push: push(modes.gradient(function), x, x)):
+            return modes._replace(push=push)
+    return modes

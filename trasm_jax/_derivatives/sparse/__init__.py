@@ -1,0 +1,1 @@
+"""Sparse derivatives: their patterns, given or detected, and their evaluation by colouring."""

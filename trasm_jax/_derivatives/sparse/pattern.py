@@ -1,0 +1,27 @@
+"""Sparsity patterns as users give them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """Patterns for `solve(sparse=...)`. One that is None is detected.
+
+    Each is a SciPy sparse matrix or an array, and must hold every entry that is nonzero anywhere.
+    Columns follow the flattened x. The Jacobian's rows are the flattened c, eq and ineq, in that
+    order. The Hessian covers f and all the rows, and one triangle is enough.
+    """
+
+    jacobian: Any = None
+    hessian: Any = None
+
+
+def entries(pattern: Any) -> Any:
+    """A boolean CSR matrix. The stored zeros of a sparse matrix count as entries."""
+    from scipy import sparse
+
+    stored: Any = sparse.coo_array(pattern if sparse.issparse(pattern) else np.asarray(pattern))
+    return sparse.csr_array((np.ones(stored.nnz, bool), stored.coords), stored.shape)

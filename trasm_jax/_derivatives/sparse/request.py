@@ -1,0 +1,66 @@
+"""The `sparse` argument. Nothing here needs the `sparse` extra until it is used."""
+
+import hashlib
+import importlib.util
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.core import Tracer
+
+from ..._iteration.state import Options
+from ..._tracing.functions import Functions
+from ..flat import Storage
+from ..modes import Modes
+from .pattern import Sparsity, entries
+
+_DETECT = Sparsity()
+
+
+class Request(NamedTuple):
+    """A request for sparse storage."""
+
+    patterns: Sparsity
+
+    def key(self, constants: Sequence[Any]) -> Hashable:
+        """Detection reads closed-over indices and zeros, so a pattern holds only for the same."""
+        digest = hashlib.sha256()
+        for value in constants:
+            digest.update(b"traced" if isinstance(value, Tracer) else np.asarray(value).tobytes())
+        for pattern in (self.patterns.jacobian, self.patterns.hessian):
+            digest.update(repr(np.shape(pattern)).encode())
+            if pattern is not None:
+                digest.update(np.array(entries(pattern).nonzero()).tobytes())
+        return digest.digest()
+
+    def storage(
+        self,
+        functions: Functions,
+        modes: Modes,
+        options: Options,
+        known: list[Any],
+        unknown: list[Any],
+    ) -> Storage:
+        if options.quasi_newton:
+            raise ValueError(
+                "sparse needs second derivatives, since the quasi-Newton matrix is dense. "
+                "Use hessian='exact' with twice differentiable functions, or sparse=False."
+            )
+        from .colouring import SparseStorage
+        from .detection import find_patterns
+
+        return SparseStorage(*find_patterns(functions, modes, self.patterns, known, unknown), modes)
+
+
+def sparse_request(sparse: Any) -> Request | None:
+    if sparse is False or sparse is None:
+        return None
+    if sparse is not True and not isinstance(sparse, Sparsity):
+        raise TypeError("sparse must be True, False or a Sparsity(jacobian=..., hessian=...).")
+    for name in ("asdex", "qdldl"):
+        if importlib.util.find_spec(name) is None:
+            raise ImportError(
+                f"sparse=True needs {name}. Install trasm_jax's `sparse` extra: "
+                'run pip install ".[sparse]" in its folder, or pip install asdex qdldl.'
+            )
+    return Request(_DETECT if sparse is True else sparse)

@@ -1,0 +1,177 @@
+"""TRASM as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._solution import Solution
+from .solve import solve
+from .stepping import init, step
+
+STOPPED_BY_CALLBACK = 99  # SciPy's own code
+
+
+class _Range(NamedTuple):
+    """lower <= function(x) <= upper."""
+
+    function: Callable[[Array], Any]
+    lower: Any
+    upper: Any
+
+    def rows(self, x: Array) -> tuple[Array, Array]:
+        """The equalities, and the inequalities as <= 0."""
+        value = jnp.ravel(jnp.asarray(self.function(x)))
+        try:
+            lower, upper = (
+                np.broadcast_to(np.ravel(v).astype(float), value.shape) for v in self[1:]
+            )
+        except ValueError:
+            raise ValueError(
+                f"A constraint has {value.size} values, but its limits do not."
+            ) from None
+        if not (lower <= upper).all():
+            raise ValueError("A constraint's limits are crossed or NaN. It needs lb <= ub.")
+        equal = lower == upper
+        below, above = (np.isfinite(limit) & ~equal for limit in (lower, upper))
+        sides = jnp.concatenate([(lower - value)[below], (value - upper)[above]])
+        return (value - lower)[equal], sides
+
+
+def _as_range(constraint: Any) -> _Range:
+    if isinstance(constraint, dict):
+        kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
+        if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+            raise ValueError("A constraint dict needs a 'type' of 'eq' or 'ineq', and a 'fun'.")
+        return _Range(lambda x: constraint["fun"](x, *args), 0, 0 if kind == "eq" else np.inf)
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        warnings.warn("keep_feasible is ignored: only bounds hold at every point.", stacklevel=2)
+    if hasattr(constraint, "A"):
+        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+        return _Range(lambda x: jnp.asarray(matrix) @ x, constraint.lb, constraint.ub)
+    if hasattr(constraint, "fun"):
+        return _Range(constraint.fun, constraint.lb, constraint.ub)
+    raise TypeError("constraints must hold dicts, LinearConstraint or NonlinearConstraint.")
+
+
+def _as_box(bounds: Any, n: int) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        sides = [np.ravel(bounds.lb), np.ravel(bounds.ub)]
+    elif all(np.iterable(pair) and len(list(pair)) == 2 for pair in bounds):
+        sides = [[pair[k] for pair in bounds] for k in (0, 1)]
+    else:
+        raise ValueError("bounds must be a Bounds, or one (min, max) pair for each variable.")
+    if len(sides[0]) not in (1, n):
+        raise ValueError(f"bounds has {len(sides[0])} entries, but x0 has {n}.")
+    lower, upper = (
+        np.broadcast_to([free if v is None else np.asarray(v, float).item() for v in side], n)
+        for side, free in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    return lower, upper
+
+
+def scipy_method(
+    fun: Callable,
+    x0: Any,
+    args: tuple = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> Any:
+    """For `scipy.optimize.minimize(fun, x0, method=trasm_jax.scipy_method, ...)`.
+
+    It follows SciPy's conventions, so "ineq" means >= 0, and it always works in float64. The
+    functions must be written in `jax.numpy`. `jac`, `hess` and `hessp` are ignored, since JAX
+    supplies the derivatives. `options` may also hold `method`, `hessian` and `sparse`.
+    """
+    from scipy.optimize import OptimizeWarning
+
+    passed = {key: options.pop(key) for key in ("method", "hessian", "sparse") if key in options}
+    unknown = [k for k, v in options.items() if v is not None and k not in ("jac", "hess", "hessp")]
+    if unknown:
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
+    # For jac=True, SciPy wraps fun in a cache that calls NumPy.
+    paired = type(fun).__name__ == "MemoizeJac"
+    original = getattr(fun, "fun", fun) if paired else fun
+
+    def objective(x: Array) -> Array:
+        return original(x, *args)[0] if paired else original(x, *args)
+
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    ranges = [_as_range(constraint) for constraint in constraints]
+    x0 = np.atleast_1d(x0) * np.float64(1)
+    passed |= {
+        "eq": lambda x: [part.rows(x)[0] for part in ranges],
+        "ineq": lambda x: [part.rows(x)[1] for part in ranges],
+        "bounds": _as_box(bounds, len(x0)),
+        "tol": tol,
+        "max_steps": 1000 if maxiter is None else maxiter,
+        "verbose": bool(disp),
+    }
+    with jax.enable_x64(True):
+        if callback is None:
+            result = _result(solve(objective, x0=x0, **passed))
+        else:
+            result = _follow(init(objective, x0=x0, **passed), callback)
+        differentiate = jax.grad(lambda x: jnp.sum(objective(x)))
+        try:
+            result.jac = np.array(differentiate(jnp.asarray(result.x)))
+        except ValueError:  # A while loop has no reverse mode.
+            result.jac = np.array(jax.jacfwd(objective)(jnp.asarray(result.x))).ravel()
+    return result
+
+
+def _follow(state: Any, callback: Callable) -> Any:
+    """Step in Python, and call back after each step as SciPy does."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # Some built-in functions have no signature.
+        names = set()
+    while not state.done:
+        state = step(state)
+        result = _result(state.solution)
+        try:
+            if names == {"intermediate_result"}:
+                callback(intermediate_result=result)
+            else:
+                callback(result.x.copy())
+        except StopIteration:
+            result.update(
+                success=False,
+                status=STOPPED_BY_CALLBACK,
+                message="`callback` raised `StopIteration`.",
+            )
+            return result
+    return _result(state.solution)
+
+
+def _result(solution: Solution) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    return OptimizeResult(
+        x=np.array(solution.x),
+        fun=np.float64(solution.objective),
+        success=int(solution.status) == 0,
+        status=int(solution.status),
+        message=solution.message,
+        nit=int(solution.steps),
+        nfev=int(solution.evaluations),
+        njev=int(solution.evaluations),
+        maxcv=np.float64(solution.violation),
+        optimality=np.float64(solution.stationarity),
+    )

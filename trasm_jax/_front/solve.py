@@ -1,0 +1,60 @@
+"""`solve`, the main front door."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._program.prepare import prepare
+from .._solution import Solution
+
+
+def solve(
+    f: Callable | None = None,
+    c: Callable | None = None,
+    x0: Any = None,
+    *,
+    eq: Callable | None = None,
+    ineq: Callable | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    args: Sequence[Any] = (),
+    method: str = "boxed",
+    hessian: str = "exact",
+    tol: Any = None,
+    max_steps: Any = 1000,
+    warm_start: Solution | None = None,
+    sparse: Any = False,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimise f(x) + sum(abs(c(x))) subject to eq(x) == 0, ineq(x) <= 0 and the bounds.
+
+    It works under `jit`, `vmap` and `grad`. Each function is called as `fn(x, *args)`, is written
+    in `jax.numpy`, and may be absent.
+
+    Args:
+        f: The smooth part of the objective, a scalar.
+        c: The l1 terms: a scalar, an array or a pytree. Likewise `eq` and `ineq`.
+        x0: The start: a pytree of arrays, a list of numbers or a scalar.
+        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. No function is ever
+            evaluated outside them.
+        args: More arguments for the functions. Their numbers can change without a compilation.
+        method: "boxed", the paper's "li1994", or "li1994-d", which uses the scaling D alone.
+        hessian: "exact", or "quasi-newton" for functions with first derivatives only.
+        tol: The relative tolerance. The default is 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The most steps to take, rejected ones included.
+        warm_start: An earlier `Solution`. Its point replaces `x0`, and its multipliers and
+            penalty are reused.
+        sparse: True to detect and use sparsity, or a `Sparsity` that gives the patterns.
+        history: Record every step in `Solution.history`.
+        verbose: Print every step.
+
+    >>> import jax.numpy as jnp
+    >>> data = jnp.array([1.0, 2.0, 100.0])
+    >>> round(float(solve(c=lambda x: x - data, x0=0.0).x), 4)
+    2.0
+    """
+    program, inputs = prepare(
+        f, c, x0, eq=eq, ineq=ineq, bounds=bounds, args=args, method=method, hessian=hessian,
+        tol=tol, max_steps=max_steps, warm_start=warm_start, sparse=sparse, history=history,
+        verbose=verbose,
+    )  # fmt: skip
+    return program.solve(inputs)

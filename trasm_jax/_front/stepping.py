@@ -1,0 +1,110 @@
+"""The iteration one step at a time: `init`, `step` and `as_optax`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._inputs.layout import flatten
+from .._iteration import state as iteration
+from .._kernels.arrays import choose, epsilon
+from .._program.prepare import prepare
+from .._program.program import Inputs, Program
+from .._solution import Solution
+
+if TYPE_CHECKING:
+    import optax
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A solve in progress, as a pytree. It holds the problem, so `step` needs nothing else."""
+
+    _program: Program = dataclasses.field(metadata={"static": True})
+    _inputs: Inputs
+    _state: iteration.State
+    _expected: Array | None = None  # where `as_optax` left the parameters, with its rounding
+
+    @property
+    def done(self) -> Array:
+        """Whether there is a verdict, or `max_steps` is reached."""
+        running = self._state.status == iteration.RUNNING
+        return ~running | (self._state.steps >= self._inputs.max_steps)
+
+    @property
+    def x(self) -> Any:
+        """The last accepted point."""
+        return self._program.functions.layout.unflatten(self._state.point.x)
+
+    @property
+    def solution(self) -> Solution:
+        """What `solve` would return if `max_steps` ended here."""
+        report = self._program.report
+        for _ in range(self._state.steps.ndim):
+            report = jax.vmap(report)
+        return report(self._inputs, self._state)
+
+    def __repr__(self) -> str:
+        return f"State(steps={self._state.steps}, done={self.done})"
+
+
+def init(
+    f: Callable | None = None, c: Callable | None = None, x0: Any = None, **options: Any
+) -> State:
+    """Evaluate the start. It takes the arguments of `solve`."""
+    program, inputs = prepare(f, c, x0, **options)
+    return State(
+        program,
+        jax.tree.map(jnp.asarray, inputs),
+        program.advance(inputs, program.begin(inputs), np.int32(0)),
+    )
+
+
+def step(state: State) -> State:
+    """Take one step of `solve`'s iteration. A state that is `done` comes back unchanged."""
+    following = state._program.advance(state._inputs, state._state, state._state.steps + 1)
+    return dataclasses.replace(state, _state=following)
+
+
+def as_optax(
+    f: Callable | None = None, c: Callable | None = None, **options: Any
+) -> "optax.GradientTransformation":
+    """The iteration as an optax transformation. It takes the options of `solve`.
+
+    `update` ignores the gradients that it is given, since it differentiates `f` and `c` itself.
+    Its state is a `State`. If something else moves the parameters, it starts afresh from them.
+    """
+    import optax
+
+    def update(updates: Any, state: Any, params: Any = None) -> Any:
+        if params is None:
+            raise ValueError("as_optax needs the parameters: call update(grads, state, params).")
+        if getattr(state, "_expected", None) is None:
+            raise TypeError("update needs the state from this transformation's own init or update.")
+        return _update(state, params)
+
+    def first(params: Any) -> Any:
+        state = init(f, c, params, **options)
+        x = flatten(state._inputs.x0, state._program.functions.dtype)
+        return dataclasses.replace(state, _expected=x)
+
+    return optax.GradientTransformation(first, update)
+
+
+@jax.jit
+def _update(state: State, params: Any) -> tuple[Any, State]:
+    program, inputs, expected = state._program, state._inputs, state._expected
+    assert expected is not None
+    leaves, tree = jax.tree.flatten(params)
+    x = flatten(leaves, program.functions.dtype)
+    moved = (jnp.abs(x - expected) > 4 * epsilon(x) * jnp.abs(expected)).any()
+    current = choose(moved, program.begin(inputs._replace(x0=[x])), state._state)
+    current = program.advance(inputs, current, jnp.maximum(current.steps, 0) + 1)
+    change = current.point.x - x
+    layout = program.functions.layout._replace(tree=tree, shapes=tuple(map(jnp.shape, leaves)))
+    return layout.unflatten(change), State(program, inputs, current, x + change)

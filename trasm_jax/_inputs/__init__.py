@@ -1,0 +1,1 @@
+"""Checks of what users pass, pytree layouts, and the memory limit."""

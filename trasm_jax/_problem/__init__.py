@@ -1,1 +1,0 @@
-"""From the user's functions and pytrees to flat rows with derivatives."""

@@ -1,0 +1,1 @@
+"""Remember, compile and run one problem, alone or in batches."""

@@ -1,0 +1,189 @@
+"""From a user's call to a `Program` and its `Inputs`, quickly when the call was seen before."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from .._derivatives.flat import DenseStorage
+from .._derivatives.modes import find_modes
+from .._derivatives.sparse.request import Request, sparse_request
+from .._inputs import checks as check
+from .._inputs.layout import Layout
+from .._inputs.memory import check_dense_fits
+from .._iteration.start import memory_size
+from .._iteration.state import METHODS, Options
+from .._solution import Solution
+from .._tracing.functions import Functions, trace
+from .program import Inputs, Program
+from .snapshot import Snapshot
+from .stale import refreshed
+
+TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
+MAX_INT32 = 2**31 - 2
+REMEMBERED = 64  # problems, in each cache
+
+T = TypeVar("T")
+
+
+class _Recent:
+    """A mapping that forgets what has gone unused for longest."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            value = self._entries.get(key)
+            if value is not None:
+                self._entries.move_to_end(key)
+            return value
+
+    def put(self, key: Hashable, value: T) -> T:
+        with self._lock:
+            self._entries[key] = value
+            if len(self._entries) > REMEMBERED:
+                self._entries.popitem(last=False)
+        return value
+
+
+class _Call(NamedTuple):
+    program: Program
+    constants: list[Any]
+    snapshot: Snapshot  # It also keeps alive the objects whose ids are in the key.
+
+
+_calls = _Recent()  # by the identity of the functions, to skip the tracing
+_programs = _Recent()  # by what the functions compute, to skip the compilation
+
+
+def prepare(
+    f: Callable | None = None,
+    c: Callable | None = None,
+    x0: Any = None,
+    *,
+    eq: Callable | None = None,
+    ineq: Callable | None = None,
+    bounds: Any = None,
+    args: Sequence[Any] = (),
+    method: str = "boxed",
+    hessian: str = "exact",
+    tol: Any = None,
+    max_steps: Any = 1000,
+    warm_start: Solution | None = None,
+    sparse: Any = False,
+    history: bool = False,
+    verbose: bool = False,
+) -> tuple[Program, Inputs]:
+    """Check the arguments of `solve`."""
+    functions = (f, c, eq, ineq)
+    check.check_functions(functions)
+    if warm_start is not None:
+        x0 = _warm_point(warm_start, x0)
+    leaves, layout, dtype = check.start_leaves(x0)
+    arguments = numbers, tree, static = check.split_arguments(args)
+    box = check.flat_bounds(bounds, layout, dtype)
+    tol = _setting(TOLERANCE[dtype.itemsize] if tol is None else tol, "tol", dtype)
+    limit = _setting(max_steps, "max_steps", np.dtype(np.int32))
+    check.check_choice(method, "method", METHODS)
+    check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
+    if history and isinstance(max_steps, Tracer):
+        raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
+    options = Options(method, hessian != "exact", int(max_steps) + 1 if history else 0, verbose)
+    request = sparse_request(sparse)
+
+    signature = tuple(map(_kind, leaves + numbers))
+    identities = tuple(map(_identity, functions + static))
+    key = (identities, layout, dtype, tree, signature, options, request, check.x64())
+    call = _calls.get(key)
+    if call is None or not call.snapshot.is_current():
+        traced, constants = trace(functions, layout, dtype, arguments)
+        for value in leaves + numbers:
+            check.notice_float64(value)
+        snapshot = Snapshot(functions + static)
+        constants = refreshed(constants, snapshot.arrays)
+        program = _program(traced, constants, numbers, options, request)
+        with jax.ensure_compile_time_eval():
+            constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
+        call = _Call(program, constants, snapshot)
+        if not any(isinstance(value, Tracer) for value in constants):
+            _calls.put(key, call)
+    warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
+    return call.program, Inputs(leaves, call.constants + numbers, box, tol, limit, warm)
+
+
+def _program(
+    functions: Functions,
+    constants: list[Any],
+    numbers: list[Any],
+    options: Options,
+    request: Request | None,
+) -> Program:
+    key = (functions, options, request and request.key(constants))
+    program = _programs.get(key)
+    if program is not None:
+        return program
+    if request is None:
+        check_dense_fits(functions.sizes, functions.dtype.itemsize)
+    modes = find_modes(functions, constants + numbers)
+    if modes.push is None:
+        options = options._replace(quasi_newton=True)
+    if request is None:
+        storage = DenseStorage.suiting(functions)
+    else:
+        storage = request.storage(functions, modes, options, constants, numbers)
+    return _programs.put(key, Program(functions, modes, storage, options))
+
+
+def _kind(number: Any) -> Hashable:
+    if isinstance(number, check.ARRAYS):
+        return number.shape, number.dtype, getattr(number, "weak_type", False)
+    return type(number)
+
+
+def _identity(value: Any) -> Hashable:
+    """A bound method is a new object at every access."""
+    return id(getattr(value, "__func__", value)), id(getattr(value, "__self__", None))
+
+
+def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
+    if isinstance(value, Tracer):
+        return value.astype(dtype)
+    if type(value) not in (int, float):
+        check.check_positive(value, name, integer=dtype.kind == "i")
+        value = np.asarray(value).item()
+    return _on_device(value, name, dtype)
+
+
+@functools.lru_cache(REMEMBERED)
+def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
+    """Copying a number to the device takes as long as a step of a small problem."""
+    check.check_positive(value, name, integer=dtype.kind == "i")
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))
+
+
+def _warm_point(warm_start: Any, x0: Any) -> Any:
+    if not isinstance(warm_start, Solution):
+        raise TypeError("warm_start must be a Solution. To start from a point, pass it as x0.")
+    if np.ndim(warm_start.status):
+        raise ValueError("warm_start is a batch of solutions. Pass one, or jax.vmap over them.")
+    if x0 is not None and check.start_leaves(x0)[1] != Layout.of(warm_start.x):
+        raise ValueError("warm_start.x is not shaped like x0. Pass a Solution of the same problem.")
+    return warm_start.x
+
+
+def _warm_parts(warm_start: Solution, functions: Functions) -> tuple[Any, jax.Array]:
+    sizes = tuple(Layout.of(part).size for part in warm_start.multipliers[:3])
+    if sizes != functions.sizes[1:] or len(warm_start._memory) != memory_size(functions.sizes):
+        raise ValueError(
+            f"warm_start has {sizes} rows of c, eq and ineq, and this problem has "
+            f"{functions.sizes[1:]}. To reuse only the point, pass x0=warm_start.x."
+        )
+    return warm_start.multipliers, warm_start._memory

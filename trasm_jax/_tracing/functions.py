@@ -1,0 +1,131 @@
+"""Trace the user's functions once, into functions of a flat x and a list of parameters.
+
+The parameters are the numbers in `args` and the arrays that the functions close over. Both are
+inputs of the compiled loop, so both can change without a compilation, and both have derivatives.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from .._inputs.checks import NAMES
+from .._inputs.layout import Layout, flatten
+from .._iteration.state import Sizes
+from .key import structure
+
+UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Two instances are equal if they do the same computation, whichever Python made them."""
+
+    layout: Layout
+    dtype: np.dtype
+    outputs: tuple[Layout, ...]  # of c, eq and ineq
+    structure: Hashable = field(repr=False)
+    jaxpr: Any = field(compare=False, repr=False)
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.layout.size, *(output.size for output in self.outputs))
+
+    def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
+        """f and the rows."""
+        f, rows = jax.core.eval_jaxpr(self.jaxpr, (), x, *parameters)
+        return f, rows
+
+
+def trace(
+    functions: Sequence[Callable | None],
+    layout: Layout,
+    dtype: np.dtype,
+    arguments: tuple[list[Any], Any, tuple[Any, ...]],
+) -> tuple[Functions, list[Any]]:
+    """The functions, and the arrays that they close over. `arguments` is `args`, split."""
+    dynamic, tree, static = arguments
+    outputs = []
+
+    def together(vector: Array, *numbers: Array) -> tuple[Array, Array]:
+        supply = iter(numbers)
+        args = tree.unflatten([next(supply) if leaf is None else leaf for leaf in static])
+        f, *rows = (
+            _call(name, function, layout.unflatten(vector), args)
+            for name, function in zip(NAMES, functions, strict=True)
+        )
+        outputs.extend(Layout.of(np.zeros(0) if part is None else part) for part in rows)
+        return _scalar(f, dtype), flatten(jax.tree.leaves(rows), dtype)
+
+    closed = jax.make_jaxpr(together)(jax.ShapeDtypeStruct((layout.size,), dtype), *dynamic)
+    jaxpr = _opened(closed.jaxpr)
+    return Functions(layout, dtype, tuple(outputs), structure(jaxpr), jaxpr), list(closed.consts)
+
+
+def _opened(jaxpr: Any) -> Any:
+    """With the constants as inputs after x, so that a cached program holds no one's data."""
+    x, *numbers = jaxpr.invars
+    inputs, names = [x, *jaxpr.constvars, *numbers], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
+def _call(name: str, function: Any, x: Any, args: tuple) -> Any:
+    if function is None:
+        return None
+    try:
+        value = function(x, *args)
+    except Exception as error:
+        if not _is_untraceable(error):
+            raise
+        raise TypeError(
+            f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
+            "place of `if`, `min` and `max` on x or args, and y.at[i].set(v) in place of y[i] = v. "
+            "Close over any size or count, since the numbers in args are traced."
+        ) from error
+    leaves = jax.tree.leaves(value)
+    if value is None or not all(
+        isinstance(v, Array | np.ndarray) or np.isscalar(v) for v in leaves
+    ):
+        raise TypeError(f"{name} must return numbers, but it returned {value!r}.")
+    if any(jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"{name} returns complex values. Return their real and imaginary parts.")
+    if any(jnp.result_type(leaf).kind == "b" for leaf in leaves):
+        raise TypeError(f"{name} returns booleans. For a <= b or a == b, return a - b.")
+    if (
+        name != "f"
+        and type(value) is list
+        and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value)
+    ):
+        return jnp.asarray(value)
+    return value
+
+
+def _is_untraceable(error: BaseException | None) -> bool:
+    """NumPy wraps JAX's error in one of its own when a tracer is assigned to an element."""
+    if error is None:
+        return False
+    immutable = isinstance(error, TypeError) and "immutable" in str(error)
+    return isinstance(error, UNTRACEABLE) or immutable or _is_untraceable(error.__cause__)
+
+
+def _scalar(value: Any, dtype: np.dtype) -> Array:
+    if value is None:
+        return jnp.zeros((), dtype)
+    layout = Layout.of(value)
+    if layout.size != 1:
+        raise ValueError(
+            f"f must return a scalar, but it returned shape {', '.join(map(str, layout.shapes))}. "
+            "Sum it, or pass it as c to minimise the sum of its absolute values."
+        )
+    return flatten(jax.tree.leaves(value), dtype).reshape(())
