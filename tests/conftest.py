@@ -1,3 +1,4 @@
+import importlib.util
 import os
 from pathlib import Path
 
@@ -11,6 +12,17 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """The oldest JAX that we support is too old for the sparse extra."""
+    try:
+        return (yield)
+    except Exception as error:
+        if "sparse=True needs" in str(error) and importlib.util.find_spec("asdex") is None:
+            pytest.skip("It needs the sparse extra.")
+        raise
 
 
 @pytest.fixture(autouse=True, scope="module")

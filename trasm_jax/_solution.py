@@ -34,7 +34,7 @@ _MESSAGES = {
     Status.NONFINITE: (
         "The start, a bound, a function or a first derivative is NaN or infinite at x0. Check the "
         "data, start elsewhere, or add bounds that keep x where the functions are defined. With "
-        "sparse, an entry missing from the Jacobian's pattern also ends here."
+        "sparse, an entry missing from a pattern also ends here."
     ),
 }
 

@@ -98,3 +98,33 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"pip install.*\[sparse\]"):
         solve(jnp.sum, x0=[1.0], sparse=True)
+
+
+def test_two_calls_of_one_shape_keep_their_own_entries():
+    mask = np.arange(6) < 2
+
+    def x_of(a):
+        def f(x):
+            first = jnp.where(mask, x, 0.0)
+            second = jnp.where(x > -10, jnp.roll(x, 1), 0.0)
+            return ((first - 1) ** 2 + (x + 0.5 * second - a * np.arange(6)) ** 2).sum()
+
+        return lambda sparse: solve(f, x0=np.zeros(6), sparse=sparse).x
+
+    close(*(jax.jacobian(lambda a, s=sparse: x_of(a)(s))(1.0) for sparse in (True, False)))
+
+
+def test_a_wrong_hessian_pattern_hides_no_saddle():
+    solution = solve(lambda x: x[0] * x[1] - x[1] * x[2] + (x**4).sum(), x0=np.zeros(3),
+                     sparse=Sparsity(hessian=np.eye(3)))  # fmt: skip
+    assert solution.status == Status.NONFINITE and "pattern" in solution.message
+
+
+def test_random_keys_in_args_and_closed_over():
+    key = jax.random.key(0)
+
+    def f(x, other):
+        return ((x - jax.random.normal(key, (5,)) - jax.random.uniform(other, (5,))) ** 2).sum()
+
+    other = jax.random.key(1)
+    close(f(solve(f, x0=np.zeros(5), args=(other,), sparse=True).x, other), 0)

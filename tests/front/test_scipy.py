@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, run
 from scipy import optimize, sparse
 
 from trasm_jax import scipy_method
@@ -64,3 +64,44 @@ def test_jac_true_and_unknown_options():
 def test_a_numpy_function_is_told_how_to_port():
     with pytest.raises(TypeError, match=r"jax\.numpy"):
         minimize(lambda x, a: optimize.rosen(np.asarray(x)))
+
+
+def test_what_scipy_also_accepts():
+    on_line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 3}
+    result = optimize.minimize(
+        lambda x: 0, [0, 0], method=scipy_method, constraints=iter([on_line]),
+        bounds=zip([0, 0], [1, 2], strict=True),
+    )  # fmt: skip
+    assert result.success
+    close([result.x, result.jac], [[1, 2], [0, 0]])
+
+    def f(x):
+        return jnp.cosh(x - np.array([0.3, 0.7])).sum()
+
+    unmoved = optimize.minimize(f, [2, 2], method=scipy_method, options={"maxiter": 0})
+    assert not unmoved.success and unmoved.nit == 0
+    close([unmoved.x, unmoved.fun], [2, 2, f(2.0)])
+    exact = optimize.minimize(f, [2, 2], method=scipy_method, tol=0)
+    assert exact.success
+    close(exact.x, [0.3, 0.7], 1e-14)
+
+
+def test_a_sparse_constraint_stays_sparse_in_the_default_precision():
+    pytest.importorskip("qdldl")
+    run(
+        """
+        import resource, scipy.sparse, trasm_jax
+        from scipy.optimize import LinearConstraint, minimize
+        n = 10_000
+        target = np.linspace(0, 2, n)
+        peak = lambda: 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        before = peak()
+        result = minimize(
+            lambda x: ((x - target) ** 2).sum(), np.zeros(n), method=trasm_jax.scipy_method,
+            constraints=LinearConstraint(scipy.sparse.eye_array(n), ub=1),
+        )
+        assert not (sys.platform == "linux" and peak() - before > n * n * 8)
+        assert result.success and np.abs(result.x - np.minimum(target, 1)).max() < 1e-9
+        """,
+        JAX_ENABLE_X64="0",
+    )

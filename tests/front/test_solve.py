@@ -161,3 +161,15 @@ def test_the_default_path_is_stored_in_the_persistent_cache(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     assert [run(code, **env).split() for _ in range(2)] == [["0", "1"], ["1", "0"]]
+
+
+def test_a_list_of_functions_is_one_function_that_returns_a_list():
+    limits = [lambda x: x[0] - 1, lambda x: x[1] - 2]
+
+    def f(x):
+        return ((x - 3) ** 2).sum()
+
+    solution = solve(f, x0=[0.0, 0.0], ineq=limits, eq=[])
+    close([solution.x, solution.multipliers.ineq], [1, 2, 4, 2])
+    limits[1] = lambda x: x - 0.5
+    close(solve(f, x0=[0.0, 0.0], ineq=limits).x, [0.5, 0.5])

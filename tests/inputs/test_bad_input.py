@@ -25,7 +25,7 @@ def assigns(x):
         ({"x0": None}, "x0 is missing"),
         ({"f": None}, "at least one function"),
         ({"c": np.ones(2), "x0": None}, "c must be a function.*x0="),
-        ({"ineq": [f]}, "ineq must be a function"),
+        ({"ineq": [f, 0.0]}, "ineq must be a function"),
         ({"f": lambda x: x}, "f must return a scalar"),
         ({"f": lambda x: None}, "f must return numbers"),
         ({"x0": [1j, 0]}, "x0 is complex"),

@@ -10,6 +10,7 @@ from problems.paper import HS71
 
 from trasm_jax import Status, multistart, solve
 from trasm_jax._program import cpu
+from trasm_jax._versions import kernel
 
 
 def shifted(x0, a, upper):
@@ -61,7 +62,7 @@ def test_the_dense_solve_lowers_for_cuda_without_a_callback():
         assert all(target.startswith("cu") for target in targets), targets
 
 
-@pytest.mark.skipif(jax.__version_info__[:2] != cpu.HINTED_VERSION, reason="no hint is given")
+@pytest.mark.skipif(jax.__version_info__[:2] != kernel.HINTED_VERSION, reason="no hint is given")
 def test_every_listed_operation_compiles_inside_one_kernel():
     names = "abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log"
     names += " log1p logistic round rsqrt sign sin sinh sqrt square tan tanh"
@@ -78,7 +79,7 @@ def test_every_listed_operation_compiles_inside_one_kernel():
         ]
         parts += [
             jnp.outer(x, x) @ x,
-            (jnp.ones(cpu.LIBRARY_SUM - 1) * x[0]).sum(),
+            (jnp.ones(kernel.LIBRARY_SUM - 1) * x[0]).sum(),
             *jnp.unstack(x),
         ]
         return jnp.hstack(parts)

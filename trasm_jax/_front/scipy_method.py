@@ -1,5 +1,6 @@
 """TRASM as a custom method of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -10,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._program.prepare import MAX_INT32, prepare
 from .._solution import Solution
+from .._versions.names import enable_x64
 from .solve import solve
 from .stepping import init, step
 
 STOPPED_BY_CALLBACK = 99  # SciPy's own code
+SPARSE_FROM = 500  # With this many variables, a sparse LinearConstraint asks for a sparse solve.
 
 
 class _Range(NamedTuple):
@@ -52,19 +56,35 @@ def _as_range(constraint: Any) -> _Range:
     if np.any(getattr(constraint, "keep_feasible", False)):
         warnings.warn("keep_feasible is ignored: only bounds hold at every point.", stacklevel=2)
     if hasattr(constraint, "A"):
-        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-        return _Range(lambda x: jnp.asarray(matrix) @ x, constraint.lb, constraint.ub)
+        return _Range(_product(constraint.A), constraint.lb, constraint.ub)
     if hasattr(constraint, "fun"):
         return _Range(constraint.fun, constraint.lb, constraint.ub)
     raise TypeError("constraints must hold dicts, LinearConstraint or NonlinearConstraint.")
 
 
+def _product(matrix: Any) -> Callable[[Array], Array]:
+    """x -> matrix @ x, on the stored entries alone if it is sparse."""
+    if not hasattr(matrix, "tocoo"):
+        return lambda x: jnp.asarray(matrix) @ x
+    entries = matrix.tocoo()
+    values, (height, width) = entries.data.astype(float), matrix.shape
+
+    def product(x: Array) -> Array:
+        if len(x) != width:
+            raise ValueError(f"A LinearConstraint has {width} columns, but x0 has {len(x)}.")
+        return jnp.zeros(height, x.dtype).at[entries.row].add(values * x[entries.col])
+
+    return product
+
+
 def _as_box(bounds: Any, n: int) -> tuple[Any, Any] | None:
     if bounds is None:
         return None
+    if not hasattr(bounds, "lb"):
+        bounds = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
     if hasattr(bounds, "lb"):
         sides = [np.ravel(bounds.lb), np.ravel(bounds.ub)]
-    elif all(np.iterable(pair) and len(list(pair)) == 2 for pair in bounds):
+    elif all(len(pair) == 2 for pair in bounds):
         sides = [[pair[k] for pair in bounds] for k in (0, 1)]
     else:
         raise ValueError("bounds must be a Bounds, or one (min, max) pair for each variable.")
@@ -109,31 +129,46 @@ def scipy_method(
     original = getattr(fun, "fun", fun) if paired else fun
 
     def objective(x: Array) -> Array:
-        return original(x, *args)[0] if paired else original(x, *args)
+        value = original(x, *args)
+        return value[0] if paired else value
 
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict) or not np.iterable(constraints):
         constraints = [] if constraints is None else [constraints]
+    constraints = list(constraints)
     ranges = [_as_range(constraint) for constraint in constraints]
     x0 = np.atleast_1d(x0) * np.float64(1)
     passed |= {
         "eq": lambda x: [part.rows(x)[0] for part in ranges],
         "ineq": lambda x: [part.rows(x)[1] for part in ranges],
         "bounds": _as_box(bounds, len(x0)),
-        "tol": tol,
-        "max_steps": 1000 if maxiter is None else maxiter,
+        "tol": np.finfo(float).eps if tol == 0 else tol,
+        "max_steps": 1000 if maxiter is None else min(maxiter, MAX_INT32) or 1,
         "verbose": bool(disp),
     }
-    with jax.enable_x64(True):
-        if callback is None:
+    with enable_x64(True):
+        stored = any(hasattr(getattr(part, "A", None), "tocoo") for part in constraints)
+        if stored and len(x0) >= SPARSE_FROM and "sparse" not in passed:
+            with contextlib.suppress(ValueError, ImportError):  # The rest may be dense.
+                prepare(objective, x0=x0, sparse=True, **passed)
+                passed["sparse"] = True
+        if maxiter == 0:
+            result = _result(init(objective, x0=x0, **passed).solution)
+        elif callback is None:
             result = _result(solve(objective, x0=x0, **passed))
         else:
             result = _follow(init(objective, x0=x0, **passed), callback)
-        differentiate = jax.grad(lambda x: jnp.sum(objective(x)))
-        try:
-            result.jac = np.array(differentiate(jnp.asarray(result.x)))
-        except ValueError:  # A while loop has no reverse mode.
-            result.jac = np.array(jax.jacfwd(objective)(jnp.asarray(result.x))).ravel()
+        result.jac = _gradient(objective, jnp.asarray(result.x))
     return result
+
+
+def _gradient(objective: Callable, x: Array) -> np.ndarray:
+    def scalar(x: Array) -> Array:
+        return jnp.asarray(objective(x), x.dtype).sum()
+
+    try:
+        return np.array(jax.grad(scalar)(x))
+    except ValueError:  # A while loop has no reverse mode.
+        return np.array(jax.jacfwd(scalar)(x))
 
 
 def _follow(state: Any, callback: Callable) -> Any:

@@ -12,8 +12,8 @@ def solve(
     c: Callable | None = None,
     x0: Any = None,
     *,
-    eq: Callable | None = None,
-    ineq: Callable | None = None,
+    eq: Callable | Sequence[Callable] | None = None,
+    ineq: Callable | Sequence[Callable] | None = None,
     bounds: tuple[Any, Any] | None = None,
     args: Sequence[Any] = (),
     method: str = "boxed",
@@ -32,7 +32,8 @@ def solve(
 
     Args:
         f: The smooth part of the objective, a scalar.
-        c: The l1 terms: a scalar, an array or a pytree. Likewise `eq` and `ineq`.
+        c: The l1 terms: a scalar, an array or a pytree. Likewise `eq` and `ineq`, which may also
+            be lists of functions.
         x0: The start: a pytree of arrays, a list of numbers or a scalar.
         bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. No function is ever
             evaluated outside them.

@@ -12,8 +12,9 @@ from jax import Array
 from .._inputs.layout import flatten
 from .._iteration import state as iteration
 from .._kernels.arrays import choose, epsilon
+from .._program.compiled import Compiled
 from .._program.prepare import prepare
-from .._program.program import Inputs, Program
+from .._program.program import Inputs, Program, is_done
 from .._solution import Solution
 
 if TYPE_CHECKING:
@@ -33,8 +34,7 @@ class State:
     @property
     def done(self) -> Array:
         """Whether there is a verdict, or `max_steps` is reached."""
-        running = self._state.status == iteration.RUNNING
-        return ~running | (self._state.steps >= self._inputs.max_steps)
+        return is_done(self._state, self._inputs)
 
     @property
     def x(self) -> Any:
@@ -60,7 +60,7 @@ def init(
     program, inputs = prepare(f, c, x0, **options)
     return State(
         program,
-        jax.tree.map(jnp.asarray, inputs),
+        jax.tree.map(jnp.array, inputs),  # Copies, since the caller may donate the state.
         program.advance(inputs, program.begin(inputs), np.int32(0)),
     )
 
@@ -86,17 +86,17 @@ def as_optax(
             raise ValueError("as_optax needs the parameters: call update(grads, state, params).")
         if getattr(state, "_expected", None) is None:
             raise TypeError("update needs the state from this transformation's own init or update.")
-        return _update(state, params)
+        compiled = state._program.once(_update, lambda: Compiled(lambda *pair: _update(*pair)))
+        return compiled(state, params)
 
     def first(params: Any) -> Any:
         state = init(f, c, params, **options)
         x = flatten(state._inputs.x0, state._program.functions.dtype)
-        return dataclasses.replace(state, _expected=x)
+        return dataclasses.replace(state, _expected=jnp.copy(x))
 
     return optax.GradientTransformation(first, update)
 
 
-@jax.jit
 def _update(state: State, params: Any) -> tuple[Any, State]:
     program, inputs, expected = state._program, state._inputs, state._expected
     assert expected is not None

@@ -48,6 +48,11 @@ def notice_float64(value: Any) -> None:
         _warn_of_truncation()
 
 
+def owned(value: Any) -> Any:
+    """JAX may read a NumPy array after the call has returned, when the caller has changed it."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
 def as_array(value: Any, name: str) -> Any:
     """A real NumPy or JAX array."""
     if isinstance(value, ARRAYS):
@@ -76,7 +81,7 @@ def start_leaves(x0: Any, name: str = "x0") -> tuple[list[Any], Layout, np.dtype
             f"{name} is missing. Pass a starting point, as in solve(f, x0=[0.0, 0.0])."
         )
     raw, tree = jax.tree.flatten(x0, is_leaf=_is_table)
-    leaves = [as_array(leaf, name) for leaf in raw]
+    leaves = [owned(as_array(leaf, name)) for leaf in raw]
     if not any(leaf.size for leaf in leaves):
         raise ValueError(f"{name} is empty. It needs at least one number.")
     widths = [
@@ -99,7 +104,7 @@ def split_arguments(args: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:
             leaf = np.asarray(leaf)
         is_number = type(leaf) in (int, float, complex) or isinstance(leaf, ARRAYS)
         if is_number and not isinstance(leaf, str):
-            dynamic.append(leaf)
+            dynamic.append(owned(leaf))
             static.append(None)
         else:
             static.append(leaf)
@@ -180,13 +185,29 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
 
 
-def check_functions(functions: tuple[Any, ...]) -> None:
-    """Check f, c, eq and ineq."""
-    for name, function in zip(NAMES, functions, strict=True):
-        if function is not None and not callable(function):
-            raise TypeError(
-                f"{name} must be a function, not a {type(function).__name__}. "
-                "If this is the starting point, pass it by keyword: solve(f, x0=...)."
-            )
+def checked_function(function: Any, name: str) -> Any:
+    """None, a function or a tuple of functions."""
+    if function is None or callable(function):
+        return function
+    if name != "f" and isinstance(function, list | tuple) and all(map(callable, function)):
+        return tuple(function) or None
+    wanted = "a function" if name == "f" else "a function or a list of functions"
+    raise TypeError(
+        f"{name} must be {wanted}, not a {type(function).__name__}. "
+        "If this is the starting point, pass it by keyword: solve(f, x0=...)."
+    )
+
+
+def checked_functions(*given: Any) -> tuple[Any, ...]:
+    """f, c, eq and ineq."""
+    functions = tuple(map(checked_function, given, NAMES))
     if all(function is None for function in functions):
         raise ValueError("There is nothing to solve. Pass at least one function: f, c, eq or ineq.")
+    return functions
+
+
+def call_each(function: Any, *arguments: Any) -> Any:
+    """A tuple of functions is one function that returns a list."""
+    if type(function) is tuple:
+        return [member(*arguments) for member in function]
+    return function(*arguments)

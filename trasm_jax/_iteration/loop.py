@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import epsilon
+from .._kernels.arrays import epsilon, largest
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
 from . import penalty, record
@@ -49,7 +49,7 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     return state._replace(
         multipliers=progress.multipliers / model.norm,
         stationarity=progress.stationarity,
-        status=_verdict(state, progress, hopeless),
+        status=_verdict(state, progress, hopeless, _misses_entries(model, step)),
     )
 
 
@@ -80,10 +80,18 @@ def _hessian(problem: Problem, state: State, model: Model, multipliers: Array) -
     return hessian.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0))
 
 
-def _verdict(state: State, progress: Progress, hopeless: Array) -> Array:
+def _misses_entries(model: Model, step: Step) -> Array:
+    """Whether the Hessian has entries outside its pattern. One that is all rounding has none."""
+    if step.hessian.missed is None:
+        return jnp.bool_(False)
+    forces = largest(jnp.abs(model.gradient)) + largest(jnp.abs(step.multipliers))
+    return largest(step.hessian.missed) > epsilon(forces) ** 0.5 * forces
+
+
+def _verdict(state: State, progress: Progress, hopeless: Array, incomplete: Array) -> Array:
     """The first that holds."""
     verdicts = {
-        Status.NONFINITE: state.status == Status.NONFINITE.value,
+        Status.NONFINITE: (state.status == Status.NONFINITE.value) | incomplete,
         Status.UNBOUNDED: progress.unbounded,
         Status.CONVERGED: progress.converged,
         Status.INFEASIBLE: hopeless,

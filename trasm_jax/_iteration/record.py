@@ -1,9 +1,14 @@
 """The history and the verbose output."""
 
+from functools import partial
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernels.arrays import largest
+from .._versions.callbacks import on_host, words
 from .state import History, Options, Sizes, State
 from .units import objective, violations
 
@@ -18,7 +23,8 @@ def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: A
         point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x
     )
     if options.verbose:
-        jax.debug.callback(_print, state.steps, row._replace(x=None, unit=None))
+        figures = jnp.stack([row.objective, violation, state.radius, ratio])
+        jax.debug.callback(partial(_print, ratio.dtype), state.steps, words(figures), accepted)
     if state.history is None:
         return state
     history = jax.tree.map(
@@ -29,8 +35,9 @@ def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: A
     return state._replace(history=history)
 
 
-def _print(step: Array, row: History) -> None:
+def _print(dtype: Any, step: Array, figures: Array, accepted: Array) -> None:
+    value, violation, radius, ratio = on_host(figures, dtype)
     if step == 0:
         print(f"{'step':>5} {'objective':>16} {'violation':>10} {'radius':>10} {'ratio':>10}")
-    line = f"{step:5d} {row.objective:16.9e} {row.violation:10.2e} {row.radius:10.2e}"
-    print(line if step == 0 else f"{line} {row.ratio:10.3g}{'' if row.accepted else '  rejected'}")
+    line = f"{step:5d} {value:16.9e} {violation:10.2e} {radius:10.2e}"
+    print(line if step == 0 else f"{line} {ratio:10.3g}{'' if accepted else '  rejected'}")

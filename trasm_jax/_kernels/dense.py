@@ -20,6 +20,7 @@ class Dense(NamedTuple):
     """An m×n matrix, stored as its transpose so that the long axis of a tall one is contiguous."""
 
     values: Array  # (n, m)
+    missed: None = None
 
     def dot(self, v: Array) -> Array:
         return apply_transposed(self.values, v)

@@ -38,10 +38,15 @@ class Factor(Protocol):
 
 
 class Matrix(Protocol):
-    """An m×n matrix that is a pytree with one leaf, its entries."""
+    """An m×n matrix that is a pytree."""
 
     @property
     def values(self) -> Array: ...
+
+    @property
+    def missed(self) -> Array | None:
+        """For a Hessian with a pattern, the size in each row of any entries outside it."""
+        ...
 
     def dot(self, v: Array) -> Array: ...
 

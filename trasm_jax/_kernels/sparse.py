@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._versions.callbacks import from_words, on_host, words
 from .arrays import largest
 from .ldl import SaddleSystem
 from .matrix import Pencil, Solver, row_sums
@@ -49,6 +50,7 @@ class Sparse:
 
     values: Array
     pattern: Pattern = field(metadata={"static": True})
+    missed: Array | None = None
 
     def dot(self, v: Array) -> Array:
         at = self.pattern
@@ -60,18 +62,25 @@ class Sparse:
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         factors = _take(rows, self.pattern.rows) * _take(columns, self.pattern.columns)
-        return self.map(lambda values: jnp.where(factors == 0, 0, values * factors))
+        missed = None if self.missed is None else self.missed * rows * columns
+        return Sparse(jnp.where(factors == 0, 0, self.values * factors), self.pattern, missed)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
-        return Sparse(function(self.values), self.pattern)
+        return Sparse(function(self.values), self.pattern, self.missed)
 
     def factor(self, diagonal: Array, weight: Array) -> "SparseFactor":
         return SparseFactor(self, diagonal, weight)
 
 
 def _on_host(system: SaddleSystem, right: Array, *values: Array) -> Array:
-    shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
-    return jax.pure_callback(system.solve, shape, right, *values, vmap_method="sequential")
+    dtype, sent = right.dtype, [*map(words, (right, *values))]
+    shape = jax.ShapeDtypeStruct(sent[0].shape, sent[0].dtype)
+
+    def solve(*arrays: Array) -> np.ndarray:
+        solution = system.solve(*(on_host(array, dtype) for array in arrays))
+        return solution.view(shape.dtype).reshape(shape.shape)
+
+    return from_words(jax.pure_callback(solve, shape, *sent, vmap_method="sequential"), dtype)
 
 
 class SparseFactor(NamedTuple):

@@ -1,6 +1,5 @@
 """Run a large batch of starts in chunks, over all devices and cores."""
 
-import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,11 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._inputs.checks import x64
 from .._inputs.memory import dense_bytes
 from .._solution import Solution
+from .._versions.names import enable_x64
+from .compiled import Compiled
 from .program import Inputs, Program
 
-CHUNK_BYTES = 2**28  # Of working memory, on each device or core.
-CPU_CHUNK = 512  # Enough to hide the cost of a call, and few enough to share among cores.
-ACCELERATOR_CHUNK = 2**14
+# The most starts in a chunk, and the most bytes of working memory. On a CPU that is enough to hide
+# the cost of a call, and little enough to share among cores and to end soon after Ctrl-C.
+CPU_CHUNK = 512, 2**22
+ACCELERATOR_CHUNK = 2**14, 2**28
 QUIET_SECONDS = 2
 
 
@@ -26,7 +28,7 @@ def solve_in_chunks(
     program: Program, inputs: Inputs, chunk_size: int | None, progress: bool | None
 ) -> Solution:
     """`inputs.x0` holds NumPy arrays with a leading axis."""
-    from tqdm import tqdm
+    from tqdm.auto import tqdm
 
     devices, total, wide = jax.devices(), len(inputs.x0[0]), x64()
     on_cpu = devices[0].platform == "cpu"
@@ -34,17 +36,17 @@ def solve_in_chunks(
     each = dense_bytes(functions.sizes, functions.dtype.itemsize)
     each += program.options.history * (functions.sizes.n + 5) * functions.dtype.itemsize
     if chunk_size is None:
-        fitting = max(1, CHUNK_BYTES // each)
-        chunk_size = min(fitting, CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK)
+        most, memory = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
+        chunk_size = min(most, max(1, memory // each))
     # A power of two, so that batches of different sizes share their compilations.
     share = min(int(chunk_size), 1 << (-(-total // len(devices)) - 1).bit_length())
     size, mesh = share * len(devices), Mesh(np.array(devices), "starts")
-    run = _chunk_solver(program, mesh)
+    run = program.once(mesh, lambda: _chunk_solver(program, mesh))
     shared = _spread(inputs._replace(x0=None), NamedSharding(mesh, PartitionSpec()))
 
     def solve_chunk(first: int) -> Solution:
         index = np.minimum(np.arange(first, first + size), total - 1)
-        with jax.enable_x64(wide):
+        with enable_x64(wide):
             starts = [leaf[index] for leaf in inputs.x0]
             solutions = run(_spread(starts, NamedSharding(mesh, PartitionSpec("starts"))), shared)
             return jax.tree.map(lambda leaf: _gather(leaf)[: total - first], solutions)
@@ -86,16 +88,15 @@ def _gather(leaf: jax.Array) -> np.ndarray:
     return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
 
 
-@functools.lru_cache(16)
 def _chunk_solver(program: Program, mesh: Mesh) -> Callable:
     def on_one_device(starts: list[jax.Array], shared: Inputs) -> Solution:
         return jax.vmap(lambda x0: program.solve(shared._replace(x0=x0)))(starts)
 
     if mesh.size == 1:  # Sharding would split the single CPU kernel up again.
-        return jax.jit(on_one_device)
+        return Compiled(on_one_device)
     # Each device runs its own loops, and waits for no other.
     split, whole = PartitionSpec("starts"), PartitionSpec()
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
-    return jax.jit(sharded)
+    return Compiled(sharded)

@@ -1,10 +1,8 @@
 """From a user's call to a `Program` and its `Inputs`, quickly when the call was seen before."""
 
 import functools
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,37 +18,15 @@ from .._iteration.start import memory_size
 from .._iteration.state import METHODS, Options
 from .._solution import Solution
 from .._tracing.functions import Functions, trace
+from .._versions.stale import refreshed
 from .program import Inputs, Program
+from .recent import Recent
 from .snapshot import Snapshot
-from .stale import refreshed
 
 TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 MAX_INT32 = 2**31 - 2
 REMEMBERED = 64  # problems, in each cache
-
-T = TypeVar("T")
-
-
-class _Recent:
-    """A mapping that forgets what has gone unused for longest."""
-
-    def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, Any] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> Any:
-        with self._lock:
-            value = self._entries.get(key)
-            if value is not None:
-                self._entries.move_to_end(key)
-            return value
-
-    def put(self, key: Hashable, value: T) -> T:
-        with self._lock:
-            self._entries[key] = value
-            if len(self._entries) > REMEMBERED:
-                self._entries.popitem(last=False)
-        return value
+CALL_BYTES = 2**30  # Of users' data that remembered calls may keep alive.
 
 
 class _Call(NamedTuple):
@@ -59,8 +35,8 @@ class _Call(NamedTuple):
     snapshot: Snapshot  # It also keeps alive the objects whose ids are in the key.
 
 
-_calls = _Recent()  # by the identity of the functions, to skip the tracing
-_programs = _Recent()  # by what the functions compute, to skip the compilation
+_calls = Recent(CALL_BYTES)  # by the identity of the functions, to skip the tracing
+_programs = Recent(REMEMBERED)  # by what the functions compute, to skip the compilation
 
 
 def prepare(
@@ -68,8 +44,8 @@ def prepare(
     c: Callable | None = None,
     x0: Any = None,
     *,
-    eq: Callable | None = None,
-    ineq: Callable | None = None,
+    eq: Any = None,
+    ineq: Any = None,
     bounds: Any = None,
     args: Sequence[Any] = (),
     method: str = "boxed",
@@ -82,8 +58,7 @@ def prepare(
     verbose: bool = False,
 ) -> tuple[Program, Inputs]:
     """Check the arguments of `solve`."""
-    functions = (f, c, eq, ineq)
-    check.check_functions(functions)
+    functions = check.checked_functions(f, c, eq, ineq)
     if warm_start is not None:
         x0 = _warm_point(warm_start, x0)
     leaves, layout, dtype = check.start_leaves(x0)
@@ -103,17 +78,18 @@ def prepare(
     key = (identities, layout, dtype, tree, signature, options, request, check.x64())
     call = _calls.get(key)
     if call is None or not call.snapshot.is_current():
+        snapshot = Snapshot((*functions, *static, tree, layout.tree))
         traced, constants = trace(functions, layout, dtype, arguments)
         for value in leaves + numbers:
             check.notice_float64(value)
-        snapshot = Snapshot(functions + static)
         constants = refreshed(constants, snapshot.arrays)
         program = _program(traced, constants, numbers, options, request)
         with jax.ensure_compile_time_eval():
             constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
         call = _Call(program, constants, snapshot)
-        if not any(isinstance(value, Tracer) for value in constants):
-            _calls.put(key, call)
+        if snapshot.complete and not any(isinstance(value, Tracer) for value in constants):
+            held = snapshot.nbytes + sum(v.size * v.dtype.itemsize for v in constants)
+            _calls.put(key, call, max(held, CALL_BYTES // REMEMBERED))
     warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
     return call.program, Inputs(leaves, call.constants + numbers, box, tol, limit, warm)
 
@@ -138,7 +114,9 @@ def _program(
         storage = DenseStorage.suiting(functions)
     else:
         storage = request.storage(functions, modes, options, constants, numbers)
-    return _programs.put(key, Program(functions, modes, storage, options))
+    program = Program(functions, modes, storage, options)
+    _programs.put(key, program)
+    return program
 
 
 def _kind(number: Any) -> Hashable:
@@ -148,7 +126,9 @@ def _kind(number: Any) -> Hashable:
 
 
 def _identity(value: Any) -> Hashable:
-    """A bound method is a new object at every access."""
+    """A bound method is a new object at every access, and so may be a list of functions."""
+    if type(value) is tuple:
+        return tuple(map(_identity, value))
     return id(getattr(value, "__func__", value)), id(getattr(value, "__self__", None))
 
 

@@ -1,8 +1,8 @@
 """One problem's compiled solver: from flat inputs, through the iteration, to a `Solution`."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,10 +17,16 @@ from .._inputs.layout import flatten
 from .._iteration.loop import iterate
 from .._iteration.outcome import Account, Outcome, account, conclude
 from .._iteration.start import Warm, start
-from .._iteration.state import Options, State
+from .._iteration.state import RUNNING, Options, State
+from .._kernels.arrays import choose
 from .._solution import Multipliers, Solution
 from .._tracing.functions import Functions
+from .._versions.names import is_transformed
+from .._versions.varying import locally
+from .compiled import Compiled
 from .cpu import for_cpu
+from .packing import pack, packed_shape, unpack
+from .slices import Slices
 
 
 class Inputs(NamedTuple):
@@ -32,6 +38,10 @@ class Inputs(NamedTuple):
     tol: Any
     max_steps: Any
     warm: tuple[Multipliers, Array] | None
+
+
+def is_done(state: State, inputs: Inputs) -> Array:
+    return (state.status != RUNNING) | (state.steps >= inputs.max_steps)
 
 
 @contextlib.contextmanager
@@ -54,27 +64,66 @@ class Program:
     modes: Modes
     storage: Storage
     options: Options
+    _made: dict[Hashable, Any] = field(default_factory=dict)
+
+    def solve(self, inputs: Inputs) -> Solution:
+        if is_transformed():
+            return self._whole(inputs)
+        key = Slices, inputs.bounds is None
+        return self.once(key, lambda: Slices(self._slice, self._saved(inputs)))(inputs)
+
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Keep something that is made from this program, for no longer than the program."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
 
     @cached_property
-    def solve(self) -> Any:
+    def begin(self) -> Compiled:
+        return Compiled(locally(lambda inputs: self._start(lax.stop_gradient(inputs))))
+
+    @cached_property
+    def advance(self) -> Compiled:
+        """(inputs, state, until) -> the state after `until` steps in all."""
+        return Compiled(locally(_undifferentiated(self._run)))
+
+    @cached_property
+    def report(self) -> Compiled:
+        def report(inputs: Inputs, state: State) -> Solution:
+            return self._finish(inputs, *_undifferentiated(self._conclude)(inputs, state))
+
+        return Compiled(locally(report))
+
+    @cached_property
+    def _whole(self) -> Compiled:
         def whole(inputs: Inputs) -> tuple[Outcome, Account]:
             return self._conclude(inputs, self._run(inputs, self._start(inputs), inputs.max_steps))
 
-        return jax.jit(lambda inputs: self._finish(inputs, *_undifferentiated(whole)(inputs)))
+        def solve(inputs: Inputs) -> Solution:
+            return self._finish(inputs, *_undifferentiated(whole)(inputs))
+
+        return Compiled(locally(solve))
 
     @cached_property
-    def begin(self) -> Any:
-        return jax.jit(lambda inputs: self._start(lax.stop_gradient(inputs)))
+    def _slice(self) -> Compiled:
+        @_usual_promotion()
+        def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
+            first = self._start(inputs)
+            state, begun = unpack(saved, (first, jnp.bool_(True)))
+            state = choose(begun, state, first)
+            before = jnp.maximum(state.steps, 0)
+            state = self._run(inputs, state, before + jnp.minimum(steps, inputs.max_steps - before))
+            progress = jnp.stack([state.steps - before, is_done(state, inputs)])
+            return self._conclude(inputs, state), pack((state, jnp.bool_(True))), progress
 
-    @cached_property
-    def advance(self) -> Any:
-        """(inputs, state, until) -> the state after `until` steps in all."""
-        return jax.jit(_undifferentiated(self._run))
+        def run(inputs: Inputs, saved: Array, steps: Array) -> tuple[Solution, Array, Array]:
+            result, saved, progress = for_cpu(some)(inputs, saved, steps)
+            return self._finish(inputs, *result), saved, progress
 
-    @cached_property
-    def report(self) -> Any:
-        conclude = _undifferentiated(self._conclude)
-        return jax.jit(lambda inputs, state: self._finish(inputs, *conclude(inputs, state)))
+        return Compiled(run)
+
+    def _saved(self, inputs: Inputs) -> jax.ShapeDtypeStruct:
+        return packed_shape(jax.eval_shape(lambda i: (self._start(i), jnp.bool_(True)), inputs))
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
         box = None if bounds is None else (bounds[0], bounds[1])

@@ -1,108 +1,226 @@
-"""Notice when the data behind a function has changed.
+"""Show that nothing a function can read has changed, so that its trace still holds.
 
-`jax.jit` keeps using the values that a function saw when it was traced. In a notebook that would
-report success on last cell's data, and tracing on every call costs more than a small solve. So
-the variables that a function can reach are recorded, and compared before a trace is reused.
+`jax.jit` keeps the values that a function saw when it was traced. In a notebook that would report
+success on the last cell's data, and tracing on every call costs more than a small solve. So we
+record every part of every value that the functions can reach. That is possible for Python's
+containers, functions, classes and their instances, and for arrays. One value of any other kind
+may hide some state, and then the snapshot is never current.
 """
 
-import contextlib
+import collections
+import dis
 import functools
+import gc
 import operator
-import sysconfig
 import types
-import zlib
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
-from jax import Array
+
+from .constant import is_constant, is_pure_module
 
 MAX_WATCHED = 2000  # With more values than this, tracing again is about as cheap as comparing.
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_ATOMS = (int, float, complex, str, bytes, np.generic, Array, type(None))
 
-Reader = Callable[[], Any]
+_MISSING = object()
+_SEQUENCES = (list, set, collections.deque)
+_MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
+# Classes written in C whose instances we can read in full.
+_OPEN = (object, tuple, types.SimpleNamespace, functools.partial, *_SEQUENCES, *_MAPPINGS)
+# Wrappers written in C, and the attributes that hold all they know.
+_WRAPPERS: dict[type, tuple[str, ...]] = {
+    types.MethodType: ("__func__", "__self__"),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+    property: ("fget",),
+    functools.cached_property: ("func",),
+    slice: ("start", "stop", "step"),
+    type(jax.jit(abs)): ("__wrapped__",),
+}
+_IMMUTABLE_TYPE = 1 << 8  # In `__flags__`. No class written in Python has it.
+
+Reader = Callable[[], tuple]
 
 
 class Snapshot:
-    """The values reachable from some functions, through closures, globals and containers."""
+    """Take it before the trace, since a function can change what it has read."""
 
     def __init__(self, roots: Iterable[Any]) -> None:
-        self._same: list[tuple[Reader, Any]] = []
-        self._equal: list[tuple[Reader, Any]] = []
-        self._names: set[str] = set()
         self.arrays: list[np.ndarray] = []
-        self._roots = tuple(roots)
-        queue, seen = deque(self._roots), {}
-        while queue and len(self._same) <= MAX_WATCHED:
-            value = queue.popleft()
-            if not isinstance(value, _ATOMS) and id(value) not in seen:
-                seen[id(value)] = value
-                queue.extend(self._visit(value))
-        self._complete = not queue
+        self.complete = True
+        self._watched: list[tuple[Reader, tuple]] = []
+        self._contents: list[tuple] = []
+        self._names: set[str] = set()
+        self._modules: dict[types.ModuleType, set[str]] = {}
+        self._seen: dict[int, Any] = {}  # It also keeps the values alive, and so their ids.
+        self._hidden: list[Any] = []
+        self._walk(roots, self._parts)
+        while members := [part for module in [*self._modules] for part in self._members(module)]:
+            self._walk(members, self._parts)
+        self.complete &= not self._hidden
+        if self.complete:
+            self._contents = [_contents(array) for array in self.arrays]
+        self._walk(gc.get_referents(*self._hidden), self._arrays_behind)
+
+    @property
+    def nbytes(self) -> int:
+        """Of the data that it keeps alive."""
+        arrays = (v for v in self._seen.values() if isinstance(v, np.ndarray | jax.Array))
+        return sum(array.size * array.dtype.itemsize for array in arrays)
 
     def is_current(self) -> bool:
         try:
-            return (
-                self._complete
-                and all(read() is value for read, value in self._same)
-                and all(read() == value for read, value in self._equal)
-            )
-        except (LookupError, ValueError):
+            for read, values in self._watched:
+                now = read()
+                if len(now) != len(values) or not all(map(operator.is_, now, values)):
+                    return False
+        except (AttributeError, ValueError):  # A cell or a slot has been emptied.
             return False
+        return self.complete and all(map(operator.eq, map(_contents, self.arrays), self._contents))
 
-    def _compare(self, read: Reader) -> None:
-        with contextlib.suppress(Exception):  # What has no readable value cannot be traced either.
-            self._equal.append((read, read()))
+    def _walk(self, values: Iterable[Any], parts: Callable[[Any], Iterable[Any]]) -> None:
+        queue = collections.deque(values)
+        while queue and len(self._seen) <= MAX_WATCHED:
+            value = queue.popleft()
+            if id(value) not in self._seen:
+                self._seen[id(value)] = value
+                try:
+                    queue.extend(parts(value))
+                except Exception:  # Whatever we fail to read is not understood.
+                    self._hidden.append(value)
+        self.complete &= not queue
 
-    def _watch(self, container: Any, keys: Iterable[Any]) -> Iterator[Any]:
-        for key in keys:
-            self._same.append((functools.partial(operator.getitem, container, key), container[key]))
-            yield container[key]
+    def _watch(self, read: Reader) -> tuple:
+        self._watched.append((read, values := read()))
+        return values
 
-    def _visit(self, value: Any) -> Iterator[Any]:
-        """Record what can change in a value, and yield the values inside it."""
-        if isinstance(value, types.FunctionType):
-            yield from self._visit_function(value)
-        elif isinstance(value, types.MethodType):
-            yield from (value.__func__, value.__self__)
-        elif isinstance(value, functools.partial):
-            yield from (value.func, value.args, value.keywords)
-        elif isinstance(value, tuple):
-            yield from value
-        elif isinstance(value, list | dict):
-            self._compare(value.__len__)
-            yield from self._watch(value, value if isinstance(value, dict) else range(len(value)))
-        elif isinstance(value, types.ModuleType):
-            if not getattr(value, "__file__", _LIBRARIES[0]).startswith(_LIBRARIES):
-                yield from self._watch(vars(value), self._names & vars(value).keys())
-        elif isinstance(value, type):
-            yield from self._watch(vars(value), self._names & vars(value).keys())
-        elif hasattr(type(value), "__array__"):
-            if type(value) is np.ndarray and value.dtype.kind in "fiu" and value.dtype.isnative:
-                self.arrays.append(value)
-            self._compare(lambda: zlib.crc32(np.ascontiguousarray(value).tobytes()))
-        elif hasattr(value, "__dict__"):
-            yield from (getattr(type(value), "__call__", None), vars(value), type(value))  # noqa: B004
+    def _parts(self, value: Any) -> Iterable[Any]:
+        """Record what can change in a value, and return the values inside it."""
+        kind = type(value)
+        if is_constant(value):
+            return ()
+        if kind is np.ndarray and not value.dtype.hasobject:
+            self.arrays.append(value)
+            return ()
+        if kind in (tuple, frozenset):
+            return value
+        if kind is types.FunctionType:
+            return self._of_function(value)
+        if kind is types.ModuleType and (
+            is_pure_module(value.__name__) or "__getattr__" not in vars(value)
+        ):
+            self._modules[value] = set()
+            return ()
+        if kind is jax.tree_util.PyTreeDef:
+            return value.node_data(), *value.children()
+        if kind in _WRAPPERS:
+            return [getattr(value, name) for name in _WRAPPERS[kind]]
+        if issubclass(kind, type):
+            return self._of_class(value)
+        if all(base in _OPEN or _is_python(base) for base in kind.__mro__):
+            return self._of_instance(value)
+        self._hidden.append(value)
+        return ()
 
-    def _visit_function(self, function: types.FunctionType) -> Iterator[Any]:
-        for cell in function.__closure__ or ():
-            try:
-                contents = cell.cell_contents
-            except ValueError:
-                continue
-            self._same.append((functools.partial(getattr, cell, "cell_contents"), contents))
-            yield contents
-        yield from (function.__defaults__, function.__kwdefaults__)
-        if not function.__code__.co_filename.startswith(_LIBRARIES):
-            names = set(_global_names(function.__code__))
-            self._names |= names
-            yield from self._watch(function.__globals__, names & function.__globals__.keys())
+    def _of_function(self, function: Any) -> Iterable[Any]:
+        cells, scope, names = function.__closure__ or (), function.__globals__, ()
+        if not is_pure_module(scope.get("__name__")):
+            names, attributes = _names(function.__code__)
+            self._names |= attributes
+        built_in = function.__builtins__
+
+        def read() -> tuple:
+            own = function.__code__, function.__defaults__, function.__kwdefaults__
+            found = [scope[k] if k in scope else built_in.get(k) for k in names]
+            return *own, *found, *[cell.cell_contents for cell in cells], *vars(function).values()
+
+        return self._watch(read)[1:]
+
+    def _members(self, module: types.ModuleType) -> Iterable[Any]:
+        """Those that any code names, and that are not yet recorded."""
+        names, scope = tuple(self._names - self._modules[module]), vars(module)
+        if not names:
+            return ()
+        self._modules[module].update(names)
+        values = self._watch(lambda: tuple(map(scope.get, names)))
+        return [value for value in values if value is not None]
+
+    def _of_class(self, kind: type) -> Iterable[Any]:
+        if not _is_python(kind):
+            self._hidden.append(kind)
+            return ()
+        members = vars(kind)
+        self._watch(lambda: (kind.__mro__, *members, *members.values()))
+        return type(kind), *kind.__bases__, *(v for k, v in members.items() if _is_used(k, v))
+
+    def _of_instance(self, value: Any) -> Iterable[Any]:
+        kind = type(value)
+        slots = [
+            member.__get__
+            for base in kind.__mro__
+            for name, member in vars(base).items()
+            if type(member) is types.MemberDescriptorType and not name.startswith("__")
+        ]
+        mapping = issubclass(kind, _MAPPINGS)
+        bases: list[Any] = [b for b in kind.__mro__ if b in (tuple, *_SEQUENCES, *_MAPPINGS)]
+        own = functools.partial(object.__getattribute__, value, "__dict__")
+        attributes = own if kind.__dictoffset__ else dict
+
+        def read() -> tuple:
+            items = bases[0].__iter__(value) if bases else ()
+            entries, named = bases[0].values(value) if mapping else (), attributes()
+            return (
+                type(value),
+                *items,
+                *entries,
+                *named,
+                *named.values(),
+                *[g(value) for g in slots],
+            )
+
+        return self._watch(read)
+
+    def _arrays_behind(self, value: Any) -> Iterable[Any]:
+        """JAX may hold a stale copy even of an array behind a value that we do not understand."""
+        if type(value) is np.ndarray:
+            self.arrays.append(value)
+        shared = isinstance(value, type | types.ModuleType | types.FunctionType)
+        return () if shared else gc.get_referents(value)
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _contents(array: np.ndarray) -> tuple:
+    return array.shape, array.dtype, array.tobytes()
+
+
+def _is_python(kind: type) -> bool:
+    """Whether a class is written in Python, and so adds no state but its attributes."""
+    maker = getattr(vars(kind).get("__new__"), "__self__", None)
+    return not kind.__flags__ & _IMMUTABLE_TYPE and maker is not kind
+
+
+def _is_used(name: str, member: Any) -> bool:
+    """Whether a member of a class can bear on a computation. Python's own records cannot."""
+    if name.startswith("__") and name.endswith("__"):
+        return callable(member) and name != "__repr__"
+    return name != "_abc_impl"
+
+
+@functools.lru_cache(1024)
+def _names(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The globals and the attributes that some code reads."""
+    names, attributes = set(), set()
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "IMPORT_NAME":
+            names.add("__import__")
+        elif instruction.opcode in dis.hasname:
+            is_attribute = "ATTR" in instruction.opname or "METHOD" in instruction.opname
+            (attributes if is_attribute else names).add(instruction.argval)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+            inner = _names(constant)
+            names.update(inner[0])
+            attributes.update(inner[1])
+    if attributes & {"__dict__", "__globals__", "__getattribute__"}:
+        names.add("vars")
+    return tuple(names), frozenset(attributes)

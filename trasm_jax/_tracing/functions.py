@@ -4,6 +4,8 @@ The parameters are the numbers in `args` and the arrays that the functions close
 inputs of the compiled loop, so both can change without a compilation, and both have derivatives.
 """
 
+import itertools
+import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,10 +17,13 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from .._inputs.checks import NAMES
+from .._inputs.checks import NAMES, call_each
 from .._inputs.layout import Layout, flatten
 from .._iteration.state import Sizes
+from .._versions.varying import unchecked
+from .inline import inline, retraced
 from .key import structure
+from .walk import equations, nested, opened
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -26,6 +31,10 @@ UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_generation = jax.make_user_context(0)  # JAX reuses no trace from under another value.
+_generations = itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -65,12 +74,33 @@ def trace(
             _call(name, function, layout.unflatten(vector), args)
             for name, function in zip(NAMES, functions, strict=True)
         )
-        outputs.extend(Layout.of(np.zeros(0) if part is None else part) for part in rows)
+        outputs[:] = (Layout.of(np.zeros(0) if part is None else part) for part in rows)
         return _scalar(f, dtype), flatten(jax.tree.leaves(rows), dtype)
 
-    closed = jax.make_jaxpr(together)(jax.ShapeDtypeStruct((layout.size,), dtype), *dynamic)
-    jaxpr = _opened(closed.jaxpr)
-    return Functions(layout, dtype, tuple(outputs), structure(jaxpr), jaxpr), list(closed.consts)
+    def record() -> Any:
+        types = [jax.ShapeDtypeStruct((layout.size,), dtype), *map(_type, dynamic)]
+        return jax.make_jaxpr(lambda *inputs: together(*inputs))(*types)
+
+    with unchecked():
+        closed = record()
+        if _may_be_remembered(closed):
+            with _generation(next(_generations)):
+                closed = record()
+        flat = retraced(_opened(closed.jaxpr), inline)
+        jaxpr = _opened(flat.jaxpr)
+        key = structure(jaxpr)
+    return Functions(layout, dtype, tuple(outputs), key, jaxpr), [*flat.consts, *closed.consts]
+
+
+def _type(number: Any) -> jax.ShapeDtypeStruct:
+    aval: Any = jax.typeof(number)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _may_be_remembered(program: Any) -> bool:
+    """JAX keeps its trace of a loop's body or of a `jit`, with the data that it saw first."""
+    inner = (opened(part)[0] for equation in equations(program) for part in nested(equation))
+    return any(_JAX not in (jaxpr.debug_info.func_src_info or "") for jaxpr in inner)
 
 
 def _opened(jaxpr: Any) -> Any:
@@ -84,7 +114,7 @@ def _call(name: str, function: Any, x: Any, args: tuple) -> Any:
     if function is None:
         return None
     try:
-        value = function(x, *args)
+        value = call_each(function, x, *args)
     except Exception as error:
         if not _is_untraceable(error):
             raise

@@ -98,15 +98,21 @@ class SparseStorage:
         pulled = _products(pull, self._row_colours, x.dtype)
         matrix = Sparse(jnp.concatenate([pushed, pulled])[self._jacobian_places], self._jacobian)
 
-        # A pattern with an entry missing must not lead to a false success. One product shows it.
-        size = self._jacobian.shape[self._forward]
-        probe = 2 + jnp.sin(jnp.arange(size, dtype=x.dtype))
-        exact = push(probe) if self._forward else pull(probe)
-        times = Sparse.dot if self._forward else Sparse.tdot
-        terms, slack = times(matrix.map(jnp.abs), probe), epsilon(x) ** 0.4
-        wrong = jnp.abs(times(matrix, probe) - exact) > slack * (terms + slack * largest(terms))
-        return matrix.map(lambda values: jnp.where(wrong.any(), jnp.nan, values))
+        if self._forward:
+            missed = _missed(matrix, Sparse.dot, push, len(x))
+        else:
+            missed = _missed(matrix, Sparse.tdot, pull, self._jacobian.shape[0])
+        return matrix.map(lambda values: jnp.where(missed.any(), jnp.nan, values))
 
     def hessian(self, product: Callable[[Array], Array], x: Array) -> Sparse:
-        products = _products(product, self._hessian_colours, x.dtype)
-        return Sparse(products[self._hessian_places], self._hessian)
+        values = _products(product, self._hessian_colours, x.dtype)[self._hessian_places]
+        missed = _missed(Sparse(values, self._hessian), Sparse.dot, product, len(x))
+        return Sparse(values, self._hessian, missed)
+
+
+def _missed(matrix: Sparse, times: Callable, exact: Callable[[Array], Array], size: int) -> Array:
+    """A pattern with an entry missing must not lead to a false success. One product shows it."""
+    probe = 2 + jnp.sin(jnp.arange(size, dtype=matrix.values.dtype))
+    terms, slack = times(matrix.map(jnp.abs), probe), epsilon(probe) ** 0.4
+    error = jnp.abs(times(matrix, probe) - exact(probe))
+    return jnp.where(error > slack * (terms + slack * largest(terms)), error, 0)

@@ -12,14 +12,14 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from scipy import sparse
 
 from ..._inputs.memory import available_bytes
 from ..._tracing.functions import Functions
+from ..._tracing.inline import evaluate, without_calls
 from ..._versions.asdex import asdex
 from ..modes import Modes
-from .pattern import Sparsity, entries
+from .pattern import Sparsity, entries, is_known
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
 SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
@@ -34,7 +34,7 @@ def find_patterns(
     """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
     n, m = functions.sizes.n, functions.sizes.m
     parameters = constants + numbers
-    known = {k: np.asarray(v) for k, v in enumerate(constants) if not isinstance(v, Tracer)}
+    known = {k: np.asarray(v) for k, v in enumerate(constants) if is_known(v)}
     unknown = {k: _zeros(v) for k, v in enumerate(parameters) if k not in known}
 
     def values(x: Array, unknown: dict[int, Any]) -> tuple[Array, Array]:
@@ -65,8 +65,9 @@ def find_patterns(
     return jacobian, (hessian + hessian.T + sparse.eye_array(n, dtype=bool)).tocsr()
 
 
-def _zeros(value: Any) -> np.ndarray:
-    return np.zeros(jnp.shape(value), jnp.result_type(value))
+def _zeros(value: Any) -> Array:
+    with jax.core.eval_context():
+        return jnp.zeros(jnp.shape(value), jax.typeof(value).dtype)
 
 
 def _detect(name: str, function: Callable, height: int, x: np.ndarray, *rest: Any) -> Any:
@@ -92,8 +93,13 @@ def _detect(name: str, function: Callable, height: int, x: np.ndarray, *rest: An
 
 
 def _trace(name: str, function: Callable, *arguments: Any) -> Any:
+    """asdex 0.5.2 takes the constants of one call for those of the next, so it is shown none."""
     try:
         with jax.core.eval_context():
-            return asdex.jacobian_sparsity(function, *arguments)
+            program = jax.make_jaxpr(function)(*arguments)
+            return asdex.jacobian_sparsity(
+                lambda *inputs: evaluate(program, inputs, without_calls)[0],
+                *jax.tree.leaves(arguments),
+            )
     except Exception as error:
         raise ValueError(f"The pattern of the {name} could not be detected. {ADVICE}") from error

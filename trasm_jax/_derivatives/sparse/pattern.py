@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.core import Tracer
+
+from ..._tracing.key import is_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,11 @@ class Sparsity:
 
     jacobian: Any = None
     hessian: Any = None
+
+
+def is_known(constant: Any) -> bool:
+    """Whether detection reads the entries of an array that the functions close over."""
+    return not isinstance(constant, Tracer) and not is_key(constant)
 
 
 def entries(pattern: Any) -> Any:

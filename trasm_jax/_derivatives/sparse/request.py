@@ -6,13 +6,12 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.core import Tracer
 
 from ..._iteration.state import Options
 from ..._tracing.functions import Functions
 from ..flat import Storage
 from ..modes import Modes
-from .pattern import Sparsity, entries
+from .pattern import Sparsity, entries, is_known
 
 _DETECT = Sparsity()
 
@@ -26,7 +25,7 @@ class Request(NamedTuple):
         """Detection reads closed-over indices and zeros, so a pattern holds only for the same."""
         digest = hashlib.sha256()
         for value in constants:
-            digest.update(b"traced" if isinstance(value, Tracer) else np.asarray(value).tobytes())
+            digest.update(np.asarray(value).tobytes() if is_known(value) else b"unknown")
         for pattern in (self.patterns.jacobian, self.patterns.hessian):
             digest.update(repr(np.shape(pattern)).encode())
             if pattern is not None:

@@ -29,7 +29,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} is complex. Fit its real and imaginary parts as two columns.")
     notice_float64(value)
     try:
-        return np.ma.filled(np.ma.asarray(value, default_float()), np.nan)
+        return np.ma.filled(np.ma.array(value, default_float(), copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
 

@@ -1,6 +1,7 @@
 """`fit` and its result."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..._inputs.checks import start_leaves
+from ..._inputs.checks import checked_function, start_leaves
 from ..._inputs.layout import Layout
 from ..._iteration.state import Status
 from ..._solution import Solution, brief, html_table
@@ -118,8 +119,8 @@ def fit(
     quantile: Any = 0.5,
     weights: Any = None,
     bounds: tuple[Any, Any] | None = None,
-    eq: Callable | None = None,
-    ineq: Callable | None = None,
+    eq: Callable | Sequence[Callable] | None = None,
+    ineq: Callable | Sequence[Callable] | None = None,
     nan_policy: str = "raise",
     **options: Any,
 ) -> FitResult:
@@ -138,17 +139,17 @@ def fit(
     >>> [round(float(p), 3) for p in result.params]
     [1.0, 2.0]
     """
-    for name, function in (("model", model), ("eq", eq), ("ineq", ineq)):
-        if not callable(function) and (name == "model" or function is not None):
-            raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
-    quantile = np.asarray(quantile, float)
+    if not callable(model):
+        raise TypeError(f"model must be a function, not a {type(model).__name__}.")
+    eq, ineq = checked_function(eq, "eq"), checked_function(ineq, "ineq")
+    quantile = np.array(quantile, float)
     if quantile.ndim > 1 or not quantile.size or not ((quantile > 0) & (quantile < 1)).all():
         raise ValueError("quantile must be a number strictly between 0 and 1, or a list of them.")
     leaves, layout, _ = start_leaves(p0, "p0")
     p0 = layout.tree.unflatten(leaves)
     by_name = hasattr(x, "columns") and _asks_by_name(model, x, p0)
     data = read(predictors(x, by_name), y, weights, nan_policy)
-    options |= {"bounds": bounds, "eq": eq, "ineq": ineq}
+    options |= {"bounds": copy.deepcopy(bounds), "eq": eq, "ineq": ineq}
     regression = Regression(model, data, data_scale(data), options, bool((quantile == 0.5).all()))
     if quantile.ndim:
         solution = jax.vmap(lambda tau: regression.solve(tau, data.weights, x0=p0))(quantile)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._inputs.checks import call_each
 from ..._solution import Solution
 from ..solve import solve
 from .data import Data
@@ -66,6 +67,6 @@ def _tilt(params: Any, given: _Arguments) -> Array:
 
 
 _CONSTRAINTS = {
-    "eq": lambda params, given: given.eq(params),
-    "ineq": lambda params, given: given.ineq(params),
+    "eq": lambda params, given: call_each(given.eq, params),
+    "ineq": lambda params, given: call_each(given.ineq, params),
 }

@@ -1,7 +1,7 @@
 """JAX's copies of NumPy arrays that have since been changed in place.
 
 JAX reuses its 32-bit copy of a 64-bit array for as long as any trace holds that copy, so even a
-new trace can see old data. Version 0.10 does so for arrays of no dimensions, and 0.12 for all.
+new trace can see old data. Versions 0.10 and 0.12 do so, and none is known to have stopped.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,8 @@ def refreshed(constants: Sequence[Any], arrays: Sequence[np.ndarray]) -> list[An
     copies = [
         (_as_jax_sees(array), array)
         for array in arrays
-        if array.shape in shapes and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+        if array.dtype.kind in "fiu" and array.dtype.isnative and array.shape in shapes
+        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
     ]
     for copy, array in copies:
         # A scalar is written into the operations themselves, where it cannot be replaced.

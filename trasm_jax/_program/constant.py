@@ -1,0 +1,61 @@
+"""The values that never change, and whose behaviour depends on their arguments alone."""
+
+import builtins
+import collections
+import sys
+import types
+from typing import Any
+
+import jax
+import numpy as np
+
+PURE_PACKAGES = frozenset(
+    """
+    abc chex cmath collections dataclasses diffrax enum equinox functools itertools jax jaxlib
+    lineax math numpy operator _functools _operator optax optimistix scipy.linalg scipy.special
+    trasm_jax typing
+    """.split()  # noqa: SIM905
+)
+IMPURE_MODULES = ("numpy.random", "numpy.lib._npyio", "numpy.lib.npyio", "numpy.ctypeslib")
+FILE_READERS = frozenset({"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap"})
+# Left out are those that read state by a computed name, or from outside the program.
+IMPURE_BUILTINS = "__import__ breakpoint dir eval exec getattr globals hasattr input open vars"
+_PURE_BUILTINS = {
+    id(value): value
+    for name, value in vars(builtins).items()
+    if isinstance(value, type | types.BuiltinFunctionType) and name not in IMPURE_BUILTINS.split()
+}
+_ATOMS = {
+    *(type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range),
+    *(types.MemberDescriptorType, types.WrapperDescriptorType, types.MethodDescriptorType),
+    type(vars(collections.namedtuple("Pair", "first"))["first"]),
+}
+
+
+def is_pure_module(name: Any) -> bool:
+    parts = str(name).split(".")
+    listed = parts[0] in PURE_PACKAGES or ".".join(parts[:2]) in PURE_PACKAGES
+    return listed and not str(name).startswith(IMPURE_MODULES)
+
+
+def is_constant(value: Any) -> bool:
+    kind = type(value)
+    if kind in _ATOMS or id(value) in _PURE_BUILTINS or kind is types.CodeType:
+        return True
+    if issubclass(kind, np.number | np.bool_ | np.dtype) or isinstance(value, jax.Array):
+        return True
+    if kind is np.ufunc:  # One of Python objects alone wraps a Python function.
+        return any("O" not in signature for signature in value.types)
+    if kind is types.BuiltinFunctionType and value.__name__ == "__new__":
+        return True
+    return callable(value) and _is_library_member(value)
+
+
+def _is_library_member(value: Any) -> bool:
+    """A wrapper borrows the module and the name of what it wraps, so they are looked up."""
+    module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    if module == "types" and isinstance(value, type):
+        return value is types.SimpleNamespace
+    if not is_pure_module(module) or name in FILE_READERS:
+        return False
+    return vars(sys.modules.get(str(module), builtins)).get(str(name)) is value

@@ -1,0 +1,44 @@
+"""A pytree of arrays as one vector of their bits."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def packed_shape(tree: Any) -> jax.ShapeDtypeStruct:
+    leaves = jax.tree.leaves(tree)
+    word = _word(max(leaf.dtype.itemsize for leaf in leaves))
+    return jax.ShapeDtypeStruct((sum(math.prod(leaf.shape) for leaf in leaves),), word)
+
+
+def pack(tree: Any) -> Array:
+    word = packed_shape(tree).dtype
+
+    def bits(leaf: Array) -> Array:
+        if leaf.dtype != bool:
+            leaf = lax.bitcast_convert_type(leaf, _word(leaf.dtype.itemsize))
+        return leaf.astype(word).ravel()
+
+    return jnp.concatenate([bits(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def unpack(vector: Array, like: Any) -> Any:
+    """`like` gives the structure, the shapes and the dtypes."""
+    leaves, tree = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves]).tolist()
+
+    def restore(start: int, end: int, leaf: Any) -> Array:
+        bits = lax.slice(vector, (start,), (end,)).reshape(leaf.shape)
+        if leaf.dtype == bool:
+            return bits.astype(bool)
+        return lax.bitcast_convert_type(bits.astype(_word(leaf.dtype.itemsize)), leaf.dtype)
+
+    return tree.unflatten(map(restore, [0, *ends], ends, leaves))
+
+
+def _word(itemsize: int) -> np.dtype:
+    return np.dtype(f"u{itemsize}")

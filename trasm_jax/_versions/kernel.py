@@ -1,0 +1,52 @@
+"""The hint that makes XLA compile a call into one CPU kernel. It is needless from JAX 0.11."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# Later versions join the kernels by themselves, and others may call libraries at other sizes.
+HINTED_VERSION = (0, 10)
+MAX_ENTRIES = 2**14  # In one array. Larger ones gain from XLA's threads.
+LIBRARY_SUM = 4096  # From this many terms, XLA hands a sum to a library.
+
+# What XLA can emit inside one kernel. A library call, a scatter or a sort cannot be.
+INLINE = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def hinted(results: Any) -> Any:
+    """Mark the call that made these results."""
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def fits_one_kernel(inputs: Iterable[Any], equations: Iterable[Any]) -> bool:
+    return (
+        jax.__version_info__[:2] == HINTED_VERSION
+        and all(getattr(leaf.dtype, "kind", "?") in "fiub" for leaf in inputs)
+        and all(map(_is_inline, equations))
+    )
+
+
+def _is_inline(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name not in INLINE:
+        return False
+    shapes = [v.aval.shape for v in equation.invars + equation.outvars]
+    entries = max(map(math.prod, shapes), default=0)
+    if name == "dot_general":
+        (summed, _), (batched, _) = equation.params["dimension_numbers"]
+        has_vector = len(summed) == min(len(shapes[0]), len(shapes[1])) == 1
+        return has_vector and not batched and max(map(len, shapes)) <= 2 and entries < LIBRARY_SUM
+    return entries < (LIBRARY_SUM if name.startswith(("reduce", "arg")) else MAX_ENTRIES)

@@ -1,0 +1,66 @@
+"""Solving inside `shard_map`, whose types say which values vary between devices.
+
+A loop must keep the types that it starts with, and ours start from constants. A solve never
+communicates, so it can be typed as if nothing varied. JAX 0.12 still has no public cast for that.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax._src import config
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+
+def _axes(aval: Any) -> frozenset:
+    return aval.mat.varying if hasattr(aval, "mat") else aval.vma  # `mat` from JAX 0.10
+
+
+def _retyped(aval: Any, *, axes: frozenset) -> Any:
+    if hasattr(aval, "mat"):
+        return aval.update(manual_axis_type=aval.mat.update(varying=axes))
+    return aval.update(vma=axes)
+
+
+def plain(aval: Any) -> Any:
+    """The type of such a value that does not vary."""
+    return _retyped(aval, axes=frozenset()) if hasattr(aval, "shape") and _axes(aval) else aval
+
+
+_retype = core.Primitive("retype")
+_retype.def_impl(lambda x, axes: x)
+_retype.def_abstract_eval(_retyped)
+mlir.register_lowering(_retype, lambda _, x, axes: [x])
+batching.defvectorized(_retype)
+ad.deflinear2(_retype, lambda cotangent, x, axes: [_retype.bind(cotangent, axes=_axes(x.aval))])
+
+
+def locally(function: Callable) -> Callable:
+    """The same function of pytrees of arrays, for use under `jit`. Its results vary as they do."""
+
+    @functools.wraps(function)
+    def local(*arguments: Any) -> Any:
+        axes = frozenset().union(*(_axes(jax.typeof(v)) for v in jax.tree.leaves(arguments)))
+        if not axes:
+            return function(*arguments)
+
+        def forget(leaf: Any) -> Any:
+            # A shared value is spread first, so that its derivative is summed over the devices.
+            shared = tuple(axes - _axes(jax.typeof(leaf)))
+            spread = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else None
+            return _retype.bind((spread or vars(lax)["pvary"])(leaf, shared), axes=frozenset())
+
+        results = function(*jax.tree.map(forget, arguments))
+        return jax.tree.map(lambda leaf: _retype.bind(leaf, axes=axes), results)
+
+    return local
+
+
+def unchecked() -> Any:
+    """A context in which a trace records nothing about what varies."""
+    check = getattr(config, "_check_vma", None)
+    return check(False) if check is not None and check.value else contextlib.nullcontext()
