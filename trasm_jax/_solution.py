@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from ._cause import WORDS, decoded
 from ._iteration.state import History, Status
 
 _MESSAGES = {
@@ -67,6 +68,12 @@ class Solution:
     violation: Array
     history: History | None
     _memory: Array  # the scales and penalty weights that a warm start reuses
+    _cause: Array
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Version 0.1 recorded no cause."""
+        blank = np.zeros((*np.shape(fields["status"]), WORDS), np.int32)
+        vars(self).update({"_cause": blank} | fields)
 
     @property
     def success(self) -> Array:
@@ -79,7 +86,7 @@ class Solution:
         if isinstance(self.status, Tracer):
             raise TypeError("message is not available inside jit or vmap. Use status or success.")
         if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(int(self.status))]
+            return _MESSAGES[Status(int(self.status))] + decoded(self._cause)
         total = np.size(self.status)
         return "\n".join(f"{k} of {total}: {_MESSAGES[status]}" for status, k in self._tally())
 

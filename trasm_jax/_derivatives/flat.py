@@ -11,7 +11,8 @@ from .._iteration.state import Point, Sizes
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
 from .._kernels.products import PLAIN_ORDER, is_plain
-from .._tracing.functions import Functions
+from .._tracing.guard import restore
+from .._tracing.posed import Posed
 from .._tracing.walk import primitives
 from .modes import Modes
 
@@ -37,7 +38,7 @@ class DenseStorage(NamedTuple):
     one_by_one: bool
 
     @classmethod
-    def suiting(cls, functions: Functions) -> "DenseStorage":
+    def suiting(cls, functions: Posed) -> "DenseStorage":
         """All directions at once would turn a small problem's A @ x into a library call. In a
         tall one, XLA would compute the functions again for each direction."""
         n, m = functions.sizes.n, functions.sizes.m
@@ -64,7 +65,7 @@ class DenseStorage(NamedTuple):
 class FlatProblem(NamedTuple):
     """The `Problem` of traced functions."""
 
-    functions: Functions
+    functions: Posed
     modes: Modes
     storage: Storage
     parameters: Sequence[Any]
@@ -74,6 +75,10 @@ class FlatProblem(NamedTuple):
     def sizes(self) -> Sizes:
         return self.functions.sizes
 
+    @property
+    def creased(self) -> bool:
+        return self.functions.creased
+
     def rows(self, x: Array) -> Array:
         return self.functions(x, self.parameters)[1]
 
@@ -81,19 +86,24 @@ class FlatProblem(NamedTuple):
         f, rows = self.functions(x, self.parameters)
         return f + (multipliers * rows).sum()
 
+    def gradient(self, x: Array, multipliers: Array) -> Array:
+        return self.modes.gradient(lambda x: self.lagrangian(x, multipliers))(x)
+
     def blank(self, x: Array) -> Point:
         nan = jnp.full((), jnp.nan, x.dtype)
         jacobian = self.storage.blank(self.sizes, x.dtype)
         return Point(x, nan, jnp.full(self.sizes.m, nan), jnp.zeros_like(x), jacobian)
 
     def evaluate(self, x: Array) -> Point:
-        sizes = self.sizes
+        sizes, x = self.sizes, self.functions.tightened(x, self.parameters)
         f, rows = self.functions(x, self.parameters)
         gradient = self.modes.gradient(lambda x: self.functions(x, self.parameters)[0])(x)
         if sizes.m:
             jacobian = self.storage.jacobian(self.rows, x, self._prefers_forward())
         else:
             jacobian = self.storage.blank(sizes, x.dtype)
+        if self.functions.guarded:
+            gradient, jacobian = restore(gradient), jacobian.map(restore)
         if self.bounds is not None:
             # The derivative in a fixed variable is never used, so it need not be finite.
             free = self.bounds[0] < self.bounds[1]
@@ -110,8 +120,9 @@ class FlatProblem(NamedTuple):
         return m >= n and (self.bounds is None or m * n > SMALL_JACOBIAN)
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
-        gradient = self.modes.gradient(lambda x: self.lagrangian(x, multipliers))
-        return self.storage.hessian(self.modes.linearise(gradient, x), x)
+        product = self.modes.linearise(lambda x: self.gradient(x, multipliers), x)
+        hessian = self.storage.hessian(product, x)
+        return hessian.map(restore) if self.functions.guarded else hessian
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
         push = self.modes.push
@@ -123,4 +134,5 @@ class FlatProblem(NamedTuple):
             point = self.evaluate(x)
             return (point.gradient * step).sum(), point.jacobian.dot(step)
 
-        return push(slopes, x, step)
+        bends = push(slopes, x, step)
+        return jax.tree.map(restore, bends) if self.functions.guarded else bends

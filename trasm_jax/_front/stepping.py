@@ -105,6 +105,6 @@ def _update(state: State, params: Any) -> tuple[Any, State]:
     moved = (jnp.abs(x - expected) > 4 * epsilon(x) * jnp.abs(expected)).any()
     current = choose(moved, program.begin(inputs._replace(x0=[x])), state._state)
     current = program.advance(inputs, current, jnp.maximum(current.steps, 0) + 1)
-    change = current.point.x - x
+    change = current.point.x[: len(x)] - x
     layout = program.functions.layout._replace(tree=tree, shapes=tuple(map(jnp.shape, leaves)))
     return layout.unflatten(change), State(program, inputs, current, x + change)

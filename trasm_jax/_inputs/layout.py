@@ -38,6 +38,7 @@ class Layout(NamedTuple):
 def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
     """The leaves, end to end."""
     parts = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in leaves]
+    parts = [part for part in parts if part.size]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 

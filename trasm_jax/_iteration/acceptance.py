@@ -13,6 +13,8 @@ ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
 SLOW = 0.01  # Only steps that gain under this share of the merit let the units shrink.
+REAL = 1e-5  # A gain of this share of the merit, over any number of steps, is real progress.
+COLLAPSED = 1e-4  # A radius below this has collapsed.
 GROW = 2.0
 REVIVAL = 8  # After this many idle steps the radius gets one more chance.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
@@ -38,6 +40,9 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
 
     idle = jnp.where(first | accepted & (decrease > trial.noise), 0, state.idle + 1)
     radius = _next_radius(trial, ratio, idle)
+    gained = state.gained + jnp.where(accepted & ~first, decrease, 0)
+    real = gained > REAL * jnp.minimum(jnp.abs(before), state.units.slope)
+    setbacks = jnp.where(real, 0, state.setbacks + ((ratio < POOR) & (radius < COLLAPSED)))
     keep, shy = first, state.shy
     if problem.bounds is not None and shy is not None:
         # A bound on which a function is not finite says nothing against the radius.
@@ -54,6 +59,8 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         units=units,
         steps=steps,
         idle=idle,
+        setbacks=setbacks,
+        gained=jnp.where(real, 0, gained),
         status=jnp.where(first & ~finite, Status.NONFINITE.value, state.status),
         shy=shy,
     )

@@ -27,6 +27,7 @@ NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
 RIGID_DISTANCE = 1e-3  # The share of its distance that a rigid row keeps in (3.19).
 TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
 BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
+DRIFT = 1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
 CHURN = 100  # Under such a radius, a landing that fails and changes this many rows is the last.
 OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
 
@@ -61,6 +62,7 @@ def boxed_step(
     descent, y, first = _multipliers(model, hints)
     hessian = hessian_for(y)
     stiff = model.stiffness(hessian) + largest(jnp.abs(y))
+    noise = DRIFT * eps * largest(jnp.abs(y))
 
     def attempt(count: Array, carry: tuple[_Candidate, _Plan, Array]) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
@@ -72,7 +74,7 @@ def boxed_step(
         curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
         room = jnp.sqrt(radius**2 - inner(normal, normal))
-        tangent, shift = solve_subproblem(pencil, room, plan.shift)
+        tangent, shift = solve_subproblem(pencil, room, plan.shift, noise=noise)
 
         held = plan.pinned & (value == 0)
         step = model.steady(normal + tangent, held)

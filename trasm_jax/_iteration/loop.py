@@ -16,6 +16,7 @@ from . import penalty, record
 from .acceptance import judge
 from .boxed import Hints, boxed_step
 from .correction import propose
+from .crease import look_past
 from .li1994 import li1994_step
 from .model import Model, Step, linearise
 from .sampling import draws, sampled_step
@@ -46,11 +47,12 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
     progress = assess(problem.sizes, state, model, step, tol)
     state = propose(problem, options, state, model, step, progress)
     state, hopeless = penalty.steer(problem.sizes, state, model, step, progress)
-    return state._replace(
+    state = state._replace(
         multipliers=progress.multipliers / model.norm,
         stationarity=progress.stationarity,
         status=_verdict(state, progress, hopeless, _misses_entries(model, step)),
     )
+    return look_past(problem, state, step, progress)
 
 
 def _find_step(problem: Problem, options: Options, state: State, model: Model) -> Step:
@@ -95,7 +97,7 @@ def _verdict(state: State, progress: Progress, hopeless: Array, incomplete: Arra
         Status.UNBOUNDED: progress.unbounded,
         Status.CONVERGED: progress.converged,
         Status.INFEASIBLE: hopeless,
-        Status.STALLED: progress.stuck & state.trial.pending,
+        Status.STALLED: (progress.stuck | progress.jammed) & state.trial.pending,
     }
     status = jnp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):

@@ -115,7 +115,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
         norm = jnp.where(kinds.term, 1, norm)
     hi = jnp.ones(sizes.terms, unit.dtype)
     if state.penalty is not None:
-        hi = jnp.concatenate([hi, state.penalty.level / state.penalty.size])
+        hi = jnp.concatenate([hi, state.penalty.weights(sizes)])
     hi = hi * norm
     lo = jnp.where(kinds.term | kinds.equality, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)

@@ -53,9 +53,10 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
     )
     first_level = jnp.where(steps == 0, level, penalty.first_level)
     first_size = jnp.where(steps == 0, size, penalty.first_size)
-    return Penalty(
-        level, size, first_level, first_size, penalty.cuts, penalty.levelled, closest, measures
-    )
+    return penalty._replace(
+        level=level, size=size, first_level=first_level, first_size=first_size,
+        closest=closest, closest_measures=measures,
+    )  # fmt: skip
 
 
 def rigid_rows(sizes: Sizes, state: State) -> Array:
@@ -78,10 +79,16 @@ def steer(
     if state.penalty is None:
         return state, jnp.bool_(False)
     penalty, again, hopeless = _reweigh(sizes, state.penalty, state.units, model, step, progress)
-    fresh = (jnp.zeros_like(state.idle), jnp.ones_like(state.radius))
-    idle, radius = choose(again & progress.stuck, fresh, (state.idle, state.radius))
-    trial = state.trial._replace(pending=~again)
-    return state._replace(penalty=penalty, trial=trial, idle=idle, radius=radius), hopeless
+    if sizes.kept:
+        own = slice(sizes.m - sizes.kept, sizes.m)
+        soft = (step.multipliers[own] >= 0.9 * model.hi[own]).any()
+        soft &= state.penalty.firmness < epsilon(model.hi) ** -0.5
+        firmer = state.penalty._replace(firmness=FACTOR * state.penalty.firmness)
+        penalty, again, hopeless = choose(soft, firmer, penalty), again | soft, hopeless & ~soft
+    state = state._replace(penalty=penalty, trial=state.trial._replace(pending=~again))
+    zero = jnp.zeros_like(state.idle)
+    fresh = state._replace(idle=zero, setbacks=zero, radius=jnp.ones_like(state.radius))
+    return choose(again & progress.stuck, fresh, state), hopeless
 
 
 def _reweigh(
@@ -119,7 +126,7 @@ def _reweigh(
     # Equal weights seek the least violation in the user's units, and may find a way out.
     levelling = hopeless & ~penalty.levelled
 
-    target = FACTOR * largest(jnp.abs(step.multipliers / model.norm)[own] * penalty.size)
+    target = FACTOR * penalty.level * largest(jnp.abs(step.multipliers[own]) / model.hi[own])
     cut = ~rise & (remaining <= 0.1 * violation) & (penalty.cuts < MAX_CUTS)
     cut &= (target < 0.5 * penalty.level) & (target > 0)
     lowered = jnp.minimum(penalty.level / FACTOR, 100 * jnp.sqrt(penalty.level * target))

@@ -6,7 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .acceptance import first_radius
-from .state import RUNNING, History, Options, Penalty, Problem, Sizes, State, Status, Trial, Units
+from .state import (
+    RUNNING,
+    History,
+    Looks,
+    Options,
+    Penalty,
+    Problem,
+    Sizes,
+    State,
+    Status,
+    Trial,
+    Units,
+)
 from .units import move_inside
 
 
@@ -51,6 +63,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         first_level=zero,
         first_size=memory[n + 2 :],
         cuts=jnp.int32(0),
+        firmness=zero + 1,
         levelled=jnp.bool_(False),
         closest=x,
         closest_measures=jnp.full(3, jnp.inf, x.dtype),
@@ -63,12 +76,15 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         units=Units(memory[:n], memory[:n], memory[n], jnp.ones_like(x), zero),
         steps=jnp.int32(-1),
         idle=jnp.int32(0),
+        setbacks=jnp.int32(0),
+        gained=zero,
         status=status,
         stationarity=zero + jnp.nan,
         penalty=penalty if sizes.constraints else None,
         shy=shy,
         secant=jnp.zeros((n, n), x.dtype) if options.quasi_newton else None,
         history=_blank_history(options.history, x) if options.history else None,
+        looks=Looks(jnp.int32(0), zero + jnp.inf) if problem.creased else None,
     )
 
 

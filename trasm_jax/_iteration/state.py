@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -49,6 +50,7 @@ class Sizes(NamedTuple):
     terms: int
     equalities: int
     inequalities: int
+    kept: int = 0  # The last inequalities hold at every evaluated point.
 
     @property
     def constraints(self) -> int:
@@ -75,11 +77,22 @@ class Problem(Protocol):
     @property
     def bounds(self) -> tuple[Array, Array] | None: ...
 
+    @property
+    def creased(self) -> bool:
+        """Whether the functions may have kinks of their own."""
+        ...
+
     def blank(self, x: Array) -> Point:
         """A point of the right shapes, without an evaluation."""
         ...
 
-    def evaluate(self, x: Array) -> Point: ...
+    def evaluate(self, x: Array) -> Point:
+        """It may move variables that have a best value for the others."""
+        ...
+
+    def gradient(self, x: Array, multipliers: Array) -> Array:
+        """∇f + Aᵀy."""
+        ...
 
     def hessian(self, x: Array, multipliers: Array) -> Matrix:
         """B = ∇²f + Σ y ∇²c."""
@@ -129,9 +142,24 @@ class Penalty(NamedTuple):
     first_level: Array
     first_size: Array
     cuts: Array  # how often the level was lowered
+    firmness: Array  # a further factor on the weights of the kept rows
     levelled: Array  # all sizes were made equal, to confirm infeasibility
     closest: Array  # (n,), the least-violating point so far
     closest_measures: Array  # its total violation, largest violation and objective
+
+    def weights(self, sizes: Sizes) -> Array:
+        weights = self.level / self.size
+        if not sizes.kept:
+            return weights
+        is_kept = np.arange(sizes.constraints) >= sizes.constraints - sizes.kept
+        return jnp.where(is_kept, self.firmness * weights, weights)
+
+
+class Looks(NamedTuple):
+    """How often the iteration has resumed from beside a point of this objective."""
+
+    count: Array
+    value: Array
 
 
 class History(NamedTuple):
@@ -160,9 +188,12 @@ class State(NamedTuple):
     units: Units
     steps: Array  # -1 until x0 is evaluated
     idle: Array  # steps since the last decrease beyond rounding
+    setbacks: Array  # poor steps under a collapsed radius, since the last real gain
+    gained: Array  # the decrease since then
     status: Array
     stationarity: Array
     penalty: Penalty | None
     shy: Array | None  # (n,), variables on whose bound a function was not finite
     secant: Array | None  # (n, n), the quasi-Newton B
     history: History | None
+    looks: Looks | None

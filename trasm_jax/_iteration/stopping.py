@@ -20,6 +20,7 @@ PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a
 POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
 ROUGH = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 MAX_IDLE = 30
+MAX_SETBACKS = 35
 
 
 class Progress(NamedTuple):
@@ -30,11 +31,13 @@ class Progress(NamedTuple):
     stationarity: Array
     noise: Array  # the rounding error of the penalty function
     doubt: Array  # the same, raised while no step makes progress
+    negligible: Array  # a change of the objective
     feasible: Array
     converged: Array
     restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
     unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
+    jammed: Array  # The radius has collapsed, though some steps still gain a little.
     stuck: Array
 
 
@@ -78,11 +81,13 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         stationarity,
         noise,
         doubt=jnp.maximum(noise, jnp.minimum(raised, tol * jnp.abs(value))),
+        negligible=negligible,
         feasible=feasible,
         converged=stationary & feasible & (gap <= negligible),
         restoring=stationary & ~feasible,
         diverged=diverged,
         unbounded=diverged & ~(is_constraint & (excess > tol * model.hi)).any(),
+        jammed=state.setbacks >= MAX_SETBACKS,
         stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
     )
 

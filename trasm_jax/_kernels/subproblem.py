@@ -4,6 +4,11 @@ z is a global minimiser if and only if (H + γN)z = -g for a γ ≥ 0 that makes
 semidefinite and is zero unless z is on the boundary. As in Moré and Sorensen, "Computing a trust
 region step", Newton's method on 1/‖z(γ)‖ finds γ inside a shrinking bracket. In the hard case no
 definite γ reaches the boundary, and inverse iteration supplies the missing direction.
+
+Beside a curved valley of minima, H has a negative eigenvalue of the size of g, and the global step
+follows it out of the valley (Rebjock and Boumal, "Fast convergence of trust-regions to non-isolated
+minima via analysis of CG on indefinite matrices"). A larger γ then gives a far shorter step, which
+is taken instead. At a true saddle γ does not vanish with g, and the global step stands.
 """
 
 from typing import NamedTuple
@@ -17,6 +22,10 @@ from .matrix import Pencil
 
 ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
 MAX_FACTORISATIONS = 60
+WORTHWHILE = 1e-3  # The least share of the gain for which the hard case goes to the boundary.
+VALLEY = 10.0  # A γ up to this multiple of ‖g‖ may come from a valley.
+DAMPING = 3.0  # It is then raised by this factor,
+SHORT = 0.15  # and the step taken if it shrinks to this share of the radius.
 
 
 class _Search(NamedTuple):
@@ -26,19 +35,27 @@ class _Search(NamedTuple):
     probe: Array  # tends to the direction of least curvature
     best: Array  # the last z inside the region
     best_shift: Array
+    damping: Array  # The search is over, and this pass tries the larger γ.
 
 
 def solve_subproblem(
-    pencil: Pencil, radius: Array, guess: Array | float = 0.0, accuracy: float = ACCURACY
+    pencil: Pencil,
+    radius: Array,
+    guess: Array | float = 0.0,
+    accuracy: float = ACCURACY,
+    noise: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    """The global solution of (3.25) as a step s, and its shift γ. `guess` is the first γ."""
+    """The global solution of (3.25) as a step s, and its shift γ. `guess` is the first γ.
+
+    A gradient of the size of `noise` does not carry the step to the boundary.
+    """
     gradient = pencil.gradient
     eps = epsilon(gradient)
     # N ≥ I, so this bounds the gradient's norm in the dual metric.
     pull = jnp.sqrt(inner(gradient, gradient)) / radius
-    ceiling = pull + 1.01 * pencil.bound
+    ceiling = pull + noise / radius + 1.01 * pencil.bound
     ceiling = jnp.where(ceiling > 0, ceiling, 1)
-    floor = eps * pull + eps**2 * ceiling
+    floor = eps * pull + noise / radius + eps**2 * ceiling
 
     def normalised(z: Array) -> tuple[Array, Array, Array]:
         image = pencil.metric(z)
@@ -63,7 +80,7 @@ def solve_subproblem(
 
         unknown = (jnp.full_like(shift, jnp.nan), jnp.full_like(shift, jnp.inf), z, z)
         newton, least, probe, probe_image = lax.cond(
-            definite & ~solved, look_ahead, lambda: unknown
+            definite & ~solved & ~search.damping, look_ahead, lambda: unknown
         )
         along = length * inner(image, probe)
         room = radius**2 - length**2
@@ -75,21 +92,30 @@ def solve_subproblem(
         split = jnp.where(inside, low + 0.05 * (high - low), jnp.sqrt(low * high))
         split = jnp.where(shift <= floor, high, jnp.maximum(split, low + 0.01 * (high - low)))
         split = jnp.where(low <= floor, floor, split)
-        z = jnp.where(hard & ~solved, z + reach * probe, z)
+        # A direction that is merely flat gains nothing, and would only run into other rows.
+        worthwhile = shift * radius**2 > -WORTHWHILE * inner(gradient, z)
+        z = jnp.where(hard & worthwhile & ~solved & ~search.damping, z + reach * probe, z)
         z = z * jnp.minimum(1, divide(radius, length, 1))
-        return solved | hard | (high - low <= eps * high), _Search(
-            shift=jnp.where((newton > low) & (newton <= high) & (newton != shift), newton, split),
+        done = solved | hard | (high - low <= eps * high)
+        # Without curvature of about -γ along it, no step shrinks by more than γ grows.
+        sensitive = -inner(gradient, z) < 0.5 * shift * radius**2
+        damping = done & definite & sensitive & (shift > floor) & (shift <= VALLEY * pull * radius)
+        damping &= ~search.damping
+        guess = jnp.where((newton > low) & (newton <= high) & (newton != shift), newton, split)
+        taken = definite & (~search.damping | (length < SHORT * radius))
+        return search.damping | done & ~damping, _Search(
+            shift=jnp.where(damping, DAMPING * shift, guess),
             low=low,
             high=high,
             probe=jnp.where(jnp.isfinite(least), probe_image, search.probe),
-            best=jnp.where(definite, z, search.best),
-            best_shift=jnp.where(definite, shift, search.best_shift),
+            best=jnp.where(taken, z, search.best),
+            best_shift=jnp.where(taken, shift, search.best_shift),
+            damping=damping,
         )
 
     # Any fixed direction will do that no symmetry of a problem makes orthogonal to an eigenvector.
     probe = jnp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
-    start = _Search(
-        jnp.clip(guess, floor, ceiling), floor, ceiling, probe, jnp.zeros_like(gradient), floor
-    )
+    shift, zero = jnp.clip(guess, floor, ceiling), jnp.zeros_like(gradient)
+    start = _Search(shift, floor, ceiling, probe, zero, floor, jnp.bool_(False))
     search = repeat(attempt, start, MAX_FACTORISATIONS)
     return pencil.expand(search.best), search.best_shift

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 from jax.core import Tracer
 
@@ -18,6 +19,7 @@ from .._iteration.start import memory_size
 from .._iteration.state import METHODS, Options
 from .._solution import Solution
 from .._tracing.functions import Functions, trace
+from .._tracing.posed import Posed
 from .._versions.stale import refreshed
 from .program import Inputs, Program
 from .recent import Recent
@@ -32,6 +34,7 @@ CALL_BYTES = 2**30  # Of users' data that remembered calls may keep alive.
 class _Call(NamedTuple):
     program: Program
     constants: list[Any]
+    places: Any
     snapshot: Snapshot  # It also keeps alive the objects whose ids are in the key.
 
 
@@ -84,14 +87,17 @@ def prepare(
             check.notice_float64(value)
         constants = refreshed(constants, snapshot.arrays)
         program = _program(traced, constants, numbers, options, request)
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
-        call = _Call(program, constants, snapshot)
+            places = jax.device_put(program.places(traced))
+        call = _Call(program, constants, places, snapshot)
         if snapshot.complete and not any(isinstance(value, Tracer) for value in constants):
             held = snapshot.nbytes + sum(v.size * v.dtype.itemsize for v in constants)
             _calls.put(key, call, max(held, CALL_BYTES // REMEMBERED))
     warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
-    return call.program, Inputs(leaves, call.constants + numbers, box, tol, limit, warm)
+    return call.program, Inputs(
+        leaves, call.constants + numbers, box, tol, limit, warm, call.places
+    )
 
 
 def _program(
@@ -105,16 +111,17 @@ def _program(
     program = _programs.get(key)
     if program is not None:
         return program
+    posed = Posed.of(functions, sparse=request is not None)
     if request is None:
-        check_dense_fits(functions.sizes, functions.dtype.itemsize)
+        check_dense_fits(posed.sizes, posed.dtype.itemsize)
     modes = find_modes(functions, constants + numbers)
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:
-        storage = DenseStorage.suiting(functions)
+        storage = DenseStorage.suiting(posed)
     else:
-        storage = request.storage(functions, modes, options, constants, numbers)
-    program = Program(functions, modes, storage, options)
+        storage = request.storage(posed, modes, options, constants, numbers)
+    program = Program(posed, modes, storage, options)
     _programs.put(key, program)
     return program
 
@@ -145,7 +152,7 @@ def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
 def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
     """Copying a number to the device takes as long as a step of a small problem."""
     check.check_positive(value, name, integer=dtype.kind == "i")
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))
 
 
@@ -161,9 +168,9 @@ def _warm_point(warm_start: Any, x0: Any) -> Any:
 
 def _warm_parts(warm_start: Solution, functions: Functions) -> tuple[Any, jax.Array]:
     sizes = tuple(Layout.of(part).size for part in warm_start.multipliers[:3])
-    if sizes != functions.sizes[1:] or len(warm_start._memory) != memory_size(functions.sizes):
+    if sizes != functions.sizes[1:4] or len(warm_start._memory) != memory_size(functions.sizes):
         raise ValueError(
             f"warm_start has {sizes} rows of c, eq and ineq, and this problem has "
-            f"{functions.sizes[1:]}. To reuse only the point, pass x0=warm_start.x."
+            f"{functions.sizes[1:4]}. To reuse only the point, pass x0=warm_start.x."
         )
     return warm_start.multipliers, warm_start._memory

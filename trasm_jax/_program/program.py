@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._cause import WORDS, encoded
 from .._derivatives.flat import FlatProblem, Storage
 from .._derivatives.modes import Modes
 from .._derivatives.sensitivity import differentiable
 from .._inputs.layout import flatten
+from .._iteration.crease import direction, nudged
 from .._iteration.loop import iterate
 from .._iteration.outcome import Account, Outcome, account, conclude
-from .._iteration.start import Warm, start
-from .._iteration.state import RUNNING, Options, State
+from .._iteration.start import Warm, memory_size, start
+from .._iteration.state import RUNNING, Options, State, Status
 from .._kernels.arrays import choose
 from .._solution import Multipliers, Solution
 from .._tracing.functions import Functions
+from .._tracing.kinks.jam import NEAR, culprit
+from .._tracing.posed import Posed
+from .._tracing.source import described
+from .._tracing.walk import equations
 from .._versions.names import is_transformed
 from .._versions.varying import locally
 from .compiled import Compiled
@@ -38,6 +45,7 @@ class Inputs(NamedTuple):
     tol: Any
     max_steps: Any
     warm: tuple[Multipliers, Array] | None
+    places: Any  # where the user wrote each kink that stays, or None
 
 
 def is_done(state: State, inputs: Inputs) -> Array:
@@ -60,11 +68,25 @@ def _undifferentiated(function: Callable) -> Callable:
 class Program:
     """Everything that is compiled in. Equal problems share one instance."""
 
-    functions: Functions
+    posed: Posed
     modes: Modes
     storage: Storage
     options: Options
     _made: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def functions(self) -> Functions:
+        return self.posed.user
+
+    def places(self, functions: Functions) -> np.ndarray | None:
+        """Equal functions may have been written elsewhere, so these are an input."""
+        staying = [*map(id, self.posed.staying)]
+        if not staying:
+            return None
+        pairs = zip(equations(self.functions.jaxpr), equations(functions.jaxpr), strict=True)
+        theirs = {id(mine): other for mine, other in pairs}
+        more = ", one of too many for a dense solve (pass sparse=True)" * self.posed.crowded
+        return np.stack([encoded(described(theirs[key], more)) for key in staying])
 
     def solve(self, inputs: Inputs) -> Solution:
         if is_transformed():
@@ -96,7 +118,7 @@ class Program:
 
     @cached_property
     def _whole(self) -> Compiled:
-        def whole(inputs: Inputs) -> tuple[Outcome, Account]:
+        def whole(inputs: Inputs) -> tuple[Outcome, Account, Array]:
             return self._conclude(inputs, self._run(inputs, self._start(inputs), inputs.max_steps))
 
         def solve(inputs: Inputs) -> Solution:
@@ -126,18 +148,22 @@ class Program:
         return packed_shape(jax.eval_shape(lambda i: (self._start(i), jnp.bool_(True)), inputs))
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
-        box = None if bounds is None else (bounds[0], bounds[1])
-        return FlatProblem(self.functions, self.modes, self.storage, parameters, box)
+        widen = self.posed.widen
+        box = None if bounds is None else (widen(bounds[0], -np.inf), widen(bounds[1], np.inf))
+        return FlatProblem(self.posed, self.modes, self.storage, parameters, box)
 
     @_usual_promotion()
     def _start(self, inputs: Inputs) -> State:
-        dtype, warm = self.functions.dtype, None
+        posed, dtype, warm = self.posed, self.posed.dtype, None
         if inputs.warm is not None:
             multipliers, memory = inputs.warm
             used = multipliers[:3] if inputs.bounds is None else multipliers
-            warm = Warm(flatten(jax.tree.leaves(used), dtype), memory.astype(dtype))
+            units, rest = jnp.split(memory.astype(dtype), [self.functions.sizes.n])
+            memory = jnp.concatenate([posed.widen(units), rest])
+            memory = jnp.pad(memory, (0, memory_size(posed.sizes) - len(memory)))
+            warm = Warm(posed.widen_rows(flatten(jax.tree.leaves(used), dtype)), memory)
         problem = self.problem(inputs.parameters, inputs.bounds)
-        return start(problem, self.options, flatten(inputs.x0, dtype), warm)
+        return start(problem, self.options, posed.widen(flatten(inputs.x0, dtype)), warm)
 
     @_usual_promotion()
     def _run(self, inputs: Inputs, state: State, until: Array) -> State:
@@ -146,21 +172,41 @@ class Program:
         return iterate(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
     @_usual_promotion()
-    def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account]:
-        return conclude(self.problem(inputs.parameters, inputs.bounds), state), account(state)
+    def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
+        problem, own = self.problem(inputs.parameters, inputs.bounds), self.functions.sizes
+        outcome, cause = conclude(problem, state), jnp.zeros(WORDS, jnp.int32)
+        if self.posed.lifted is not None:
+            f, rows = self.functions(outcome.x[: own.n], inputs.parameters)
+            value = jnp.where(state.steps < 0, jnp.nan, f + jnp.abs(rows[: own.terms]).sum())
+            outcome = outcome._replace(objective=value)
+        if inputs.places is not None:
+
+            def jam() -> Array:
+                change = (
+                    NEAR * state.units.x * direction(len(outcome.x), jnp.int32(0), self.posed.dtype)
+                )
+                points = jnp.stack([outcome.x, nudged(problem, outcome.x, change)])[:, : own.n]
+                k = culprit(self.functions.jaxpr, self.posed.staying, points, inputs.parameters)
+                return jnp.where(k < 0, 0, inputs.places[k])
+
+            ended = outcome.status
+            stopped = (ended == Status.STALLED.value) | (ended == Status.MAX_STEPS.value)
+            cause = lax.cond(stopped, jam, lambda: cause)
+        return outcome, account(state), cause
 
     @_usual_promotion()
-    def _finish(self, inputs: Inputs, outcome: Outcome, record: Account) -> Solution:
+    def _finish(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Array) -> Solution:
         """Attach the derivatives, and restore the user's shapes."""
         layout, history = self.functions.layout, record.history
         data = (inputs.parameters, inputs.bounds)
         outcome = differentiable(self.problem, data, outcome, record.unit)
         layouts = (*self.functions.outputs, layout, layout)
-        y, end, parts = outcome.multipliers, 0, []
+        y, end, parts = self.posed.narrow_rows(outcome.multipliers), 0, []
         y = jnp.pad(y, (0, sum(part.size for part in layouts) - len(y)))
         for part in layouts:
             parts.append(part.unflatten(y[end : end + part.size]))
             end += part.size
+        units, rest = jnp.split(record.memory, [self.posed.sizes.n])
         return Solution(
             x=layout.unflatten(outcome.x),
             objective=outcome.objective,
@@ -174,5 +220,8 @@ class Program:
             and history._replace(
                 x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)
             ),
-            _memory=record.memory,
+            _memory=jnp.concatenate([units[: layout.size], rest])[
+                : memory_size(self.functions.sizes)
+            ],
+            _cause=cause,
         )

@@ -5,7 +5,6 @@ inputs of the compiled loop, so both can change without a compilation, and both 
 """
 
 import itertools
-import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,15 +14,14 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from .._inputs.checks import NAMES, call_each
 from .._inputs.layout import Layout, flatten
 from .._iteration.state import Sizes
 from .._versions.varying import unchecked
-from .inline import inline, retraced
+from .inline import inline, is_jax_own, retraced
 from .key import structure
-from .walk import equations, nested, opened
+from .walk import equations, nested, unbound
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -32,7 +30,6 @@ UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
 _generation = jax.make_user_context(0)  # JAX reuses no trace from under another value.
 _generations = itertools.count(1)
 
@@ -45,7 +42,7 @@ class Functions:
     dtype: np.dtype
     outputs: tuple[Layout, ...]  # of c, eq and ineq
     structure: Hashable = field(repr=False)
-    jaxpr: Any = field(compare=False, repr=False)
+    jaxpr: Any = field(compare=False, repr=False)  # -> f, and each array of rows, flat
 
     @property
     def sizes(self) -> Sizes:
@@ -53,8 +50,8 @@ class Functions:
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
         """f and the rows."""
-        f, rows = jax.core.eval_jaxpr(self.jaxpr, (), x, *parameters)
-        return f, rows
+        f, *rows = jax.core.eval_jaxpr(self.jaxpr, (), x, *parameters)
+        return f, flatten(rows, self.dtype)
 
 
 def trace(
@@ -67,15 +64,16 @@ def trace(
     dynamic, tree, static = arguments
     outputs = []
 
-    def together(vector: Array, *numbers: Array) -> tuple[Array, Array]:
+    def together(vector: Array, *numbers: Array) -> list[Array]:
         supply = iter(numbers)
         args = tree.unflatten([next(supply) if leaf is None else leaf for leaf in static])
         f, *rows = (
             _call(name, function, layout.unflatten(vector), args)
             for name, function in zip(NAMES, functions, strict=True)
         )
-        outputs[:] = (Layout.of(np.zeros(0) if part is None else part) for part in rows)
-        return _scalar(f, dtype), flatten(jax.tree.leaves(rows), dtype)
+        rows = [jnp.zeros(0, dtype) if part is None else part for part in rows]
+        outputs[:] = map(Layout.of, rows)
+        return [_scalar(f, dtype), *(flatten([leaf], dtype) for leaf in jax.tree.leaves(rows))]
 
     def record() -> Any:
         types = [jax.ShapeDtypeStruct((layout.size,), dtype), *map(_type, dynamic)]
@@ -86,8 +84,8 @@ def trace(
         if _may_be_remembered(closed):
             with _generation(next(_generations)):
                 closed = record()
-        flat = retraced(_opened(closed.jaxpr), inline)
-        jaxpr = _opened(flat.jaxpr)
+        flat = retraced(unbound(closed.jaxpr), inline)
+        jaxpr = unbound(flat.jaxpr)
         key = structure(jaxpr)
     return Functions(layout, dtype, tuple(outputs), key, jaxpr), [*flat.consts, *closed.consts]
 
@@ -99,15 +97,7 @@ def _type(number: Any) -> jax.ShapeDtypeStruct:
 
 def _may_be_remembered(program: Any) -> bool:
     """JAX keeps its trace of a loop's body or of a `jit`, with the data that it saw first."""
-    inner = (opened(part)[0] for equation in equations(program) for part in nested(equation))
-    return any(_JAX not in (jaxpr.debug_info.func_src_info or "") for jaxpr in inner)
-
-
-def _opened(jaxpr: Any) -> Any:
-    """With the constants as inputs after x, so that a cached program holds no one's data."""
-    x, *numbers = jaxpr.invars
-    inputs, names = [x, *jaxpr.constvars, *numbers], jaxpr.debug_info.with_unknown_names()
-    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+    return not all(is_jax_own(part) for eqn in equations(program) for part in nested(eqn))
 
 
 def _call(name: str, function: Any, x: Any, args: tuple) -> Any:

@@ -1,16 +1,21 @@
 """Run a traced program with some operations replaced, and flatten the calls in it."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
+from jax import lax
+from jax.extend import core, source_info_util
+from jax.interpreters import partial_eval
 
 from .._versions.varying import plain
-from .walk import PROGRAMS, apply, opened
+from .walk import PROGRAMS, apply, opened, primitives, unbound
 
 CALLS = ("jit", "closed_call", "core_call")
 RULED = ("custom_jvp_call", "custom_vjp_call")  # calls with a derivative rule of their own
+KINKED = {"abs", "max", "min", "reduce_max", "reduce_min"}
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
@@ -52,11 +57,44 @@ def within(equation: Any, change: Callable[[Any], Any]) -> Any:
     return equation.replace(params={k: changed(v) for k, v in equation.params.items()})
 
 
+def pruned(program: Any) -> Any:
+    """Without the operations that no result needs."""
+    jaxpr, constants = opened(program)
+    kept, _ = partial_eval.dce_jaxpr(unbound(jaxpr), [True] * len(jaxpr.outvars), instantiate=True)
+
+    def run(x: Any, *parameters: Any) -> list[Any]:
+        return evaluate(kept, [x, *constants, *parameters])
+
+    return jax.make_jaxpr(run)(*(variable.aval for variable in jaxpr.invars))
+
+
+def is_jax_own(program: Any, *names: str) -> bool:
+    """Whether it is the trace of one of JAX's own functions, and of one of any `names` given."""
+    name, _, place = (opened(program)[0].debug_info.func_src_info or "").partition(" at ")
+    return place.startswith(_JAX) and (not names or name in names)
+
+
 def inline(equation: Any, operands: list[Any]) -> list[Any]:
-    """The `Rule` that leaves the same values and derivatives, with no plain calls."""
-    if equation.primitive.name in CALLS:
+    """The `Rule` that leaves the same values, with no call that could hide a kink."""
+    name = equation.primitive.name
+    if name == "clamp":
+        lower, value, upper = operands
+        with source_info_util.user_context(equation.source_info.traceback):
+            return [lax.min(lax.max(value, lower), upper)]
+    if not (
+        name in CALLS
+        or (name == "custom_jvp_call" and is_jax_own(callee(equation), "relu", "relu6"))
+        or (name in ("remat2", "checkpoint") and KINKED & primitives(callee(equation)))
+    ):
+        return apply(within(equation, lambda inner: retraced(inner, inline)), operands)
+    if not is_jax_own(callee(equation)):
         return evaluate(callee(equation), operands, inline)
-    return apply(within(equation, lambda inner: retraced(inner, inline)), operands)
+
+    def here(inner: Any, operands: list[Any]) -> list[Any]:
+        """JAX's trace of its own function remembers whichever line called it first."""
+        return inline(inner.replace(source_info=equation.source_info), operands)
+
+    return evaluate(callee(equation), operands, here)
 
 
 def without_calls(equation: Any, operands: list[Any]) -> list[Any]:

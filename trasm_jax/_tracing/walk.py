@@ -33,6 +33,13 @@ def opened(program: Any) -> tuple[Any, list[Any]]:
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
 
 
+def unbound(jaxpr: Any) -> Any:
+    """With the constants as inputs after the first, so that it holds no one's data."""
+    x, *numbers = jaxpr.invars
+    inputs, names = [x, *jaxpr.constvars, *numbers], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
 def apply(equation: Any, operands: list[Any]) -> list[Any]:
     """Run one operation on other operands."""
     settings = equation.primitive.get_bind_params(equation.params)

@@ -15,7 +15,7 @@ from jax import Array
 from scipy import sparse
 
 from ..._inputs.memory import available_bytes
-from ..._tracing.functions import Functions
+from ..._tracing.posed import Posed
 from ..._tracing.inline import evaluate, without_calls
 from ..._versions.asdex import asdex
 from ..modes import Modes
@@ -29,7 +29,7 @@ ADVICE = "Pass the pattern with sparse=Sparsity(jacobian=..., hessian=...), or u
 
 
 def find_patterns(
-    functions: Functions, modes: Modes, given: Sparsity, constants: list[Any], numbers: list[Any]
+    functions: Posed, modes: Modes, given: Sparsity, constants: list[Any], numbers: list[Any]
 ) -> tuple[Any, Any]:
     """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
     n, m = functions.sizes.n, functions.sizes.m

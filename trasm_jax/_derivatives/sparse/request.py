@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._iteration.state import Options
-from ..._tracing.functions import Functions
+from ..._tracing.posed import Posed
 from ..flat import Storage
 from ..modes import Modes
 from .pattern import Sparsity, entries, is_known
@@ -34,7 +34,7 @@ class Request(NamedTuple):
 
     def storage(
         self,
-        functions: Functions,
+        functions: Posed,
         modes: Modes,
         options: Options,
         known: list[Any],

@@ -1,0 +1,77 @@
+"""Look past a point at which the derivatives may not describe the neighbourhood.
+
+Where a function has a kink that is not a row, JAX gives the slope of one side, or the mean of two.
+The stopping test can then hold though another side leads down. So before a verdict, and at the
+start, the gradient of the Lagrangian is taken a little way off, in a direction and its opposite. If
+it has jumped, the iteration resumes from there. A verdict stands when no jump is seen, or when
+`LOOKS` such points have all led back to the same value.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernels.arrays import choose, epsilon
+from .._kernels.matrix import row_sums
+from .model import Step
+from .state import RUNNING, Looks, Problem, State, Status, Trial
+from .stopping import VANISHING, Progress
+from .units import objective
+
+LOOKS = 8
+NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
+JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
+GOLDEN = 0.5 * (5**0.5 - 1)
+
+
+def direction(n: int, count: Array, dtype: jnp.dtype) -> Array:
+    """Entries that are unrelated to each other. An odd count has the opposite of the one before."""
+    index, pair = jnp.arange(1, n + 1, dtype=dtype), (count // 2 + 1).astype(dtype)
+    return jnp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN)) * (
+        1 - 2 * (count % 2)
+    )
+
+
+def nudged(problem: Problem, x: Array, change: Array) -> Array:
+    """x + change, turned back at a bound."""
+    if problem.bounds is None:
+        return x + change
+    lower, upper = problem.bounds
+    inside = (lower <= x + change) & (x + change <= upper)
+    return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
+
+
+def look_past(problem: Problem, state: State, step: Step, progress: Progress) -> State:
+    """The state, running again with a nearby trial point if the gradient jumps on the way there."""
+    if state.looks is None:
+        return state
+    x, value = state.point.x, objective(problem.sizes, state.point)
+    lower = value < state.looks.value - progress.negligible
+    count = jnp.where(lower, 0, state.looks.count)
+    final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
+    first = (state.status == RUNNING) & (state.steps == 0)
+
+    distance, unit = epsilon(x) ** NUDGE, state.units.x
+    if state.shy is not None:
+        unit = jnp.where(state.shy, 0, unit)
+    change = distance * unit * direction(len(x), count, x.dtype)
+    points = jnp.stack([nudged(problem, x, change), nudged(problem, x, -change)])
+
+    def jumps() -> Array:
+        y = state.multipliers[: problem.sizes.m]
+        here = state.point.gradient + state.point.jacobian.tdot(y)
+        there = lax.map(lambda point: problem.gradient(point, y), points)
+        forces = jnp.abs(state.point.gradient) + state.point.jacobian.map(jnp.abs).tdot(jnp.abs(y))
+        smooth = forces * unit + row_sums(step.hessian, len(x)) + VANISHING * state.units.slope
+        return (jnp.abs(there - here) * unit > JUMP * distance * smooth).any()
+
+    looking = (final | first) & (count < LOOKS) & (state.steps >= 0)
+    again = lax.cond(looking, jumps, lambda: jnp.bool_(False))
+    radius, zero = jnp.maximum(state.radius, 1), jnp.zeros_like(value)
+    # With this much doubt, ρ is 1 for any finite value.
+    doubt = zero + jnp.finfo(x.dtype).max / 4
+    resumed = state._replace(
+        trial=Trial(points[0], zero, zero, radius, -doubt, doubt, jnp.bool_(True)),
+        status=jnp.int32(RUNNING),
+        looks=Looks(count + 1, jnp.where(lower, value, state.looks.value)),
+    )
+    return choose(again, resumed, state)

@@ -1,0 +1,136 @@
+"""Keep a finite value from having a NaN derivative.
+
+JAX multiplies an infinite slope by a zero tangent, and in forward mode the NaN reaches every
+column. It cannot be cleared afterwards, since it may hide a true slope. So it is never made:
+
+- The infinite slope of a root at zero becomes a huge one. Times zero it is zero, and otherwise it
+  is still so large that `restore` turns it back.
+- An operation that meets a value that is not finite is held constant, as it is in floating point.
+  That matters only if something later makes the value finite again, as 1/(1 + exp(800)) does.
+
+Either can give a slope that does not hold nearby, which `_iteration/crease.py` looks for.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .inline import retraced, within
+from .kinks.facts import literal
+from .kinks.operations import is_real
+from .walk import apply, opened
+
+# Powers of the largest float.
+HUGE = 0.7  # the slope
+STEEP = 0.5  # A slope above this came from it. Its square would overflow anyway.
+LARGE_DIVISOR = 0.2  # Above this, the powers of a divisor in its derivatives may overflow,
+LOST_DIVISOR = 0.85  # and above this, so may its own tangent.
+
+# Where each has an infinite slope, and that slope's sign.
+ROOTS: dict[str, tuple[Callable[[Array], Array], int]] = {
+    "sqrt": (lambda a: a == 0, 1),
+    "cbrt": (lambda a: a == 0, 1),
+    "asin": (lambda a: jnp.abs(a) == 1, 1),
+    "acos": (lambda a: jnp.abs(a) == 1, -1),
+    "acosh": (lambda a: a == 1, 1),
+}
+SOURCES = {*ROOTS, "exp", "exp2", "expm1", "sinh", "cosh", "pow", "log", "log1p", "rsqrt", "div"}
+SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "erf", "erfc"}
+CHOICES = {"select_n", "max", "min"}
+ARITHMETIC = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
+
+MOVES, WILD = 1, 2  # A value depends on x; it may be infinite or NaN.
+
+
+def guarded(program: Any) -> Any | None:
+    """The program of x and the parameters with the same values, or None if it needs no guard."""
+    survey = _Guard(program, holding=False)
+    plain = retraced(program, survey)
+    if survey.has_sink:
+        return retraced(program, _Guard(program, holding=True))
+    return plain if survey.has_root else None
+
+
+def restore(slopes: Array) -> Array:
+    """With the slopes that the guard made huge infinite again."""
+    return jnp.where(jnp.abs(slopes) > _size(slopes, STEEP), slopes * jnp.inf, slopes)
+
+
+def _size(like: Any, power: float) -> float:
+    return float(jnp.finfo(like.dtype).max) ** power
+
+
+class _Guard:
+    """The `Rule`."""
+
+    def __init__(self, program: Any, holding: bool) -> None:
+        self.has_root = self.has_sink = False
+        self._holding, self._marks = holding, defaultdict(int)
+        self._marks[id(opened(program)[0].invars[0])] = MOVES
+
+    def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, marks = equation.primitive.name, [self._marks[id(a)] for a in equation.invars]
+        mark = MOVES * any(m & MOVES for m in marks) | WILD * any(m & WILD for m in marks)
+
+        def inside(body: Any) -> Any:
+            nonlocal mark
+            jaxpr = opened(body)[0]
+            self._marks.update(dict.fromkeys(map(id, jaxpr.invars), mark))
+            changed = retraced(body, self)
+            mark |= WILD * any(self._marks[id(atom)] & WILD for atom in jaxpr.outvars)
+            return changed
+
+        changed = within(equation, inside)
+        is_source = name in SOURCES and (name != "div" or literal(equation.invars[1]) is None)
+        for var in equation.outvars:
+            self._marks[id(var)] = mark | WILD * is_source
+        if not (mark & MOVES and all(map(is_real, equation.outvars))):
+            return apply(changed, operands)
+        divides = name == "div" or name == "integer_pow" and equation.params["y"] < 0
+        self.has_sink |= bool(divides and marks[-1] & WILD)
+        self.has_sink |= bool(name in SINKS | CHOICES and mark & WILD)
+        if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
+            return apply(changed, operands)
+        self.has_root |= name in ROOTS or name == "pow" and bool(marks[0] & MOVES)
+        operands = [jnp.asarray(value) for value in operands]
+        if self._holding and (is_source or mark & WILD):
+            return [_held(equation, operands, divides)]
+        return [_steep(equation, operands)]
+
+
+def _steep(equation: Any, operands: list[Array]) -> Array:
+    name, a = equation.primitive.name, operands[0]
+    if name not in ROOTS and name != "pow":
+        return apply(equation, operands)[0]
+    value, change = (
+        apply(equation, [*map(lax.stop_gradient, operands)])[0],
+        a - lax.stop_gradient(a),
+    )
+    if name == "pow":
+        b, singular, safe = lax.stop_gradient(operands[1]), a == 0, 1
+        slope = jnp.where((b > 0) & (b < 1), _size(a, HUGE), b == 1).astype(a.dtype)
+        value += (slope + (b == 2) * change) * change
+    else:
+        singular, safe = ROOTS[name][0](a), 2 if name == "acosh" else 0.5
+        value += ROOTS[name][1] * _size(a, HUGE) * change
+    regular = apply(equation, [jnp.where(singular, safe, a), *operands[1:]])[0]
+    return jnp.where(singular, value, regular)
+
+
+def _held(equation: Any, operands: list[Array], divides: bool) -> Array:
+    fixed = [*map(lax.stop_gradient, operands)]
+    value = apply(equation, fixed)[0]
+    free = jnp.isfinite(value)
+    for operand in fixed:
+        free &= jnp.isfinite(operand)
+    size = jnp.abs(fixed[-1])
+    if divides:
+        free &= (size < _size(size, LOST_DIVISOR)) | (jnp.abs(value) > _size(size, -STEEP))
+    operands = [jnp.where(free, *pair) for pair in zip(operands, fixed, strict=True)]
+    if equation.primitive.name == "div":
+        scale = jnp.where(size > _size(size, LARGE_DIVISOR), size, 1)
+        operands = [operand / scale for operand in operands]
+    return jnp.where(free, _steep(equation, operands), value)

@@ -1,0 +1,126 @@
+"""What is known of each value of a program without running it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+
+from ..walk import opened
+from . import operations as op
+
+
+class Fact(NamedTuple):
+    """The defaults are those of a parameter."""
+
+    varies: bool = False  # with x
+    sign: int = 0  # +1 if it is never negative, -1 if never positive, and 0 if unknown
+    steady: bool = True  # Its sign is known, or likely to follow from the parameters alone.
+    kinked: bool = False  # It is made from a kink.
+    tip: bool = False  # It is zero on its last kink, so that its square is smooth there.
+
+    def join(self, other: "Fact") -> "Fact":
+        return Fact(
+            self.varies or other.varies,
+            self.sign if self.sign == other.sign else 0,
+            self.steady and other.steady,
+            self.kinked or other.kinked,
+            self.tip and other.tip,
+        )
+
+
+VARIABLE = Fact(varies=True, steady=False)
+
+
+class Facts:
+    """Of one program. `inner` holds those of its scans' bodies, by the operation's position."""
+
+    def __init__(self, program: Any, inputs: Sequence[Fact]) -> None:
+        self.program, self.jaxpr = program, opened(program)[0]
+        self.inner: dict[int, Facts] = {}
+        self._known = dict(zip(self.jaxpr.invars, inputs, strict=True))
+        for k, equation in enumerate(self.jaxpr.eqns):
+            if equation.primitive.name == "scan":
+                results = self._of_scan(k, equation)
+            else:
+                results = [self._of_result(equation)] * len(equation.outvars)
+            self._known.update(zip(equation.outvars, results, strict=True))
+
+    def __getitem__(self, atom: Any) -> Fact:
+        value = literal(atom)
+        if value is None:
+            return Fact() if isinstance(atom, core.Literal) else self._known.get(atom, Fact())
+        return Fact(sign=1 if value >= 0 else -1, tip=value == 0)
+
+    def is_kink(self, equation: Any) -> bool:
+        name, atoms = equation.primitive.name, equation.invars
+        if name not in op.KINKS or not all(map(op.is_real, atoms)):
+            return False
+        return any(self[a].varies for a in atoms) and not (name == "abs" and self[atoms[0]].sign)
+
+    def _of_scan(self, position: int, equation: Any) -> list[Fact]:
+        inputs, (carried, returned) = [self[a] for a in equation.invars], op.scan_parts(equation)
+        while True:
+            body = self.inner[position] = Facts(equation.params["jaxpr"], inputs)
+            results = [body[atom] for atom in body.jaxpr.outvars]
+            results[returned] = map(Fact.join, inputs[carried], results[returned])
+            if results[returned] == inputs[carried]:
+                return results
+            inputs[carried] = results[returned]
+
+    def _of_result(self, equation: Any) -> Fact:
+        name, every = op.name_of(equation), [self[atom] for atom in equation.invars]
+        facts = [self[atom] for atom in equation.invars if op.is_real(atom)]
+        varies = any(fact.varies for fact in every)
+        indexed = any(self[atom].varies and not op.is_real(atom) for atom in equation.invars)
+        sign = _sign(name, equation, facts) if facts else int(name in op.POSITIVE)
+        if name in op.MOVES | op.SUMS | op.PRODUCTS | op.POWERS | op.KEEPS_SIGN | {
+            "neg",
+            *op.KINKS,
+        }:
+            steady = not indexed and all(fact.steady for fact in facts)
+        else:
+            steady = name == "div" and bool(facts) and facts[0].steady
+        if name in op.SUMS and {fact.sign for fact in facts} >= {1, -1}:
+            steady = False
+        if name in ("max", "min"):
+            tip = any(fact.tip and not fact.varies for fact in facts)
+        elif name in ("mul", "div"):
+            tip = sum(fact.varies for fact in facts) == 1 and any(fact.tip for fact in facts)
+        else:
+            tip = name == "abs" or name in op.MOVES | {"neg"} and all(fact.tip for fact in facts)
+        kinked = self.is_kink(equation) or any(fact.kinked for fact in every)
+        return Fact(varies, sign, steady or bool(sign) or not varies, kinked, tip)
+
+
+def literal(atom: Any) -> float | None:
+    """The value of a real number that is written in the program."""
+    if isinstance(atom, core.Literal) and not atom.aval.shape and op.is_real(atom):
+        return float(np.asarray(atom.val))
+    return None
+
+
+def exponent(equation: Any) -> float | None:
+    """Of a power, if it is known."""
+    name = op.name_of(equation)
+    if name == "pow":
+        return literal(equation.invars[1])
+    return 2 if name == "square" else equation.params["y"]
+
+
+def _sign(name: str, equation: Any, facts: list[Fact]) -> int:
+    signs = [fact.sign for fact in facts]
+    if name in op.POSITIVE:
+        return 1
+    if name in op.POWERS:
+        power = exponent(equation)
+        return signs[0] if power is None or power % 2 == 1 else 1
+    if name in ("neg", "sub"):
+        signs[-1] *= -1
+    if name in op.PRODUCTS or name == "div":
+        return signs[0] * signs[-1]
+    if name in ("max", "min", "logaddexp") and op.KINKS.get(name, 1) in signs:
+        return op.KINKS.get(name, 1)
+    if name in op.MOVES | op.SUMS | op.KEEPS_SIGN | {"neg", "sub", *op.KINKS}:
+        return signs[0] if len(set(signs)) == 1 else 0
+    return 0

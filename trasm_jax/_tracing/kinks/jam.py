@@ -1,0 +1,121 @@
+"""The kinks that stay in a program, and which of them a point is caught on."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..inline import evaluate
+from ..walk import apply, equations, nested
+from . import operations as op
+from .plan import Path, Plan
+
+COMPARISONS = ("lt", "le", "gt", "ge")
+NEAR = 1e-3  # A kink within this share of a unit may be the cause.
+
+
+def staying(plan: Plan, crowded: bool) -> Iterator[Any]:
+    """The operations at which a slope may jump upwards, unseen by the iteration.
+
+    If the problem is `crowded`, any kink that needs a variable may have gone without.
+    """
+    for position, equation in enumerate(plan.jaxpr.eqns):
+        name, atoms = equation.primitive.name, equation.invars
+        paths = {use.path for var in equation.outvars for use in plan.uses(var)}
+        if position in plan.inner:
+            yield from staying(plan.inner[position], crowded)
+        elif not any(plan.facts[atom].varies and op.is_inexact(atom) for atom in atoms):
+            continue
+        elif name in COMPARISONS:
+            yield equation
+        elif not paths:
+            continue
+        elif plan.facts.is_kink(equation):
+            unhandled = max(paths) >= (Path.STRAIGHT if crowded else Path.MIXED)
+            if unhandled or position in plan.staying or crowded and name not in op.BINARY:
+                yield equation
+        elif name in {"sqrt", *op.ORDERINGS} or name == "abs" and not op.is_real(atoms[0]):
+            yield equation
+        elif name in ("while", "cond"):
+            inner = (eqn for part in nested(equation) for eqn in equations(part))
+            yield from (
+                e for e in inner if e.primitive.name in op.KINKS and op.is_real(e.invars[0])
+            )
+
+
+def may_be_concave(plan: Plan) -> bool:
+    """Whether a kink may enter concavely, and so stay though it never jams the iteration."""
+    return any(map(may_be_concave, plan.inner.values())) or any(
+        use.sign == -op.KINKS[equation.primitive.name]
+        for _, equation in plan.kinks()
+        for use in plan.uses(equation.outvars[0])
+    )
+
+
+def culprit(jaxpr: Any, sites: Sequence[Any], points: Array, parameters: Sequence[Any]) -> Array:
+    """The index of the site whose kink is nearest to `points[0]`, or -1 if none is near.
+
+    `points[1]` is `NEAR` away. A site inside a `while` or a `cond` cannot be measured, and is named
+    when no other is.
+    """
+    index = {id(equation): k for k, equation in enumerate(sites)}
+    gaps = jax.vmap(lambda x: _gaps(jaxpr, [x, *parameters], index)[1])(points)
+    distances = jnp.full(len(sites), 1.0)
+    for k, (here, there) in gaps.items():
+        ratio = jnp.where(here == there, jnp.inf, jnp.abs(here / (there - here)))
+        distances = distances.at[k].set(jnp.nanmin(ratio, initial=jnp.inf).astype(distances.dtype))
+    return jnp.where(distances.min() <= 1, distances.argmin(), -1)
+
+
+def _gaps(program: Any, inputs: Sequence[Any], index: dict[int, int]) -> tuple[list, dict]:
+    """The results, and for each site some numbers that vanish on its kinks."""
+    gaps = {}
+
+    def rule(equation: Any, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name == "scan":
+            carried, returned = op.scan_parts(equation)
+
+            def step(carry: list[Any], each: list[Any]) -> Any:
+                operands_now = [*operands[: carried.start], *carry, *each]
+                results, inner = _gaps(equation.params["jaxpr"], operands_now, index)
+                return results[returned], (results[returned.stop :], inner)
+
+            carry, (stacked, inner) = lax.scan(
+                step, operands[carried], operands[carried.stop :], equation.params["length"],
+                reverse=equation.params["reverse"],
+            )  # fmt: skip
+            gaps.update(inner)
+            return [*carry, *stacked]
+        results = apply(equation, operands)
+        if id(equation) in index and (gap := _gap(equation, operands, results[0])) is not None:
+            gaps[index[id(equation)]] = gap
+        return results
+
+    return evaluate(program, inputs, rule), gaps
+
+
+def _gap(equation: Any, operands: list[Any], result: Array) -> Array | None:
+    name, settings = equation.primitive.name, equation.params
+    if name in ("abs", "sqrt"):
+        return operands[0] if name == "abs" else result
+    if name in ("max", "min", *COMPARISONS):
+        return jnp.subtract(*operands)
+    if name.startswith("reduce_m"):
+        return _lead(op.KINKS[name] * operands[0], settings["axes"])
+    if name.startswith("cumm"):
+        axis = settings["axis"]
+        shifted = jnp.roll(result, -1 if settings["reverse"] else 1, axis)
+        return operands[0] - shifted
+    if name in ("sort", "top_k"):
+        return jnp.diff(result, axis=settings.get("dimension", -1))
+    return None
+
+
+def _lead(values: Array, axes: tuple[int, ...]) -> Array:
+    """Of the largest entry over the next."""
+    moved = jnp.moveaxis(values, axes, range(-len(axes), 0))
+    flat = moved.reshape(*moved.shape[: values.ndim - len(axes)], -1)
+    first = jnp.arange(flat.shape[-1]) == flat.argmax(-1)[..., None]
+    return flat.max(-1) - jnp.where(first, -jnp.inf, flat).max(-1)

@@ -1,0 +1,318 @@
+"""Run a program with its kinks replaced by rows and new variables.
+
+A kink that is a term of f, with a weight w, becomes an l1 row, since
+
+    w·max(a, b) = w·(a + b)/2 + |w·(a - b)/2|    for w > 0.
+
+Any other is followed as in interval arithmetic. Each value has an upper version, for results that
+rise with it, and a lower one. The upper version of max(a, b) is a new variable t with the rows
+a - t <= 0 and b - t <= 0, and its lower version is the kink itself, which is harmless there: a
+minimum never lies on a concave kink. A negative weight swaps the two, at run time. When every t is
+as low as its rows allow, all versions have the user's value.
+
+A t is made as late as possible. Until then an upper version is a list of pieces, and stands for
+their maximum, so max(w·|r|) needs one t, and |r| - ε <= 0 needs none.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from ..walk import apply, opened
+from . import operations as op
+from .plan import Link, Path, Plan
+
+TERM, OWN = 0, 2  # The version for affine uses, and the user's. The upper is +1 and the lower -1.
+MAX_PIECES = 8  # In one list.
+
+
+class Given(NamedTuple):
+    """Each maps the places in a program to arrays. For a scan it holds another such map."""
+
+    variables: dict[str, Any]  # One that is absent is made as low as it can be.
+    weights: dict[str, Any]  # of the terms of f
+    shifts: dict[str, Any]  # added to the terms. The derivatives by them are the weights.
+
+
+class Found(NamedTuple):
+    """Maps like those of `Given`."""
+
+    variables: dict[str, Any]
+    shifts: dict[str, Any]  # zeros
+    terms: dict[str, Any]  # l1 rows
+    pieces: dict[str, Any]  # rows that must be <= 0
+
+
+# (the number of variables wanted, the most bent of their uses) -> whether they may be made
+Allowance = Callable[[int, Path], bool]
+
+
+class Run:
+    """One run of a planned program. `inputs` holds the versions of each input."""
+
+    def __init__(
+        self, plan: Plan, inputs: Sequence[dict[Any, Any]], given: Given, allowance: Allowance
+    ) -> None:
+        self.found = Found({}, {}, {}, {})
+        self._plan, self._given, self._allowance = plan, given, allowance
+        jaxpr = plan.jaxpr
+        self._own = dict(zip(jaxpr.constvars, opened(plan.facts.program)[1], strict=True))
+        self._pieces: dict[Hashable, list[Any]] = {}
+        self._single: dict[Hashable, Any] = {}
+        self._places: dict[Any, str] = {}
+        self._varied: set[Any] = set()  # the values that have other versions
+        for var, versions in zip(jaxpr.invars, inputs, strict=True):
+            self._store(var, versions)
+        for position, equation in enumerate(jaxpr.eqns):
+            self._places |= {var: f"{position}.{k}" for k, var in enumerate(equation.outvars)}
+            if position in plan.inner and any(map(self.wanted, equation.outvars)):
+                self._scan(position, equation)
+            else:
+                self._operate(position, equation)
+
+    def wanted(self, atom: Any) -> set[int]:
+        return _wanted(self._plan, atom)
+
+    def own(self, atom: Any) -> Any:
+        """The value as the user wrote it. It stands in for any version that was not made."""
+        return atom.val if isinstance(atom, core.Literal) else self._own[atom]
+
+    def term(self, atom: Any) -> Any:
+        return self.single(atom, TERM)
+
+    def pieces(self, atom: Any, version: int) -> list[Any]:
+        made = None if isinstance(atom, core.Literal) else self._pieces.get((atom, version))
+        return made or [self.own(atom)]
+
+    def single(self, atom: Any, version: int) -> Any:
+        pieces = self.pieces(atom, version)
+        if len(pieces) == 1:
+            return pieces[0]
+        if (atom, version) not in self._single:
+            extreme = functools.reduce(jnp.maximum if version > 0 else jnp.minimum, pieces)
+            self._single[atom, version] = self._bound(atom, version, extreme, lambda t: [
+                piece - t for piece in pieces
+            ])  # fmt: skip
+        return self._single[atom, version]
+
+    def _bound(self, var: Any, side: int, extreme: Array, gaps: Callable[[Array], list]) -> Array:
+        """The variable that stands for `extreme`, if there is room for it."""
+        paths = [use.path for use in self._plan.uses(var) if use.path < Path.MIXED]
+        if not extreme.size or not self._allowance(extreme.size, max(paths, default=Path.AFFINE)):
+            return extreme
+        place, finite = f"{self._places[var]}{side:+}", jnp.isfinite(extreme)
+        t = self._given.variables.get(place)
+        t = jnp.where(finite, extreme, 0) if t is None else t.astype(extreme.dtype)
+        self.found.variables[place] = t
+        # An infinite piece is a masked one.
+        self.found.pieces[place] = [jnp.where(jnp.isinf(gap), -1, side * gap) for gap in gaps(t)]
+        return jnp.where(finite, t, lax.stop_gradient(extreme))
+
+    def _store(self, var: Any, versions: dict[Any, Any]) -> None:
+        for version, value in versions.items():
+            if version == OWN:
+                self._own[var] = value
+            else:
+                self._pieces[var, version] = [value]
+                self._varied.add(var)
+
+    def _versions(self, atom: Any, wanted: set[int]) -> dict[Any, Any]:
+        versions = {OWN: self.own(atom)} | {v: self.single(atom, v) for v in sorted(wanted)}
+        return jax.tree.map(jnp.asarray, versions)
+
+    def _operate(self, position: int, equation: Any) -> None:
+        results = apply(equation, [self.own(atom) for atom in equation.invars])
+        self._own.update(zip(equation.outvars, results, strict=True))
+        wanted = set().union(*map(self.wanted, equation.outvars))
+        is_kink = self._plan.facts.is_kink(equation)
+        differs = any(
+            not isinstance(a, core.Literal) and a in self._varied for a in equation.invars
+        )
+        if not wanted or position in self._plan.staying or not (is_kink or differs):
+            return
+        links = self._plan.links(position)
+        if not is_kink and all(link is None or link.path >= Path.MIXED for link in links):
+            return
+        self._varied.update(equation.outvars)
+        is_affine = all(link is None or link.path == Path.AFFINE for link in links)
+        sides, var = wanted - {TERM}, equation.outvars[0]
+        if TERM in wanted and is_affine:
+            operands = [self.single(atom, TERM) for atom in equation.invars]
+            self._record(equation, TERM, [self._apply(equation, operands)])
+        elif TERM in wanted:
+            sides |= {use.sign for use in self._plan.uses(var) if use.path == Path.AFFINE}
+        for side in sorted(sides):
+            make = self._of_kink if is_kink else self._of_smooth
+            self._record(equation, side, make(equation, links, side))
+        if TERM in wanted and not is_affine:
+            self._pieces[var, TERM] = [self._term(equation, is_kink)]
+
+    def _record(self, equation: Any, version: int, results: list[list[Any]]) -> None:
+        for k, var in enumerate(equation.outvars):
+            self._pieces[var, version] = [result[k] for result in results]
+
+    def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name == "abs" and (sign := self._plan.facts[equation.invars[0]].sign):
+            return [sign * operands[0]]
+        return apply(equation, operands)
+
+    def _term(self, equation: Any, is_kink: bool) -> Array:
+        """A value where its path into f starts to be affine."""
+        var, name = equation.outvars[0], equation.primitive.name
+        place, own = self._places[var], self.own(var)
+        self.found.shifts[place] = jnp.zeros_like(own)
+        if place not in self._given.weights:
+            return own + self._given.shifts.get(place, 0)
+        weight, value = self._given.weights[place], own
+        for side in {use.sign for use in self._plan.uses(var) if use.path == Path.AFFINE}:
+            chosen, operands = side * weight > 0, equation.invars
+            is_row = is_kink and name in op.BINARY and side == op.KINKS[name]
+            if is_row and name != "abs":
+                a, b = (self.single(atom, side) for atom in operands)
+                near = chosen & ~self._is_remote(equation)
+                self.found.terms[place] = weight * jnp.where(near, a - b, 0) / 2
+                version = jnp.where(near, (a + b) / 2, apply(equation, [a, b])[0])
+            elif is_row and not self._is_lifted(operands[0]):
+                self.found.terms[place], version = (
+                    jnp.where(chosen, weight, 0) * self.own(*operands),
+                    0,
+                )
+            else:
+                version = self.single(var, side)
+            value = jnp.where(chosen, version, value)
+        return value
+
+    def _is_lifted(self, atom: Any) -> bool:
+        facts = self._plan.facts[atom]
+        return facts.kinked and facts.steady
+
+    def _is_remote(self, equation: Any) -> Array:
+        """Whether an operand is a limit so far off that the row would round the other one away."""
+        a, b = (jnp.abs(self.own(atom)) for atom in equation.invars)
+        far, remote = jnp.finfo(a.dtype).eps ** -0.5, jnp.isinf(a) | jnp.isinf(b)
+        for atom, size, other in zip(equation.invars, (a, b), (b, a), strict=True):
+            if not self._plan.facts[atom].varies:
+                remote |= size > far * jnp.maximum(1, other)
+        return remote
+
+    def _of_kink(self, equation: Any, links: list[Link | None], side: int) -> list[list[Any]]:
+        name, var, atom = equation.primitive.name, equation.outvars[0], equation.invars[0]
+        convex = side == op.KINKS[name]
+        if name == "abs" and not self._is_lifted(atom):
+            own = self.own(atom)
+            return [[own], [-own]] if convex else [[self.own(var)]]
+        if name == "abs" and convex:
+            return [[p] for p in self.pieces(atom, 1)] + [[-p] for p in self.pieces(atom, -1)]
+        if name == "abs":
+            return [[jnp.maximum(self.single(atom, -1), -self.single(atom, 1))]]
+        if not convex:
+            return [apply(equation, [self.single(atom, side) for atom in equation.invars])]
+        pieces = [piece for atom in equation.invars for piece in self.pieces(atom, side)]
+        if name in op.BINARY:
+            if len(pieces) > MAX_PIECES:
+                pieces = [self.single(atom, side) for atom in equation.invars]
+            return [[jnp.full(var.aval.shape, piece, var.aval.dtype)] for piece in pieces]
+
+        def gaps(t: Array) -> list[Array]:
+            if "axes" in equation.params:
+                return [piece - jnp.expand_dims(t, equation.params["axes"]) for piece in pieces]
+            rise = jnp.diff(t, axis=equation.params["axis"])
+            return [*(piece - t for piece in pieces), rise if equation.params["reverse"] else -rise]
+
+        extreme = functools.reduce(jnp.maximum if side > 0 else jnp.minimum, pieces)
+        return [[self._bound(var, side, apply(equation, [extreme])[0], gaps)]]
+
+    def _of_smooth(self, equation: Any, links: list[Link | None], side: int) -> list[list[Any]]:
+        name, atoms = op.name_of(equation), equation.invars
+        if name in op.PRODUCTS - {"mul"}:
+            return [self._of_contraction(equation, links, side)]
+        # The largest of several pieces stays the largest when they are moved, scaled or shifted.
+        spread = sum(v.aval.size for v in equation.outvars) > sum(a.aval.size for a in atoms)
+        passes = name in op.MOVES | {"add", "sub", "neg", "mul", "div", "abs"} and not spread
+        lists = []
+        for k, (atom, link) in enumerate(zip(atoms, links, strict=True)):
+            free = passes and (name in op.MOVES or all(len(pieces) == 1 for pieces in lists))
+            lists.append(self._operand(equation, k, atom, link, side, free))
+        return [
+            self._apply(equation, [pieces[min(k, len(pieces) - 1)] for pieces in lists])
+            for k in range(max(map(len, lists)))
+        ]
+
+    def _operand(
+        self, equation: Any, k: int, atom: Any, link: Link | None, side: int, passes: bool
+    ) -> list[Any]:
+        """The version of an operand that moves the result towards `side`."""
+        if link is None or link.path >= Path.MIXED or not self._plan.facts[atom].kinked:
+            return [self.own(atom)]
+
+        def version(sign: int) -> list[Any]:
+            whole = passes and link.path == Path.AFFINE
+            return self.pieces(atom, sign) if whole else [self.single(atom, sign)]
+
+        if link.sign:
+            return version(side * link.sign)
+        rises, same, other = self._slope(equation, k) >= 0, version(side), version(-side)
+        return [
+            jnp.where(rises, same[min(j, len(same) - 1)], other[min(j, len(other) - 1)])
+            for j in range(max(len(same), len(other)))
+        ]
+
+    def _slope(self, equation: Any, k: int) -> Array:
+        """Of an entrywise operation, in one operand."""
+        operands = [lax.stop_gradient(self.own(atom)) for atom in equation.invars]
+
+        def of_one(value: Array) -> Array:
+            return apply(equation, [*operands[:k], value, *operands[k + 1 :]])[0]
+
+        return jax.jvp(of_one, (operands[k],), (jnp.ones_like(operands[k]),))[1]
+
+    def _of_contraction(self, equation: Any, links: list[Link | None], side: int) -> list[Any]:
+        k, link = next((k, link) for k, link in enumerate(links) if link)
+        atom, fixed = equation.invars[k], self.own(equation.invars[1 - k])
+        if link.path >= Path.MIXED:
+            return [self.own(equation.outvars[0])]
+
+        def part(weights: Any, version: int) -> Array:
+            pair = [self.single(atom, version), weights]
+            return apply(equation, pair[::-1] if k else pair)[0]
+
+        if link.sign:
+            return [part(fixed, side * link.sign)]
+        rises = fixed >= 0
+        return [part(jnp.where(rises, fixed, 0), side) + part(jnp.where(rises, 0, fixed), -side)]
+
+    def _scan(self, position: int, equation: Any) -> None:
+        """The variables are one more input of each step, and the rows one more output."""
+        body, place, length = self._plan.inner[position], str(position), equation.params["length"]
+        carried, returned = op.scan_parts(equation)
+        wanted = [_wanted(body, var) for var in body.jaxpr.invars]
+        leaving = [self.wanted(var) for var in equation.outvars]
+        wanted[carried] = leaving[returned] = [*map(set.union, wanted[carried], leaving[returned])]
+        inputs = [*map(self._versions, equation.invars, wanted)]
+
+        def step(carry: list[Any], each: tuple[list[Any], Given]) -> tuple[list[Any], Any]:
+            operands = [*inputs[: carried.start], *carry, *each[0]]
+            run = Run(body, operands, each[1], lambda n, path: self._allowance(n * length, path))
+            results = [*map(run._versions, body.jaxpr.outvars, leaving)]
+            return results[returned], (results[returned.stop :], run.found)
+
+        given = Given(*(part.get(place, {}) for part in self._given))
+        carry, (stacked, found) = lax.scan(
+            step, inputs[carried], (inputs[carried.stop :], given), length,
+            reverse=equation.params["reverse"], unroll=equation.params["unroll"],
+        )  # fmt: skip
+        for var, versions in zip(equation.outvars, [*carry, *stacked], strict=True):
+            self._store(var, versions)
+        for mine, theirs in zip(self.found, found, strict=True):
+            mine[place] = theirs
+
+
+def _wanted(plan: Plan, atom: Any) -> set[int]:
+    """The versions of a value that something uses."""
+    uses = plan.uses(atom) if plan.facts[atom].kinked and op.is_real(atom) else ()
+    return {TERM if use.path == Path.AFFINE else use.sign for use in uses if use.path < Path.MIXED}

@@ -1,0 +1,192 @@
+"""How each value of a program reaches the functions' results, and so which kinks can be lifted."""
+
+import enum
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from . import operations as op
+from .facts import Facts, exponent, literal
+
+
+class Path(enum.IntEnum):
+    """From a value to a result. Each kind includes those before it."""
+
+    AFFINE = 0  # into f, with a weight that does not depend on x
+    STRAIGHT = 1  # monotone and piecewise linear, into f or ineq
+    BENT = 2  # monotone
+    MIXED = 3  # in any way into f or ineq
+    APART = 4  # into c or eq
+
+
+class Use(NamedTuple):
+    """`sign` is that of the result's slope. `likely` is false if that needs a negative weight."""
+
+    path: Path
+    sign: int = 0
+    likely: bool = True
+
+
+class Link(NamedTuple):
+    """From an operand to its operation's result. A `sign` of 0 is known only at run time."""
+
+    path: Path
+    sign: int = 0
+
+    def behind(self, use: Use) -> Iterator[Use]:
+        path = max(self.path, use.path)
+        if path >= Path.MIXED:
+            yield Use(path)
+        else:
+            yield Use(path, use.sign * (self.sign or 1), use.likely)
+            if not self.sign:
+                yield Use(path, -use.sign, False)
+
+
+class Plan:
+    """Of one program. `inner` holds those of its scans' bodies, by the operation's position."""
+
+    def __init__(self, facts: Facts, outputs: Sequence[Iterable[Use]]) -> None:
+        self.facts, self.jaxpr = facts, facts.jaxpr
+        self.staying: set[int] = set()
+        while True:
+            self.inner: dict[int, Plan] = {}
+            self._uses: dict[Any, set[Use]] = defaultdict(set)
+            self._walk_back(outputs)
+            if (cancelling := set(self._cancelling())) <= self.staying:
+                return
+            self.staying |= cancelling
+
+    def uses(self, atom: Any) -> set[Use]:
+        return set() if isinstance(atom, core.Literal) else self._uses[atom]
+
+    def links(self, position: int) -> list[Link | None]:
+        """For each operand. None is for one through which no slope passes."""
+        equation = self.jaxpr.eqns[position]
+        operands = range(len(equation.invars))
+        if position in self.staying:
+            return [Link(Path.MIXED) for _ in operands]
+        return [_link(self.facts, equation, k) for k in operands]
+
+    def kinks(self) -> Iterator[tuple[int, Any]]:
+        return ((k, eqn) for k, eqn in enumerate(self.jaxpr.eqns) if self.facts.is_kink(eqn))
+
+    def _walk_back(self, outputs: Sequence[Iterable[Use]]) -> None:
+        for atom, uses in zip(self.jaxpr.outvars, outputs, strict=True):
+            self.uses(atom).update(uses)
+        for position, equation in reversed([*enumerate(self.jaxpr.eqns)]):
+            results = [self.uses(var) if op.is_inexact(var) else set() for var in equation.outvars]
+            if position in self.facts.inner:
+                passed = self._through_scan(position, equation, results)
+            else:
+                passed = [
+                    {u for use in set().union(*results) for u in link.behind(use)} if link else ()
+                    for link in self.links(position)
+                ]
+            for atom, uses in zip(equation.invars, passed, strict=True):
+                self.uses(atom).update(uses)
+
+    def _through_scan(self, position: int, equation: Any, results: list[set[Use]]) -> list[Any]:
+        carried, returned = op.scan_parts(equation)
+        while True:
+            body = self.inner[position] = Plan(self.facts.inner[position], results)
+            passed = [body.uses(var) for var in body.jaxpr.invars]
+            passed[carried] = map(set.union, passed[carried], results[returned])
+            if passed[carried] == results[returned]:
+                return passed
+            results[returned] = passed[carried]
+
+    def _cancelling(self) -> Iterator[int]:
+        """The kinks that may be parts of a smooth function, and must not be taken apart.
+
+        In max(z, 0) + log1p(exp(-|z|)) two kinks switch together, and a convex one cancels a
+        concave one. In Huber's loss one |r| is used both as a term and in a way that has no sign.
+        """
+        groups: dict[Hashable, list[tuple[int, Any]]] = defaultdict(list)
+        switch = _Switches(self.facts)
+        for position, equation in self.kinks():
+            groups[switch(equation)].append((position, equation))
+            if Use(Path.MIXED) in self.uses(equation.outvars[0]):
+                yield position
+        for group in groups.values():
+            found = {
+                (use.path, use.sign * op.KINKS[equation.primitive.name])
+                for _, equation in group
+                for use in self.uses(equation.outvars[0])
+                if use.likely
+            }
+            paths, senses = ({entry[k] for entry in found} for k in (0, 1))
+            if Path.BENT in paths and senses >= {1, -1}:
+                yield from (position for position, _ in group)
+
+
+def _link(facts: Facts, equation: Any, k: int) -> Link | None:
+    name, own = op.name_of(equation), facts[equation.invars[k]]
+    if not own.varies or name == "stop_gradient":
+        return None
+    indexed = any(facts[atom].varies and not op.is_real(atom) for atom in equation.invars)
+    if indexed or not all(map(op.is_real, equation.outvars)):
+        return Link(Path.MIXED)
+    if name == "abs" and own.sign:
+        return Link(Path.AFFINE, own.sign)
+    if name == "abs":
+        return Link(Path.STRAIGHT if own.steady else Path.MIXED)
+    if name in op.KINKS:
+        return Link(Path.STRAIGHT, 1)
+    if name in op.MOVES | op.SUMS | {"neg", "sub"}:
+        return Link(Path.AFFINE, -1 if (name, k) in (("neg", 0), ("sub", 1)) else 1)
+    if name in op.RISING | op.FALLING:
+        return Link(Path.BENT, 1 if name in op.RISING else -1)
+    if name in op.PRODUCTS or name == "div":
+        other = facts[equation.invars[1 - k]]
+        if (name, k) == ("div", 1):
+            return Link(Path.BENT, -other.sign) if other.steady else Link(Path.MIXED)
+        if not other.varies:
+            return Link(Path.AFFINE, other.sign)
+        # A divisor cannot pass through zero, so it keeps its sign.
+        if name == "div" or name == "mul" and other.steady:
+            return Link(Path.BENT, other.sign)
+    if name in op.POWERS and (k == 0 or name == "square"):
+        power = exponent(equation)
+        if own.tip and (power is None or power > 1):
+            return Link(Path.APART)  # It is smooth as it is.
+        if power is not None and power % 2 == 1:
+            return Link(Path.BENT, 1 if power > 0 else -1)
+        if own.steady:
+            return Link(Path.BENT, 0 if power is None else own.sign * (1 if power > 0 else -1))
+    return Link(Path.MIXED)
+
+
+class _Switches:
+    """A key for each kink, which those share that switch at the same points."""
+
+    def __init__(self, facts: Facts) -> None:
+        self._facts, self._makers, self._numbers = facts, {}, {}
+        seen: dict[Hashable, int] = {}
+        for equation in facts.jaxpr.eqns:
+            settings = [(k, v) for k, v in equation.params.items() if isinstance(v, int | tuple)]
+            key = equation.primitive, repr(settings), tuple(map(self._number, equation.invars))
+            for k, var in enumerate(equation.outvars):
+                self._makers[var], self._numbers[var] = (
+                    equation,
+                    seen.setdefault((key, k), len(seen)),
+                )
+
+    def __call__(self, kink: Any) -> Hashable:
+        atoms = [atom for atom in kink.invars if literal(atom) != 0]
+        while len(atoms) == 1 and (maker := self._makers.get(atoms[0])):
+            moving = [atom for atom in maker.invars if self._facts[atom].varies]
+            if maker.primitive.name == "sub":
+                atoms = maker.invars
+            elif (
+                maker.primitive.name in ("neg", "mul", "convert_element_type") and len(moving) == 1
+            ):
+                atoms = moving
+            else:
+                break
+        return kink.primitive.name in op.BINARY, frozenset(map(self._number, atoms))
+
+    def _number(self, atom: Any) -> Hashable:
+        return repr(atom.val) if isinstance(atom, core.Literal) else self._numbers.get(atom, atom)

@@ -1,0 +1,25 @@
+"""Where the user wrote an operation."""
+
+import linecache
+import os
+import re
+import sysconfig
+from typing import Any
+
+PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LIBRARIES = (PACKAGE + os.sep, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+_SPOKEN = {"reduce_max": "max", "reduce_min": "min", "sqrt": "sqrt or norm"}
+_SPOKEN |= dict.fromkeys(("lt", "le", "gt", "ge"), "comparison")
+
+
+def described(equation: Any, remark: str = "") -> str:
+    """As in "the abs at model.py:12, `return abs(x)`"."""
+    name = _SPOKEN.get(equation.primitive.name, equation.primitive.name)
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    frame = next((f for f in frames if not f.file_name.startswith(_LIBRARIES)), None)
+    if frame is None:
+        return f"the {name}{remark}"
+    line = linecache.getline(frame.file_name, frame.line_num).strip()
+    in_cell = re.search(r"ipykernel_\d+|<ipython-input", frame.file_name)
+    file = "a cell, line " if in_cell else f"{os.path.basename(frame.file_name)}:"
+    return f"the {name} at {file}{frame.line_num}{remark}" + (f", `{line}`" if line else "")
