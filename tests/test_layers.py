@@ -14,6 +14,7 @@ LAYERS = [
     "_front",
     "_program",
     "_solution",
+    "_message",
     "_cause",
     "_derivatives",
     "_tracing",

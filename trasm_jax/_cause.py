@@ -1,19 +1,55 @@
 """What a solve records about its end, for the message to be written when it is read.
 
-It is one vector of integers, so that it passes through `jit`, `vmap` and pickles, and leaves every
-`Solution` with the same structure.
+It travels as one vector of integers, so that it passes through `jit`, `vmap` and pickles, and
+leaves every `Solution` with the same structure.
 """
 
-from typing import Any
+import enum
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+NAMED = 5  # variables or rows
 WORDS = 40  # of text, with four bytes in each
+SIZE = 2 + 2 * NAMED + WORDS
+
+
+class Reason(enum.IntEnum):
+    """The numbers are stored in pickles."""
+
+    UNKNOWN = 0
+    START = 1  # NONFINITE
+    BOUNDS = 2  # NONFINITE or INFEASIBLE
+    VALUE = 3  # NONFINITE
+    DERIVATIVE = 4
+    PATTERN = 5
+    FALLING = 6  # MAX_STEPS
+    LEVEL = 7
+    ROUNDING = 8  # STALLED
+
+
+class Cause(NamedTuple):
+    """The `places` count the user's variables, then f, and then the rows of c, eq and ineq."""
+
+    reason: Any
+    total: Any  # of places at fault
+    places: Any  # (NAMED,), the worst first
+    amounts: Any  # (NAMED,), of each violation
+    kink: Any  # (WORDS,), text
+
+    def packed(self) -> Array:
+        amounts = lax.bitcast_convert_type(self.amounts.astype(np.float32), np.int32)
+        parts = self._replace(amounts=amounts)
+        return jnp.concatenate([jnp.ravel(part).astype(np.int32) for part in parts])
+
+    @classmethod
+    def unpacked(cls, vector: Any) -> "Cause":
+        head, places, amounts, kink = np.split(np.asarray(vector, "<i4"), [2, 2 + NAMED, -WORDS])
+        text = kink.tobytes().rstrip(b"\0").decode(errors="ignore")
+        return cls(Reason(head[0]), head[1], places[: head[1]], amounts.view("<f4"), text)
 
 
 def encoded(text: str) -> np.ndarray:
     return np.frombuffer(text.encode()[: 4 * WORDS].ljust(4 * WORDS, b"\0"), "<i4")
-
-
-def decoded(words: Any) -> str:
-    return np.asarray(words, "<i4").tobytes().rstrip(b"\0").decode(errors="ignore")

@@ -9,35 +9,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from ._cause import WORDS, decoded
+from ._cause import SIZE
 from ._iteration.state import History, Status
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: x meets the conditions for a local minimum to the tolerance.",
-    Status.MAX_STEPS: (
-        "Stopped after max_steps steps, at the last accepted point. Raise max_steps, or continue "
-        "with warm_start=."
-    ),
-    Status.INFEASIBLE: (
-        "No feasible point was found, and x is the least-violating one seen. The verdict is local: "
-        "the violation cannot be reduced near x, but another start may succeed. Check the signs "
-        "(ineq means <= 0) and the bounds, or try multistart."
-    ),
-    Status.UNBOUNDED: (
-        "The objective kept falling at feasible points until it, or x, was huge. Look for a "
-        "missing bound or constraint, or a wrong sign."
-    ),
-    Status.STALLED: (
-        "No step makes progress, but the tolerance is not met. If stationarity and violation are "
-        "small, rounding is the cause: raise tol, or use float64. Otherwise look for abs, max or a "
-        "jump in the functions, and move any absolute values into c."
-    ),
-    Status.NONFINITE: (
-        "The start, a bound, a function or a first derivative is NaN or infinite at x0. Check the "
-        "data, start elsewhere, or add bounds that keep x where the functions are defined. With "
-        "sparse, an entry missing from a pattern also ends here."
-    ),
-}
+from ._message import message
 
 
 class Multipliers(NamedTuple):
@@ -68,11 +42,11 @@ class Solution:
     violation: Array
     history: History | None
     _memory: Array  # the scales and penalty weights that a warm start reuses
-    _cause: Array
+    _cause: Array  # what `message` is written from
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Version 0.1 recorded no cause."""
-        blank = np.zeros((*np.shape(fields["status"]), WORDS), np.int32)
+        blank = np.zeros((*np.shape(fields["status"]), SIZE), np.int32)
         vars(self).update({"_cause": blank} | fields)
 
     @property
@@ -86,9 +60,14 @@ class Solution:
         if isinstance(self.status, Tracer):
             raise TypeError("message is not available inside jit or vmap. Use status or success.")
         if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(int(self.status))] + decoded(self._cause)
-        total = np.size(self.status)
-        return "\n".join(f"{k} of {total}: {_MESSAGES[status]}" for status, k in self._tally())
+            return message(self)
+        lines, statuses = [], np.asarray(self.status)
+        for status, count in self._tally():
+            first = tuple(np.argwhere(statuses == status)[0].tolist())
+            member = jax.tree.map(lambda leaf, first=first: leaf[first], self)
+            example = "" if status == Status.CONVERGED else f", such as {list(first)}"
+            lines.append(f"{count} of {statuses.size}{example}: {message(member)}")
+        return "\n".join(lines)
 
     def _tally(self) -> list[tuple[Status, int]]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)

@@ -23,6 +23,7 @@ class Case:
     bounds: tuple[Any, Any] | None = None
     best: float = -np.inf
     other_minima: tuple[float, ...] = ()
+    scale: float = 1.0  # A smaller objective than this is judged by its absolute error.
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -109,8 +109,8 @@ def as_case(name: str, entry: dict[str, Any], start: Any, best: float, squares: 
         return entry["model"](entry["x"], p) - entry["y"]
 
     if squares:
-        return Case(name, start, f=lambda p: (residuals(p) ** 2).sum(), best=best)
-    return Case(name, start, c=residuals, best=best)
+        return Case(name, start, f=lambda p: (residuals(p) ** 2).sum(), best=best, scale=1e-12)
+    return Case(name, start, c=residuals, best=best, scale=1e-4)
 
 
 NIST = {

@@ -1,5 +1,6 @@
 """The problem as the iteration sees it: flat functions, with derivatives from JAX."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -88,6 +89,14 @@ class FlatProblem(NamedTuple):
 
     def gradient(self, x: Array, multipliers: Array) -> Array:
         return self.modes.gradient(lambda x: self.lagrangian(x, multipliers))(x)
+
+    @property
+    def saturates(self) -> bool:
+        return self.functions.unsaturated is not None
+
+    def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
+        functions = dataclasses.replace(self.functions, jaxpr=self.functions.unsaturated)
+        return self._replace(functions=functions).gradient(x, multipliers)
 
     def blank(self, x: Array) -> Point:
         nan = jnp.full((), jnp.nan, x.dtype)

@@ -5,9 +5,9 @@ from jax import Array
 
 from .._kernels.arrays import choose, epsilon, inner, norm
 from . import penalty
-from .state import Options, Point, Problem, State, Status, Trial
+from .state import Options, Point, Problem, Sizes, State, Status, Trial
 from .stopping import POLISHED
-from .units import update_units
+from .units import objective_slopes, update_units
 
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
@@ -15,6 +15,7 @@ GOOD = 0.75  # η
 SLOW = 0.01  # Only steps that gain under this share of the merit let the units shrink.
 REAL = 1e-5  # A gain of this share of the merit, over any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
+LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this share.
 GROW = 2.0
 REVIVAL = 8  # After this many idle steps the radius gets one more chance.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
@@ -35,6 +36,10 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
     decrease = before - penalty.merit(sizes, state.penalty, new)
     ratio = (decrease + trial.doubt) / (trial.gain + trial.doubt)
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
+    if problem.saturates:
+        ratio = jnp.where(
+            (ratio < POOR) & _loses_a_variable(sizes, old, new), jnp.minimum(ratio, 0), ratio
+        )
     accepted = first | (ratio > ACCEPT)
     point = choose(accepted, new, old)
 
@@ -60,6 +65,7 @@ def judge(problem: Problem, options: Options, state: State) -> tuple[State, Arra
         steps=steps,
         idle=idle,
         setbacks=setbacks,
+        fell=jnp.where(real, steps, state.fell),
         gained=jnp.where(real, 0, gained),
         status=jnp.where(first & ~finite, Status.NONFINITE.value, state.status),
         shy=shy,
@@ -82,6 +88,11 @@ def _next_radius(trial: Trial, ratio: Array, idle: Array) -> Array:
     eps = epsilon(radius)
     revived = (idle == REVIVAL) & (trial.gain < 1e3 * trial.noise)
     return jnp.maximum(radius, jnp.where(revived, eps**0.125, eps**2))
+
+
+def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
+    """Whether a step lands on a plateau, from which no slope would lead back."""
+    return (objective_slopes(sizes, new) < LOST * objective_slopes(sizes, old)).any()
 
 
 def _finite(point: Point) -> Array:

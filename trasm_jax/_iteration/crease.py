@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernels.arrays import choose, epsilon
-from .._kernels.matrix import row_sums
-from .model import Step
 from .state import RUNNING, Looks, Problem, State, Status, Trial
 from .stopping import VANISHING, Progress
 from .units import objective
@@ -40,7 +38,7 @@ def nudged(problem: Problem, x: Array, change: Array) -> Array:
     return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
 
 
-def look_past(problem: Problem, state: State, step: Step, progress: Progress) -> State:
+def look_past(problem: Problem, state: State, progress: Progress) -> State:
     """The state, running again with a nearby trial point if the gradient jumps on the way there."""
     if state.looks is None:
         return state
@@ -60,8 +58,7 @@ def look_past(problem: Problem, state: State, step: Step, progress: Progress) ->
         y = state.multipliers[: problem.sizes.m]
         here = state.point.gradient + state.point.jacobian.tdot(y)
         there = lax.map(lambda point: problem.gradient(point, y), points)
-        forces = jnp.abs(state.point.gradient) + state.point.jacobian.map(jnp.abs).tdot(jnp.abs(y))
-        smooth = forces * unit + row_sums(step.hessian, len(x)) + VANISHING * state.units.slope
+        smooth = progress.forces + progress.bending + VANISHING * state.units.slope
         return (jnp.abs(there - here) * unit > JUMP * distance * smooth).any()
 
     looking = (final | first) & (count < LOOKS) & (state.steps >= 0)

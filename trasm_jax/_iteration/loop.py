@@ -17,6 +17,7 @@ from .acceptance import judge
 from .boxed import Hints, boxed_step
 from .correction import propose
 from .crease import look_past
+from .flat import review
 from .li1994 import li1994_step
 from .model import Model, Step, linearise
 from .sampling import draws, sampled_step
@@ -52,7 +53,7 @@ def _advance(problem: Problem, options: Options, tol: Array, state: State) -> St
         stationarity=progress.stationarity,
         status=_verdict(state, progress, hopeless, _misses_entries(model, step)),
     )
-    return look_past(problem, state, step, progress)
+    return review(problem, look_past(problem, state, progress), model, step, progress)
 
 
 def _find_step(problem: Problem, options: Options, state: State, model: Model) -> Step:

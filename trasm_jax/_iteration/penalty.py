@@ -1,8 +1,21 @@
 """The penalty weights, which the paper leaves open.
 
-All weights share one level. Each is divided by the size of its constraint's gradient, so that the
-units of a constraint do not matter.
+Constraint i has the weight level/sizeᵢ, where sizeᵢ follows the length of its gradient, so that
+its units do not matter. The penalty is exact once each weight exceeds its multiplier, and far larger
+weights make curved constraints slow to follow. So the level is steered by what the step would do,
+as in Byrd, Nocedal and Waltz, "Steering exact penalty methods". To first order a step has a
+
+    price    the rise of the objective, and a
+    relief   the fall of the weighted violation.
+
+The level rises, and the step is found again, if the step buys objective with violation, if its
+price eats most of its relief, or if the iteration settles at an infeasible point. It falls towards
+the multipliers when a step would remove nearly all the violation. If it has risen until the
+objective is lost in its rounding and the violation is still stationary, the problem is locally
+infeasible.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,10 +32,28 @@ FACTOR = 4.0  # By which the level rises or falls, and its target over the multi
 MAX_CUTS = 50  # A finite number, so that the penalty function settles.
 MAX_RESIZES = 200  # Likewise, the steps in which the sizes follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded size.
-GRAZE = 0.01  # A step that passes a kink by under this share of its length only grazes it.
+LEAST_SIZE = 0.01  # Of a constraint, as a share of its value.
+TRADE = 0.5  # The objective may offset this share of a step's change in the violation.
+GRAZE = 0.01  # A step that passes a kink by under this share of its length only grazes it,
+SPARE = 0.5  # if its multiplier is under this share of its weight.
+BALANCED = 0.1  # The constraints balance the objective if they leave this share of its gradient,
+CREEPING = 0.01  # and the iteration has settled if it then gains under this share of the violation.
+MENDED = 0.1  # The level may fall when a step leaves under this share of the violation,
+SURPLUS = 2.0  # and it is this many times its target.
+LEAP = 100.0  # One far above its target falls to this multiple of their geometric mean.
+SOFT = 0.9  # A kept row is about to give way when its multiplier is this share of its weight.
 EASY = 1e3  # A level that has risen further than this is in trouble.
 CRAMPED = 0.2  # So is a smaller radius than this: the curvature of the violation then matters.
-FLAT = 0.01  # The least size of a constraint, as a share of its value.
+
+
+class _Trade(NamedTuple):
+    """What a step does, without ½sᵀBs: that grows with the weights, and no test may."""
+
+    violation: Array  # weighted, before the step
+    relief: Array
+    price: Array
+    bought: Array  # the rise of the violation, without the rows that the step only grazes
+    residual: Array  # ‖g + Aᵀy‖
 
 
 def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
@@ -34,29 +65,37 @@ def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
 
 def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array) -> Penalty:
     """Fit the weights to a new point. A level or size of zero is not known yet."""
+    size = _followed_sizes(sizes, penalty, point, units, steps)
+    level = jnp.where(penalty.level > 0, penalty.level, _first_level(sizes, point, units))
+    return _with_closest(sizes, penalty, point)._replace(
+        level=level,
+        size=size,
+        first_level=jnp.where(steps == 0, level, penalty.first_level),
+        first_size=jnp.where(steps == 0, size, penalty.first_size),
+    )
+
+
+def _followed_sizes(
+    sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array
+) -> Array:
     lengths = row_lengths(point.jacobian, units.x)[sizes.terms :]
-    now = jnp.maximum(lengths, FLAT * jnp.abs(point.rows[sizes.terms :]))
+    now = jnp.maximum(lengths, LEAST_SIZE * jnp.abs(point.rows[sizes.terms :]))
     old = jnp.where(penalty.size > 0, penalty.size, jnp.where(now > 0, now, 1))
     follow = (now > 0) & (steps < MAX_RESIZES) & ~penalty.levelled
-    size = jnp.where(follow, jnp.clip(old, now / DRIFT, now * DRIFT), old)
+    return jnp.where(follow, jnp.clip(old, now / DRIFT, now * DRIFT), old)
 
+
+def _first_level(sizes: Sizes, point: Point, units: Units) -> Array:
     slope = norm(objective_slopes(sizes, point) * units.x)
     slope = jnp.where(slope > 0, slope, jnp.abs(objective(sizes, point)))
-    level = jnp.where(penalty.level > 0, penalty.level, HEADROOM * jnp.where(slope > 0, slope, 1))
+    return HEADROOM * jnp.where(slope > 0, slope, 1)
 
+
+def _with_closest(sizes: Sizes, penalty: Penalty, point: Point) -> Penalty:
     violation = violations(sizes, point)
     measures = jnp.stack([violation.sum(), largest(violation), objective(sizes, point)])
-    closest, measures = choose(
-        measures[0] < penalty.closest_measures[0],
-        (point.x, measures),
-        (penalty.closest, penalty.closest_measures),
-    )
-    first_level = jnp.where(steps == 0, level, penalty.first_level)
-    first_size = jnp.where(steps == 0, size, penalty.first_size)
-    return penalty._replace(
-        level=level, size=size, first_level=first_level, first_size=first_size,
-        closest=closest, closest_measures=measures,
-    )  # fmt: skip
+    closer = penalty._replace(closest=point.x, closest_measures=measures)
+    return choose(measures[0] < penalty.closest_measures[0], closer, penalty)
 
 
 def rigid_rows(sizes: Sizes, state: State) -> Array:
@@ -80,9 +119,7 @@ def steer(
         return state, jnp.bool_(False)
     penalty, again, hopeless = _reweigh(sizes, state.penalty, state.units, model, step, progress)
     if sizes.kept:
-        own = slice(sizes.m - sizes.kept, sizes.m)
-        soft = (step.multipliers[own] >= 0.9 * model.hi[own]).any()
-        soft &= state.penalty.firmness < epsilon(model.hi) ** -0.5
+        soft = _is_soft(sizes, state.penalty, model, step)
         firmer = state.penalty._replace(firmness=FACTOR * state.penalty.firmness)
         penalty, again, hopeless = choose(soft, firmer, penalty), again | soft, hopeless & ~soft
     state = state._replace(penalty=penalty, trial=state.trial._replace(pending=~again))
@@ -94,47 +131,96 @@ def steer(
 def _reweigh(
     sizes: Sizes, penalty: Penalty, units: Units, model: Model, step: Step, progress: Progress
 ) -> tuple[Penalty, Array, Array]:
-    own = slice(sizes.terms, sizes.m)
-    moved = model.value + model.rows.dot(step.step)
-    moved = jnp.where(jnp.abs(moved) <= model.noise, 0, moved)
-    before, after = model.cost(model.value), model.cost(moved)
-    violation, remaining = before[own].sum(), after[own].sum()
-    # Without ½sᵀBs, which grows with the weights: each test must stop firing as they rise.
-    price = inner(model.gradient, step.step) + (after - before)[: sizes.terms].sum()
-    relief = violation - remaining
+    """The new weights, whether the step must be found again, and whether to give up."""
+    trade = _trade(sizes, model, step)
+    usage = largest((jnp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
+    outgrown = usage > 1  # Only a rigid row's multiplier can pass its weight.
+    settles = _settles(sizes, penalty, model, step, progress, trade)
+    too_low = _buys(trade) | jnp.where(progress.feasible, outgrown, _eats(trade) | settles)
 
-    # A long step may overshoot a kink by a hair. A multiplier inside its limits shows that it did
-    # not pay to.
-    grazed = (jnp.abs(step.multipliers) < model.hi / 2) & (jnp.abs(moved) <= GRAZE * step.length)
-    bought = jnp.where(grazed, 0, after - before)[own].sum()
-    buys = (relief < 0) & (bought > 0) & (-price > -0.5 * relief)
-    eats = (relief > 0) & (price > 0.5 * relief) & ~progress.feasible
-    residual = norm(model.rows.combine(model.gradient, step.multipliers))
-    pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds().term)
-    flat = residual <= 0.1 * norm(model.gradient + pull) + progress.tol * penalty.level
-    settles = ~progress.feasible & (flat & (step.gain < 0.01 * violation) | progress.stuck)
-    settles |= ~progress.feasible & progress.diverged
-
-    # At this level the objective is lost in the rounding of the penalty.
-    saturated = epsilon(violation) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
-    outgrown = progress.feasible & (jnp.abs(step.multipliers[own]) > model.hi[own]).any()
-    rise = (buys | eats | settles | outgrown) & ~saturated
-    stationary = residual <= jnp.sqrt(progress.tol) * largest(model.hi[own] + penalty.level)
-    stationary &= (step.gain <= progress.tol * violation) | progress.stuck
-    runs_away = progress.diverged & (relief <= progress.tol * violation)
-    hopeless = saturated & ~progress.feasible & (stationary | runs_away)
+    saturated = _is_saturated(penalty, units)
+    rise = too_low & ~saturated
+    cut, lower = _cut(penalty, trade, usage)
+    cut &= ~rise
+    hopeless = saturated & ~progress.feasible
+    hopeless &= _violation_is_stationary(sizes, penalty, model, step, progress, trade)
     # Equal weights seek the least violation in the user's units, and may find a way out.
     levelling = hopeless & ~penalty.levelled
-
-    target = FACTOR * penalty.level * largest(jnp.abs(step.multipliers[own]) / model.hi[own])
-    cut = ~rise & (remaining <= 0.1 * violation) & (penalty.cuts < MAX_CUTS)
-    cut &= (target < 0.5 * penalty.level) & (target > 0)
-    lowered = jnp.minimum(penalty.level / FACTOR, 100 * jnp.sqrt(penalty.level * target))
-    level = jnp.where(cut, jnp.maximum(target, lowered), penalty.level)
     penalty = penalty._replace(
-        level=jnp.where(rise, FACTOR * penalty.level, level),
+        level=jnp.where(rise, FACTOR * penalty.level, jnp.where(cut, lower, penalty.level)),
         size=jnp.where(levelling, penalty.size.min(), penalty.size),
         cuts=penalty.cuts + cut,
         levelled=(penalty.levelled | levelling) & ~progress.feasible,
     )
     return penalty, rise | levelling, hopeless & ~levelling
+
+
+def _trade(sizes: Sizes, model: Model, step: Step) -> _Trade:
+    own = slice(sizes.terms, sizes.m)
+    moved = model.value + model.rows.dot(step.step)
+    moved = jnp.where(jnp.abs(moved) <= model.noise, 0, moved)
+    before, after = model.cost(model.value), model.cost(moved)
+    # A long step may overshoot a kink by a hair. Its multiplier shows that it did not pay to.
+    spare = jnp.abs(step.multipliers) < SPARE * model.hi
+    grazed = spare & (jnp.abs(moved) <= GRAZE * step.length)
+    return _Trade(
+        violation=before[own].sum(),
+        relief=before[own].sum() - after[own].sum(),
+        price=inner(model.gradient, step.step) + (after - before)[: sizes.terms].sum(),
+        bought=jnp.where(grazed, 0, after - before)[own].sum(),
+        residual=norm(model.rows.combine(model.gradient, step.multipliers)),
+    )
+
+
+def _buys(trade: _Trade) -> Array:
+    """The step adds violation, and the objective pays for it."""
+    return (trade.relief < 0) & (trade.bought > 0) & (trade.price < TRADE * trade.relief)
+
+
+def _eats(trade: _Trade) -> Array:
+    """The step removes violation, but the objective takes most of the gain back."""
+    return (trade.relief > 0) & (trade.price > TRADE * trade.relief)
+
+
+def _settles(
+    sizes: Sizes, penalty: Penalty, model: Model, step: Step, progress: Progress, trade: _Trade
+) -> Array:
+    """With these weights, the iteration will not get much further."""
+    pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds().term)
+    allowed = BALANCED * norm(model.gradient + pull) + progress.tol * penalty.level
+    creeping = (trade.residual <= allowed) & (step.gain < CREEPING * trade.violation)
+    return creeping | progress.stuck | progress.diverged
+
+
+def _is_saturated(penalty: Penalty, units: Units) -> Array:
+    """At this level the objective is lost in the rounding of the penalty."""
+    return epsilon(penalty.level) * penalty.level >= jnp.maximum(penalty.first_level, units.slope)
+
+
+def _violation_is_stationary(
+    sizes: Sizes, penalty: Penalty, model: Model, step: Step, progress: Progress, trade: _Trade
+) -> Array:
+    heaviest = largest(model.hi[sizes.terms : sizes.m] + penalty.level)
+    balanced = trade.residual <= jnp.sqrt(progress.tol) * heaviest
+    no_gain = (step.gain <= progress.tol * trade.violation) | progress.stuck
+    runs_away = progress.diverged & (trade.relief <= progress.tol * trade.violation)
+    return balanced & no_gain | runs_away
+
+
+def _cut(penalty: Penalty, trade: _Trade, usage: Array) -> tuple[Array, Array]:
+    """Whether the level may fall, and to what. `usage` is the largest multiplier over its weight."""
+    target = FACTOR * usage * penalty.level
+    mends = trade.violation - trade.relief <= MENDED * trade.violation
+    may = mends & (penalty.cuts < MAX_CUTS) & (target > 0) & (SURPLUS * target < penalty.level)
+    lower = jnp.minimum(penalty.level / FACTOR, LEAP * jnp.sqrt(penalty.level * target))
+    return may, jnp.maximum(target, lower)
+
+
+def _is_soft(sizes: Sizes, penalty: Penalty, model: Model, step: Step) -> Array:
+    """Whether the model would trade another row's violation for that of a kept row.
+
+    The next evaluation would undo the trade, and no level could stop it.
+    """
+    kept = slice(sizes.m - sizes.kept, sizes.m)
+    soft = (step.multipliers[kept] >= SOFT * model.hi[kept]).any()
+    return soft & (penalty.firmness < epsilon(model.hi) ** -0.5)

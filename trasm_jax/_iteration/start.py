@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .acceptance import first_radius
+from .flat import first_course
 from .state import (
     RUNNING,
     History,
@@ -78,6 +79,8 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         idle=jnp.int32(0),
         setbacks=jnp.int32(0),
         gained=zero,
+        fell=jnp.int32(0),
+        course=first_course(x),
         status=status,
         stationarity=zero + jnp.nan,
         penalty=penalty if sizes.constraints else None,

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 3
     STALLED = 4
     NONFINITE = 5
+    FLAT = 6
 
 
 RUNNING = -1
@@ -80,6 +81,15 @@ class Problem(Protocol):
     @property
     def creased(self) -> bool:
         """Whether the functions may have kinks of their own."""
+        ...
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the functions hold an `exp` or its like."""
+        ...
+
+    def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
+        """`gradient`, with a slope of about 1 for each of those that has saturated."""
         ...
 
     def blank(self, x: Array) -> Point:
@@ -162,6 +172,18 @@ class Looks(NamedTuple):
     value: Array
 
 
+class Course(NamedTuple):
+    """What tells a minimum from a place that is only flat. The vectors are over the variables."""
+
+    patience: Array  # the steps taken after the stopping test held
+    first: Array  # the first unit
+    size: Array  # |x| after its last stretch of growth
+    value: Array  # the merit then
+    gained: Array  # over that stretch
+    flat: Array  # the variables behind a verdict of FLAT, or about to be
+    hidden: Array  # Rounding is behind a verdict of STALLED.
+
+
 class History(NamedTuple):
     """Row 0 is the start and row k the state after step k. Rows past the last step hold NaN.
 
@@ -190,6 +212,7 @@ class State(NamedTuple):
     idle: Array  # steps since the last decrease beyond rounding
     setbacks: Array  # poor steps under a collapsed radius, since the last real gain
     gained: Array  # the decrease since then
+    fell: Array  # the step of that gain
     status: Array
     stationarity: Array
     penalty: Penalty | None
@@ -197,3 +220,4 @@ class State(NamedTuple):
     secant: Array | None  # (n, n), the quasi-Newton B
     history: History | None
     looks: Looks | None
+    course: Course

@@ -1,7 +1,19 @@
 """The stopping test. Every comparison is false for NaN, so NaN never looks like convergence.
 
-No measure is compared with `tol` alone. Each has a scale taken from the problem, and 1 serves only
-as a cap on that scale: a tiny problem is held to a tighter test, never a large one to a looser.
+In scaled variables, with the multipliers y and the step s that the step rule has just found, a
+point has converged if all of these hold:
+
+    feasible     violationᵢ ≤ tol·min(1, ‖aᵢ‖)                     for each constraint
+    stationary   |g + Aᵀy|ⱼ ≤ tol·max(|g| + |A|ᵀ|y|, floor)ⱼ        for each variable
+    no gap       Σ (costᵢ - yᵢcᵢ) ≤ negligible                     rows with y ≠ sgn(c) are at kinks
+    level        -Γ(s) ≤ negligible                                which rules out a saddle
+
+where negligible = tol·(the objective's scale) + its rounding error. No measure is compared with
+`tol` alone. Each has a scale taken from the problem, and 1 serves only as a cap on that scale: a
+tiny problem is held to a tighter test, never a large one to a looser. Once steps have stopped
+making progress, the tests also allow for rounding.
+
+These tests also hold at some points that are not minima, which `crease.py` and `flat.py` look for.
 """
 
 from typing import NamedTuple
@@ -19,6 +31,9 @@ VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the l
 PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a slow approach.
 POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
 ROUGH = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
+PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
+DOUBT = 10.0  # Each idle step raises the estimate of rounding by this factor,
+MAX_DOUBTS = 8  # at most this often.
 MAX_IDLE = 30
 MAX_SETBACKS = 35
 
@@ -29,6 +44,8 @@ class Progress(NamedTuple):
     tol: Array
     multipliers: Array  # with those of inactive rows exactly at their slopes
     stationarity: Array
+    forces: Array  # (n,), |g| + |A|ᵀ|y|: the terms of the Lagrangian's gradient
+    bending: Array  # (n,), the sum of each row of |B|
     noise: Array  # the rounding error of the penalty function
     doubt: Array  # the same, raised while no step makes progress
     negligible: Array  # a change of the objective
@@ -38,83 +55,125 @@ class Progress(NamedTuple):
     diverged: Array
     unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
     jammed: Array  # The radius has collapsed, though some steps still gain a little.
-    stuck: Array
+    stuck: Array  # No step gains more than rounding.
 
 
 def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
-    point, units, y = state.point, state.units, step.multipliers
-    eps, value = epsilon(y), objective(sizes, point)
-    is_term, _, is_constraint = sizes.kinds(len(y))
-    excess = model.cost(model.value)
+    value, least = objective(sizes, state.point), _least_scale(state)
+    forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
     feasible = _is_feasible(sizes, state, model, tol)
+    y = _settled(sizes, model, step.multipliers, largest(forces + bending), feasible)
+    stationarity = _stationarity(state, model, y, forces, bending, least, tol)
 
-    general, lower, upper = model.rows.split(jnp.abs(y), sizes.n)
-    terms = jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
-    bending = row_sums(step.hessian, sizes.n)
-    share = VANISHING ** jnp.clip(2 - state.steps.astype(y.dtype) / PATIENCE, 0, 1)
-    least = share * jnp.where(units.slope > 0, jnp.minimum(1, units.slope), 1)
-
-    # A row is inactive if it is further from its kink than its multiplier is from its slope.
-    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * largest(terms + bending)
-    y = jnp.where(inactive & (is_term | (model.lo == 0) & (model.value < 0)), model.side, y)
-    # Where a constraint's gradient vanishes with its value, a multiplier at its limit is spurious.
-    y = jnp.where(is_constraint & feasible & (jnp.abs(y) == model.hi), 0, y)
-    stationarity = _stationarity(state, model, y, terms, bending, least, tol)
-
-    rounding = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
-    rounding = ROUNDING * eps * (rounding + excess.sum())
-    scale = jnp.maximum(jnp.minimum(jnp.abs(value), (terms + bending).sum()), least)
+    rounding = _rounding(state, model)
+    scale = jnp.maximum(jnp.minimum(jnp.abs(value), (forces + bending).sum()), least)
     negligible = tol * scale + rounding + inner(jnp.abs(y), model.noise)
-    gap = jnp.where(is_term, excess - y * model.value, jnp.abs(y * model.value)).sum()
-    # A model that offers no decrease rules out a saddle.
-    level = step.gain - jnp.where(is_constraint, excess, 0).sum() <= negligible
+    excess = jnp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
+    level = step.gain - excess.sum() <= negligible
     stationary = (stationarity <= tol) & level
 
-    diverged = (value < units.abyss) | (jnp.abs(point.x) > units.horizon).any() & ~level
-
-    steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
-    noise = rounding + inner(steepest, model.noise)
-    raised = noise * 10.0 ** jnp.minimum(state.idle, 8).astype(y.dtype)
+    diverged = _has_diverged(state, value, level)
+    noise = rounding + _rounding_of_rows(model)
     return Progress(
-        tol,
-        y,
-        stationarity,
-        noise,
-        doubt=jnp.maximum(noise, jnp.minimum(raised, tol * jnp.abs(value))),
+        tol, y, stationarity, forces, bending, noise,
+        doubt=_doubt(state, noise, tol * jnp.abs(value)),
         negligible=negligible,
         feasible=feasible,
-        converged=stationary & feasible & (gap <= negligible),
+        converged=stationary & feasible & (_gap(sizes, model, y) <= negligible),
         restoring=stationary & ~feasible,
         diverged=diverged,
-        unbounded=diverged & ~(is_constraint & (excess > tol * model.hi)).any(),
+        unbounded=diverged & ~(excess > tol * model.hi).any(),
         jammed=state.setbacks >= MAX_SETBACKS,
-        stuck=(state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & ~(state.radius > eps),
-    )
+        stuck=_is_stuck(state),
+    )  # fmt: skip
+
+
+def _least_scale(state: State) -> Array:
+    """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
+    slope = state.units.slope
+    share = VANISHING ** jnp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
+    return share * jnp.where(slope > 0, jnp.minimum(1, slope), 1)
+
+
+def _forces(model: Model, y: Array) -> Array:
+    general, lower, upper = model.rows.split(jnp.abs(y), len(model.gradient))
+    return jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
 
 
 def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     if state.penalty is None:
         return jnp.bool_(True)
     own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
-    size = jnp.maximum(model.norm[own], VANISHING)
+    length = model.norm[own]
+    size = jnp.maximum(length, VANISHING)
     size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
-    size = jnp.minimum(size, jnp.maximum(model.norm[own], state.penalty.size / tol**0.5))
+    # A row that has always been smaller than VANISHING is judged by its own size.
+    size = jnp.minimum(size, jnp.maximum(length, state.penalty.size / tol**0.5))
     met = (model.value[own] == 0) | (violation <= tol * size)
     # Far from the start, rounding could hide a violation that is plain in the user's units.
-    plain = jnp.maximum(tol, epsilon(tol) ** 0.4) * jnp.maximum(1, state.penalty.first_size)
+    plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_size)
     return (met & (violation <= plain)).all()
 
 
+def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array, feasible: Array) -> Array:
+    """The multipliers, without those that only the scaling or the penalty has made."""
+    kinds = sizes.kinds(len(y))
+    # A row is inactive if it is further from its kink than its multiplier is from its slope.
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * stiffness
+    may_be_inactive = kinds.term | (model.lo == 0) & (model.value < 0)
+    y = jnp.where(inactive & may_be_inactive, model.side, y)
+    # Where a constraint's gradient vanishes with its value, a multiplier at its limit is spurious.
+    return jnp.where(kinds.constraint & feasible & (jnp.abs(y) == model.hi), 0, y)
+
+
 def _stationarity(
-    state: State, model: Model, y: Array, terms: Array, bending: Array, least: Array, tol: Array
+    state: State, model: Model, y: Array, forces: Array, bending: Array, least: Array, tol: Array
 ) -> Array:
     """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
-    unit, general = state.units.x, model.rows.split(jnp.abs(y), len(terms))[0]
-    floor = jnp.minimum(jnp.maximum(bending, least), unit)
-    # Rounding leaks from the large components into the small ones through the multipliers.
-    noisy = jnp.minimum(largest(terms), ROUGH * largest(divide(terms, unit)) * unit)
-    leak = ROUNDING * noisy * model.rows.matrix.map(jnp.abs).tdot(jnp.sign(general))
-    allowed = epsilon(y) / tol * (leak + ROUGH * bending)
-    floor += jnp.where(state.idle >= POLISHED, allowed, 0)
+    floor = jnp.minimum(jnp.maximum(bending, least), state.units.x)
+    rounding = epsilon(y) * (_leak(state, model, y, forces) + ROUGH * bending)
+    floor += jnp.where(state.idle >= POLISHED, rounding / tol, 0)
     residual = jnp.abs(model.rows.combine(model.gradient, y))
-    return largest(divide(residual, jnp.maximum(terms, floor)))
+    return largest(divide(residual, jnp.maximum(forces, floor)))
+
+
+def _leak(state: State, model: Model, y: Array, forces: Array) -> Array:
+    """Rounding, over eps, that the multipliers carry from large components into small ones."""
+    unit, general = state.units.x, model.rows.split(jnp.abs(y), len(forces))[0]
+    noisy = jnp.minimum(largest(forces), ROUGH * largest(divide(forces, unit)) * unit)
+    return ROUNDING * noisy * model.rows.matrix.map(jnp.abs).tdot(jnp.sign(general))
+
+
+def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
+    """What would be gained if every row went to its kink or every multiplier to its slope."""
+    work = y * model.value
+    return jnp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, jnp.abs(work)).sum()
+
+
+def _rounding(state: State, model: Model) -> Array:
+    """Of f, of x as f sees it, and of the sum of the rows' costs."""
+    point = state.point
+    terms = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    return ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
+
+
+def _rounding_of_rows(model: Model) -> Array:
+    """A row on its kink may be rounded to its steeper side."""
+    steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
+    return inner(steepest, model.noise)
+
+
+def _doubt(state: State, noise: Array, tolerated: Array) -> Array:
+    """Cancellation inside a function is unseen, and shows only as steps that gain nothing."""
+    raised = noise * DOUBT ** jnp.minimum(state.idle, MAX_DOUBTS).astype(noise.dtype)
+    return jnp.maximum(noise, jnp.minimum(raised, tolerated))
+
+
+def _has_diverged(state: State, value: Array, level: Array) -> Array:
+    beyond = (jnp.abs(state.point.x) > state.units.horizon).any()
+    return (value < state.units.abyss) | beyond & ~level
+
+
+def _is_stuck(state: State) -> Array:
+    no_room = ~(state.radius > epsilon(state.radius))
+    return (state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & no_room

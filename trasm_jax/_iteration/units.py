@@ -1,7 +1,14 @@
-"""The units of the variables.
+"""The units of the variables, in which the trust region is measured.
 
-Variable j is measured in units of the largest |x_j| so far, and at first of at least 1. The unit
-is smaller where the box or the first derivatives show the variable to be much smaller.
+A unit should be the distance over which a variable matters, and two things suggest one. Its
+
+    peak    is the largest |xⱼ| so far, and at first a guess of at most 1. Its
+    reach   is how far it must move to change some function by the size of all that function's
+            terms, |f| + |∇f|·|x|.
+
+The unit is the peak, so that a long journey takes few steps and a variable can pass through zero.
+Where progress is slow and the reach is far smaller, it falls towards the reach. It is never less
+than |xⱼ|, and never more than the width of the bounds.
 """
 
 import jax.numpy as jnp
@@ -14,6 +21,8 @@ MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this muc
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
 STALE = 1e3  # A unit from a long excursion is never kept at more than this multiple.
+HORIZON = 1e15  # A growth by this factor is divergence, and in float64 only one by
+HORIZON_POWER = -1.25  # eps to this power, which is beyond all rounding.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -44,7 +53,7 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
 
 
 def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
-    """How far each variable must move to change a function by the size of all its terms."""
+    """The larger of the objective's reach and the harmonic mean of the constraints'."""
     reach = divide(value, slopes)
     if sizes.constraints:
         entries = point.jacobian.map(jnp.abs)
@@ -55,26 +64,34 @@ def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
     return jnp.where(reach > 0, reach, jnp.inf)
 
 
+def _peak(units: Units, x: Array, reach: Array) -> Array:
+    guess = jnp.minimum(1, MARGIN * reach)
+    peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
+    natural = jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0))
+    return jnp.minimum(peak, STALE * natural)
+
+
+def _ceiling(units: Units, slopes: Array, reach: Array, slow: Array) -> Array:
+    """The most that the reach allows. A variable that the objective ignores has no such limit."""
+    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf)
+    return jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
+
+
 def update_units(problem: Problem, units: Units, point: Point, first: Array, slow: Array) -> Units:
     """The units at a new point. A unit of zero is not known yet."""
     sizes, x = problem.sizes, jnp.abs(point.x)
     slopes = objective_slopes(sizes, point)
-    value = jnp.abs(point.f) + jnp.abs(point.rows[: sizes.terms]).sum() + inner(slopes, x)
-    reach = _reach(sizes, point, slopes, value)
-    guess = jnp.minimum(1, MARGIN * reach)
-    peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
-    natural = jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0))
-    peak = jnp.minimum(peak, STALE * natural)
-    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf)
-    wanted = jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
-    unit = jnp.maximum(x, jnp.minimum(peak, wanted))
+    terms = jnp.abs(point.f) + jnp.abs(point.rows[: sizes.terms]).sum() + inner(slopes, x)
+    reach = _reach(sizes, point, slopes, terms)
+    peak = _peak(units, x, reach)
+    unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, reach, slow)))
     if problem.bounds is not None:
         unit = jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
-    far = max(1e15, epsilon(x) ** -1.25)
+    far = max(HORIZON, epsilon(x) ** HORIZON_POWER)
     return Units(
         x=unit,
         peak=peak,
         slope=jnp.maximum(units.slope, largest(slopes * unit)),
         horizon=jnp.where(first, far * jnp.maximum(1, x), units.horizon),
-        abyss=jnp.where(first, -far * jnp.maximum(1, value), units.abyss),
+        abyss=jnp.where(first, -far * jnp.maximum(1, terms), units.abyss),
     )

@@ -11,20 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._cause import WORDS, encoded
+from .._cause import encoded
 from .._derivatives.flat import FlatProblem, Storage
 from .._derivatives.modes import Modes
 from .._derivatives.sensitivity import differentiable
 from .._inputs.layout import flatten
-from .._iteration.crease import direction, nudged
 from .._iteration.loop import iterate
 from .._iteration.outcome import Account, Outcome, account, conclude
 from .._iteration.start import Warm, memory_size, start
-from .._iteration.state import RUNNING, Options, State, Status
+from .._iteration.state import RUNNING, Options, State
 from .._kernels.arrays import choose
 from .._solution import Multipliers, Solution
 from .._tracing.functions import Functions
-from .._tracing.kinks.jam import NEAR, culprit
 from .._tracing.posed import Posed
 from .._tracing.source import described
 from .._tracing.walk import equations
@@ -32,6 +30,7 @@ from .._versions.names import is_transformed
 from .._versions.varying import locally
 from .compiled import Compiled
 from .cpu import for_cpu
+from .diagnosis import diagnose
 from .packing import pack, packed_shape, unpack
 from .slices import Slices
 
@@ -174,25 +173,16 @@ class Program:
     @_usual_promotion()
     def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
         problem, own = self.problem(inputs.parameters, inputs.bounds), self.functions.sizes
-        outcome, cause = conclude(problem, state), jnp.zeros(WORDS, jnp.int32)
+        outcome = conclude(problem, state)
         if self.posed.lifted is not None:
-            f, rows = self.functions(outcome.x[: own.n], inputs.parameters)
-            value = jnp.where(state.steps < 0, jnp.nan, f + jnp.abs(rows[: own.terms]).sum())
+
+            def own_objective() -> Array:
+                f, rows = self.functions(outcome.x[: own.n], inputs.parameters)
+                return f + jnp.abs(rows[: own.terms]).sum()
+
+            value = lax.cond(state.steps >= 0, own_objective, lambda: outcome.objective)
             outcome = outcome._replace(objective=value)
-        if inputs.places is not None:
-
-            def jam() -> Array:
-                change = (
-                    NEAR * state.units.x * direction(len(outcome.x), jnp.int32(0), self.posed.dtype)
-                )
-                points = jnp.stack([outcome.x, nudged(problem, outcome.x, change)])[:, : own.n]
-                k = culprit(self.functions.jaxpr, self.posed.staying, points, inputs.parameters)
-                return jnp.where(k < 0, 0, inputs.places[k])
-
-            ended = outcome.status
-            stopped = (ended == Status.STALLED.value) | (ended == Status.MAX_STEPS.value)
-            cause = lax.cond(stopped, jam, lambda: cause)
-        return outcome, account(state), cause
+        return outcome, account(state), diagnose(problem, state, outcome, inputs.places)
 
     @_usual_promotion()
     def _finish(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Array) -> Solution:

@@ -17,6 +17,7 @@ from .guard import guarded
 from .inline import pruned
 from .kinks.jam import may_be_concave, staying
 from .kinks.rewrite import Lifted, lifted, plan_of
+from .saturation import unsaturated
 from .walk import opened
 
 
@@ -28,6 +29,7 @@ class Posed:
     jaxpr: Any
     lifted: Lifted | None
     guarded: bool
+    unsaturated: Any  # None if nothing can saturate
     staying: tuple[Any, ...]  # the operations of the user's program that may jam the iteration
     crowded: bool  # Some stay because a dense problem has no room for their variables.
     creased: bool  # A slope may jump.
@@ -41,7 +43,9 @@ class Posed:
         jaxpr = user.jaxpr if lift is None else lift.jaxpr
         safe, stay = guarded(jaxpr), tuple(staying(plan, crowded))
         creased = bool(stay) or safe is not None or may_be_concave(plan)
-        return cls(user, safe or jaxpr, lift, safe is not None, stay, crowded, creased)
+        return cls(
+            user, safe or jaxpr, lift, safe is not None, unsaturated(jaxpr), stay, crowded, creased
+        )
 
     @property
     def sizes(self) -> Sizes:
