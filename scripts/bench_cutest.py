@@ -1,8 +1,8 @@
 """Reliability on 250 small CUTEst problems, NIST's fits and degenerate problems.
 
-We run beside IPOPT, Uno and SLSQP. Every solver runs from the standard starts, and we and IPOPT also
-run the programs from three perturbed ones. A crash, or a run that passes the time limit, counts as a
-failure. The solver "float32" is ours in JAX's default precision, judged in float64.
+We run beside IPOPT, Uno and SLSQP. Every solver runs from the standard starts, and we and IPOPT
+also run the programs from three perturbed ones. A crash, or a run that passes the time limit,
+counts as a failure. The solver "float32" is ours in JAX's default precision, judged in float64.
 """
 
 import argparse

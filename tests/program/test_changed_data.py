@@ -188,6 +188,14 @@ def _body(carry, _):
     return carry + TARGET, None
 
 
+def _piece(_):
+    return TARGET
+
+
+def piecewise():
+    return lambda: jnp.piecewise(0.0, [True], [_piece]), move
+
+
 def loop_body():
     return lambda: jax.lax.scan(_body, 0.0, length=1)[0], move
 
@@ -199,7 +207,7 @@ def loop_body():
         *(replaced_default, renamed_columns, renamed_keys, reshaped_array, object_array),
         *(masked_array, overriding_method, module_attribute, computed_name, through_globals),
         *(cleared_cache, iterator, consumed_list, random_numbers, environment, partial_keyword),
-        *(own_jit, loop_body),
+        *(own_jit, piecewise, loop_body),
     ],
 )
 def test_changed_data_are_seen(kind):
@@ -325,3 +333,15 @@ def test_multistart_keeps_its_own_starts():
     result = multistart(lambda x: (x - 1.0) ** 2, None, starts)
     starts[:] = 0
     close(result.starts, [1, 2])
+
+
+def test_new_data_beside_an_ode_solver_compile_nothing():
+    from jax.experimental.ode import odeint
+
+    def decay(y, t, rate):
+        return -rate * y
+
+    def program(data):
+        return prepare.prepare(c=lambda p: odeint(decay, 1.0, np.arange(3.0), p) - data, x0=1.0)[0]
+
+    assert program(np.ones(3)) is program(np.zeros(3))

@@ -31,7 +31,7 @@ def solve(
     in `jax.numpy`, and may be absent.
 
     Args:
-        f: The smooth part of the objective, a scalar.
+        f: The objective, a scalar. It and `ineq` may hold `abs`, `max` and `min`.
         c: The l1 terms: a scalar, an array or a pytree. Likewise `eq` and `ineq`, which may also
             be lists of functions.
         x0: The start: a pytree of arrays, a list of numbers or a scalar.

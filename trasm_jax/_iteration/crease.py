@@ -44,7 +44,7 @@ def look_past(problem: Problem, state: State, progress: Progress) -> State:
         return state
     x, value = state.point.x, objective(problem.sizes, state.point)
     lower = value < state.looks.value - progress.negligible
-    count = jnp.where(lower, 0, state.looks.count)
+    count = jnp.where(lower, 0, state.looks.taken)
     final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
     first = (state.status == RUNNING) & (state.steps == 0)
 

@@ -1,9 +1,9 @@
 """The penalty weights, which the paper leaves open.
 
 Constraint i has the weight level/sizeᵢ, where sizeᵢ follows the length of its gradient, so that
-its units do not matter. The penalty is exact once each weight exceeds its multiplier, and far larger
-weights make curved constraints slow to follow. So the level is steered by what the step would do,
-as in Byrd, Nocedal and Waltz, "Steering exact penalty methods". To first order a step has a
+its units do not matter. The penalty is exact once each weight exceeds its multiplier, and far
+larger weights make curved constraints slow to follow. So the level is steered by what the step
+would do, as in Byrd, Nocedal and Waltz, "Steering exact penalty methods". To first order it has a
 
     price    the rise of the objective, and a
     relief   the fall of the weighted violation.
@@ -208,7 +208,7 @@ def _violation_is_stationary(
 
 
 def _cut(penalty: Penalty, trade: _Trade, usage: Array) -> tuple[Array, Array]:
-    """Whether the level may fall, and to what. `usage` is the largest multiplier over its weight."""
+    """Whether the level may fall, and to what. `usage` is the largest |y| over its weight."""
     target = FACTOR * usage * penalty.level
     mends = trade.violation - trade.relief <= MENDED * trade.violation
     may = mends & (penalty.cuts < MAX_CUTS) & (target > 0) & (SURPLUS * target < penalty.level)

@@ -168,7 +168,7 @@ class Penalty(NamedTuple):
 class Looks(NamedTuple):
     """How often the iteration has resumed from beside a point of this objective."""
 
-    count: Array
+    taken: Array
     value: Array
 
 

@@ -18,12 +18,13 @@ from .._inputs.memory import check_dense_fits
 from .._iteration.start import memory_size
 from .._iteration.state import METHODS, Options
 from .._solution import Solution
-from .._tracing.functions import Functions, trace
+from .._tracing.functions import Functions, record
 from .._tracing.posed import Posed
 from .._versions.stale import refreshed
 from .program import Inputs, Program
 from .recent import Recent
 from .snapshot import Snapshot
+from .traces import trace
 
 TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 MAX_INT32 = 2**31 - 2
@@ -82,7 +83,7 @@ def prepare(
     call = _calls.get(key)
     if call is None or not call.snapshot.is_current():
         snapshot = Snapshot((*functions, *static, tree, layout.tree))
-        traced, constants = trace(functions, layout, dtype, arguments)
+        traced, constants = trace(lambda: record(functions, layout, dtype, arguments), snapshot)
         for value in leaves + numbers:
             check.notice_float64(value)
         constants = refreshed(constants, snapshot.arrays)

@@ -4,10 +4,9 @@ The parameters are the numbers in `args` and the arrays that the functions close
 inputs of the compiled loop, so both can change without a compilation, and both have derivatives.
 """
 
-import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -19,9 +18,9 @@ from .._inputs.checks import NAMES, call_each
 from .._inputs.layout import Layout, flatten
 from .._iteration.state import Sizes
 from .._versions.varying import unchecked
-from .inline import inline, is_jax_own, retraced
+from .inline import inline, retraced
 from .key import structure
-from .walk import equations, nested, unbound
+from .walk import unbound
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -29,9 +28,6 @@ UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
-_generation = jax.make_user_context(0)  # JAX reuses no trace from under another value.
-_generations = itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -54,13 +50,29 @@ class Functions:
         return f, flatten(rows, self.dtype)
 
 
-def trace(
+class Recording(NamedTuple):
+    """The functions as JAX traced them."""
+
+    layout: Layout
+    dtype: np.dtype
+    outputs: tuple[Layout, ...]
+    program: Any
+
+    def flattened(self) -> tuple[Functions, list[Any]]:
+        """Also the constants of its calls, which are the parameters before its own constants."""
+        with unchecked():
+            flat = retraced(unbound(self.program.jaxpr), inline)
+            jaxpr = unbound(flat.jaxpr)
+            return Functions(*self[:3], structure(jaxpr), jaxpr), list(flat.consts)
+
+
+def record(
     functions: Sequence[Callable | None],
     layout: Layout,
     dtype: np.dtype,
     arguments: tuple[list[Any], Any, tuple[Any, ...]],
-) -> tuple[Functions, list[Any]]:
-    """The functions, and the arrays that they close over. `arguments` is `args`, split."""
+) -> Recording:
+    """`arguments` is `args`, split."""
     dynamic, tree, static = arguments
     outputs = []
 
@@ -75,29 +87,15 @@ def trace(
         outputs[:] = map(Layout.of, rows)
         return [_scalar(f, dtype), *(flatten([leaf], dtype) for leaf in jax.tree.leaves(rows))]
 
-    def record() -> Any:
-        types = [jax.ShapeDtypeStruct((layout.size,), dtype), *map(_type, dynamic)]
-        return jax.make_jaxpr(lambda *inputs: together(*inputs))(*types)
-
+    types = [jax.ShapeDtypeStruct((layout.size,), dtype), *map(_type, dynamic)]
     with unchecked():
-        closed = record()
-        if _may_be_remembered(closed):
-            with _generation(next(_generations)):
-                closed = record()
-        flat = retraced(unbound(closed.jaxpr), inline)
-        jaxpr = unbound(flat.jaxpr)
-        key = structure(jaxpr)
-    return Functions(layout, dtype, tuple(outputs), key, jaxpr), [*flat.consts, *closed.consts]
+        program = jax.make_jaxpr(together)(*types)
+    return Recording(layout, dtype, tuple(outputs), program)
 
 
 def _type(number: Any) -> jax.ShapeDtypeStruct:
     aval: Any = jax.typeof(number)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def _may_be_remembered(program: Any) -> bool:
-    """JAX keeps its trace of a loop's body or of a `jit`, with the data that it saw first."""
-    return not all(is_jax_own(part) for eqn in equations(program) for part in nested(eqn))
 
 
 def _call(name: str, function: Any, x: Any, args: tuple) -> Any:

@@ -89,12 +89,12 @@ class _Guard:
             self._marks[id(var)] = mark | WILD * is_source
         if not (mark & MOVES and all(map(is_real, equation.outvars))):
             return apply(changed, operands)
-        divides = name == "div" or name == "integer_pow" and equation.params["y"] < 0
+        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
         self.has_sink |= bool(divides and marks[-1] & WILD)
         self.has_sink |= bool(name in SINKS | CHOICES and mark & WILD)
         if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
             return apply(changed, operands)
-        self.has_root |= name in ROOTS or name == "pow" and bool(marks[0] & MOVES)
+        self.has_root |= name in ROOTS or (name == "pow" and bool(marks[0] & MOVES))
         operands = [jnp.asarray(value) for value in operands]
         if self._holding and (is_source or mark & WILD):
             return [_held(equation, operands, divides)]

@@ -15,7 +15,7 @@ from .walk import PROGRAMS, apply, opened, primitives, unbound
 CALLS = ("jit", "closed_call", "core_call")
 RULED = ("custom_jvp_call", "custom_vjp_call")  # calls with a derivative rule of their own
 KINKED = {"abs", "max", "min", "reduce_max", "reduce_min"}
-_JAX = os.path.dirname(jax.__file__) + os.sep
+_JAX = os.path.join(os.path.dirname(jax.__file__), "_src", "")
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 

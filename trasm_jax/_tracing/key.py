@@ -4,8 +4,10 @@ Only equal computations share a key. What cannot be compared by value is compare
 what cannot be hashed is unequal to everything.
 """
 
+import contextlib
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .walk import PROGRAMS, apply, opened
+from .walk import PROGRAMS, apply, equations, opened
 
 ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
+SMALL = 50  # operations. The derivatives of a larger function take too long to trace.
 # The settings that hold an operation's derivative rule, as Python that is new at every trace.
 RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
@@ -25,6 +28,34 @@ RULES = {
 
 
 def structure(program: Any, orders: int = ORDERS) -> Hashable:
+    """The key, with nested programs and small derivative rules compared by what they compute."""
+
+    def settings(equation: Any) -> Hashable:
+        found, name = dict(equation.params), equation.primitive.name
+        if name in RULES and sum(1 for _ in equations(found["call_jaxpr"])) <= SMALL:
+            with contextlib.suppress(Exception):  # The rule then stands for itself.
+                rule = structure(_derivative(equation), orders - 1) if orders else None
+                found |= dict.fromkeys(RULES[name], _Key(rule))
+        return _each(found, lambda inner: structure(inner, orders), _hashable)
+
+    return _body(program, settings)
+
+
+def by_identity(program: Any) -> Hashable:
+    """A quick key, under which nested programs are equal only to themselves."""
+    return _body(program, lambda equation: _each(equation.params, _hashable, _hashable))
+
+
+def outline(program: Any) -> Hashable:
+    """What two traces of the same functions share, unless they saw different data."""
+
+    def plain(value: Any) -> Hashable:
+        return value if isinstance(value, int | float | str | np.dtype) else type(value)
+
+    return _body(program, lambda equation: _each(equation.params, outline, plain))
+
+
+def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:
     jaxpr, constants = opened(program)
     numbers: dict[Any, int] = {}
 
@@ -35,7 +66,7 @@ def structure(program: Any, orders: int = ORDERS) -> Hashable:
 
     inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
     body = tuple(
-        (eqn.primitive, _settings(eqn, orders), tuple(map(name, [*eqn.invars, *eqn.outvars])))
+        (eqn.primitive, settings(eqn), tuple(map(name, [*eqn.invars, *eqn.outvars])))
         for eqn in jaxpr.eqns
     )
     return tuple(map(digest, constants)), inputs, body, tuple(map(name, jaxpr.outvars))
@@ -44,7 +75,7 @@ def structure(program: Any, orders: int = ORDERS) -> Hashable:
 def digest(array: Any) -> Hashable:
     """Of an array's entries."""
     if isinstance(array, jax.core.Tracer):
-        return object()
+        return id(array)
     if is_key(array):
         with jax.core.eval_context():
             array = jax.random.key_data(array)
@@ -57,26 +88,26 @@ def is_key(array: Any) -> bool:
     return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _settings(equation: Any, orders: int) -> Hashable:
-    def setting(value: Any) -> Hashable:
-        if isinstance(value, PROGRAMS):
-            return structure(value, orders)
-        if isinstance(value, tuple):
-            return tuple(map(setting, value))
-        try:
-            hash(value)
-        except TypeError:
-            return object()
-        return value
+@dataclass(frozen=True)
+class _Key:
+    value: Hashable
 
-    settings = dict(equation.params)
-    if equation.primitive.name in RULES:
-        try:
-            rule = structure(_derivative(equation), orders - 1) if orders else None
-            settings |= dict.fromkeys(RULES[equation.primitive.name], (rule,))
-        except Exception:  # The rule then stands for itself.
-            pass
-    return tuple((key, setting(value)) for key, value in settings.items())
+
+def _each(settings: dict[str, Any], of_program: Callable, of_other: Callable) -> Hashable:
+    def key(value: Any) -> Hashable:
+        if isinstance(value, tuple):
+            return tuple(map(key, value))
+        return of_program(value) if isinstance(value, PROGRAMS) else of_other(value)
+
+    return tuple((name, key(value)) for name, value in settings.items())
+
+
+def _hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
 
 
 def _derivative(equation: Any) -> Any:

@@ -23,7 +23,7 @@ from .walk import opened
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    """The user's functions after every pass. Its x ends with the variables that kinks have added."""
+    """The user's functions after every pass. Its x ends with the variables that kinks add."""
 
     user: Functions
     jaxpr: Any

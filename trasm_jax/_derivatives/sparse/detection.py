@@ -15,8 +15,8 @@ from jax import Array
 from scipy import sparse
 
 from ..._inputs.memory import available_bytes
-from ..._tracing.posed import Posed
 from ..._tracing.inline import evaluate, without_calls
+from ..._tracing.posed import Posed
 from ..._versions.asdex import asdex
 from ..modes import Modes
 from .pattern import Sparsity, entries, is_known

@@ -88,14 +88,14 @@ class Facts:
         elif name in ("mul", "div"):
             tip = sum(fact.varies for fact in facts) == 1 and any(fact.tip for fact in facts)
         else:
-            tip = name == "abs" or name in op.MOVES | {"neg"} and all(fact.tip for fact in facts)
+            tip = name == "abs" or (name in op.MOVES | {"neg"} and all(fact.tip for fact in facts))
         kinked = self.is_kink(equation) or any(fact.kinked for fact in every)
         return Fact(varies, sign, steady or bool(sign) or not varies, kinked, tip)
 
 
 def literal(atom: Any) -> float | None:
     """The value of a real number that is written in the program."""
-    if isinstance(atom, core.Literal) and not atom.aval.shape and op.is_real(atom):
+    if isinstance(atom, core.Literal) and not np.ndim(atom.val) and op.is_real(atom):
         return float(np.asarray(atom.val))
     return None
 

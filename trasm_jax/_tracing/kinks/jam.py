@@ -34,9 +34,9 @@ def staying(plan: Plan, crowded: bool) -> Iterator[Any]:
             continue
         elif plan.facts.is_kink(equation):
             unhandled = max(paths) >= (Path.STRAIGHT if crowded else Path.MIXED)
-            if unhandled or position in plan.staying or crowded and name not in op.BINARY:
+            if unhandled or position in plan.staying or (crowded and name not in op.BINARY):
                 yield equation
-        elif name in {"sqrt", *op.ORDERINGS} or name == "abs" and not op.is_real(atoms[0]):
+        elif name in {"sqrt", *op.ORDERINGS} or (name == "abs" and not op.is_real(atoms[0])):
             yield equation
         elif name in ("while", "cond"):
             inner = (eqn for part in nested(equation) for eqn in equations(part))

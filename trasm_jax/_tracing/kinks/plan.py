@@ -146,7 +146,7 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
         if not other.varies:
             return Link(Path.AFFINE, other.sign)
         # A divisor cannot pass through zero, so it keeps its sign.
-        if name == "div" or name == "mul" and other.steady:
+        if name == "div" or (name == "mul" and other.steady):
             return Link(Path.BENT, other.sign)
     if name in op.POWERS and (k == 0 or name == "square"):
         power = exponent(equation)
