@@ -70,8 +70,9 @@ def test_the_most_violated_rows_come_first():
 
 
 def test_more_steps_are_not_advised_when_the_objective_has_stopped_falling():
-    solution = solve(lambda x: jnp.where(x > 0, x, 1 - x), x0=1.0, max_steps=60)
+    solution = solve(lambda x: jnp.where(x > 0, 1 + x, 2 - x), x0=1.0, max_steps=60)
     assert not solution.success and "Raise max_steps" not in solution.message
+    assert solution.objective < 1 + 1e-5
 
 
 def test_a_batch_gives_an_example_of_each_status():

@@ -189,7 +189,7 @@ def _body(carry, _):
 
 
 def _piece(_):
-    return TARGET
+    return jnp.float64(TARGET)
 
 
 def piecewise():
