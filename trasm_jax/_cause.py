@@ -7,6 +7,7 @@ leaves every `Solution` with the same structure.
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +15,7 @@ from jax import Array, lax
 NAMED = 5  # variables or rows
 WORDS = 40  # of text, with four bytes in each
 SIZE = 2 + 2 * NAMED + WORDS
+OF_FIT = 256  # A flag beside the reason.
 
 
 class Reason(enum.IntEnum):
@@ -38,17 +40,25 @@ class Cause(NamedTuple):
     places: Any  # (NAMED,), the worst first
     amounts: Any  # (NAMED,), of each violation
     kink: Any  # (WORDS,), text
+    of_fit: Any = False  # The user wrote a model, and knows nothing of x, f and c.
 
     def packed(self) -> Array:
         amounts = lax.bitcast_convert_type(self.amounts.astype(np.float32), np.int32)
-        parts = self._replace(amounts=amounts)
+        parts = self._replace(amounts=amounts)[:-1]
         return jnp.concatenate([jnp.ravel(part).astype(np.int32) for part in parts])
 
     @classmethod
     def unpacked(cls, vector: Any) -> "Cause":
         head, places, amounts, kink = np.split(np.asarray(vector, "<i4"), [2, 2 + NAMED, -WORDS])
         text = kink.tobytes().rstrip(b"\0").decode(errors="ignore")
-        return cls(Reason(head[0]), head[1], places[: head[1]], amounts.view("<f4"), text)
+        reason, of_fit = Reason(head[0] & ~OF_FIT), bool(head[0] & OF_FIT)
+        return cls(reason, head[1], places[: head[1]], amounts.view("<f4"), text, of_fit)
+
+
+def of_a_fit(packed: Any) -> Array:
+    marked = np.array(packed)
+    marked[0] |= OF_FIT
+    return jax.device_put(marked)
 
 
 def encoded(text: str) -> np.ndarray:

@@ -8,10 +8,12 @@ import numpy as np
 from ._cause import Cause, Reason
 from ._iteration.state import Status
 
+MODEL = "the model"
+
 
 def message(solution: Any) -> str:
     status, cause = Status(int(solution.status)), Cause.unpacked(solution._cause)
-    names = [_name(solution, place) for place in cause.places]
+    names = [_name(solution, place, cause.of_fit) for place in cause.places]
     if status == Status.CONVERGED:
         return "Converged: x meets the conditions for a local minimum to the tolerance."
     if status == Status.MAX_STEPS:
@@ -65,20 +67,25 @@ def _stalled(cause: Cause, solution: Any) -> str:
 
 def _kink(cause: Cause) -> str:
     return cause.kink and (
-        f"x is caught on a kink that cannot be solved exactly: {cause.kink}. Move it to f or ineq "
-        "as an abs, max or min whose effect keeps one sign, or smooth it."
+        f"The solve is caught on a kink that cannot be solved exactly: {cause.kink}. Smooth it"
+        + (
+            "."
+            if cause.of_fit
+            else ", or move it to f or ineq, where its effect must keep one sign."
+        )
     )
 
 
 def _nonfinite(cause: Cause, names: str) -> str:
-    cure = "Check the data, start elsewhere, or add bounds that keep x where it is defined."
+    start = "p0" if cause.of_fit else "x0"
+    cure = f"at {start}. Check the data, start elsewhere, or add bounds within which it is defined."
     return {
         Reason.START: f"The start is NaN or infinite in {names}.",
         Reason.BOUNDS: f"The bounds of {names} hold NaN, or leave no finite value.",
-        Reason.VALUE: f"The value of {names} is NaN or infinite at x0. {cure}",
-        Reason.DERIVATIVE: f"The derivative of {names} is NaN or infinite at x0. {cure}",
+        Reason.VALUE: f"The value of {names} is NaN or infinite {cure}",
+        Reason.DERIVATIVE: f"The derivative of {names} is NaN or infinite {cure}",
         Reason.PATTERN: "An entry is missing from a sparsity pattern. Check any that you gave.",
-    }.get(cause.reason, f"The start, a function or a derivative is NaN or infinite at x0. {cure}")
+    }.get(cause.reason, f"The start, a function or a derivative is NaN or infinite {cure}")
 
 
 def _infeasible(cause: Cause, names: list[str]) -> str:
@@ -94,16 +101,21 @@ def _infeasible(cause: Cause, names: list[str]) -> str:
 
 
 def _listed(names: list[str], cause: Cause) -> str:
+    if MODEL in names:
+        return MODEL
     names = names + [f"{cause.total - len(names)} more"] * int(cause.total > len(names))
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _name(solution: Any, place: int) -> str:
+def _name(solution: Any, place: int, of_fit: bool) -> str:
     """As the user would index it."""
     y = solution.multipliers
     for root, tree in (("x", solution.x), ("f", 0), ("c", y.c), ("eq", y.eq), ("ineq", y.ineq)):
         for path, leaf in jax.tree.leaves_with_path(tree):
             if place < np.size(leaf):
+                if of_fit and root in ("f", "c"):
+                    return MODEL
+                root = "params" if of_fit and root == "x" else root
                 index = ", ".join(map(str, np.unravel_index(place, np.shape(leaf))))
                 keys = jax.tree_util.keystr(path).replace("'", '"')
                 return root + keys + (f"[{index}]" if index else "")

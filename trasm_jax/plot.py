@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._front.fitting.fit import FitResult
+from ._front.fitting.result import FitResult
+from ._front.fitting.summary import TITLES
 from ._front.multistart import MultistartResult
 from ._inputs.layout import Layout, flatten, table
 from ._iteration.state import History
@@ -23,7 +24,7 @@ except ImportError as error:
         'run pip install ".[plot]" in its folder, or pip install matplotlib.'
     ) from error
 
-__all__ = ["basins", "convergence", "fit", "path"]
+__all__ = ["basins", "convergence", "fit", "path", "residuals"]
 
 _GRID = 300  # points along each side of a contour plot
 _COLOURS = 9  # minima that get a colour of their own
@@ -128,22 +129,49 @@ def fit(
 
     `level=None` leaves the bands out.
     """
-    model, (x, y, _) = result._regression[:2]
-    (leaf, *others), tree = jax.tree.flatten(x)
-    if others or leaf.size != len(y) or y.ndim > 1:
+    regression = result._regression
+    if (along := _single_predictor(result)) is None or regression.data.y.ndim > 1:
         raise ValueError("plot.fit draws fits with one predictor and one response.")
-    ax, grid = _axis(ax), np.linspace(leaf.min(), leaf.max(), _GRID)
-    ax.plot(leaf, y, ".", color="0.35")
-    x = tree.unflatten([jnp.asarray(grid).reshape(-1, *leaf.shape[1:])])
-    for quantile, solution in result._members():
-        (line,) = ax.plot(grid, model(x, solution.x), label=f"τ = {quantile:g}")
-        if level is not None and solution.success:
-            draws = result._resample(quantile, solution, key)
-            curves = jax.vmap(model, (None, 0))(x, Layout.of(solution.x).unflatten(draws.values))
-            band = draws._replace(values=np.reshape(curves, (-1, _GRID))).limits(level)
-            ax.fill_between(grid, band[0], band[1], color=line.get_color(), alpha=0.2, linewidth=0)
+    ax, grid = _axis(ax), np.linspace(along.min(), along.max(), _GRID)
+    ax.plot(along, regression.data.y, ".", color="0.35")
+    with regression.precision():
+        x = jax.tree.map(lambda v: jnp.asarray(grid).reshape(-1, *v.shape[1:]), regression.data.x)
+        for quantile, solution in result._members():
+            curve = regression.curve(x, solution.x)
+            (line,) = ax.plot(grid, curve, label=_label(result, quantile))
+            if level is not None and solution.success:
+                draws = result._resample(quantile, solution, key)
+                params = Layout.of(solution.x).unflatten(draws.values)
+                curves = jax.vmap(regression.curve, (None, 0))(x, params)
+                band = draws._replace(values=np.reshape(curves, (-1, _GRID))).limits(level)
+                ax.fill_between(grid, *band, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.legend()
     return ax
+
+
+def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
+    """y − model against the predictor, or against the fitted values if there are several."""
+    ax, y, along = _axis(ax), result._regression.data.y, _single_predictor(result)
+    for quantile, left in zip(
+        result.quantile.flat, np.asarray(result.residuals).reshape(-1, *y.shape), strict=True
+    ):
+        across = y - left if along is None else np.repeat(along, y.size // len(y))
+        ax.plot(across.ravel(), left.ravel(), ".", label=_label(result, quantile))
+    ax.axhline(0, color="0.35", linewidth=0.8)
+    ax.set(xlabel="fitted value" if along is None else "x", ylabel="residual")
+    ax.legend()
+    return ax
+
+
+def _single_predictor(result: FitResult) -> np.ndarray | None:
+    x, y, _ = result._regression.data
+    leaves = jax.tree.leaves(x)
+    return leaves[0].ravel() if len(leaves) == 1 and leaves[0].size == len(y) else None
+
+
+def _label(result: FitResult, quantile: float) -> str:
+    loss = result._regression.loss
+    return f"τ = {quantile:g}" if loss == "absolute" else TITLES[loss].lower()
 
 
 def basins(

@@ -42,6 +42,11 @@ def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
+def vector(pytree: Any) -> np.ndarray:
+    """The same in NumPy."""
+    return np.concatenate([np.asarray(leaf).ravel() for leaf in jax.tree.leaves(pytree)])
+
+
 def table(batch: Any) -> np.ndarray:
     """A batch of pytrees as a NumPy matrix, with one flat member in each row."""
     leaves = map(np.asarray, jax.tree.leaves(batch))

@@ -52,7 +52,7 @@ def is_done(state: State, inputs: Inputs) -> Array:
 
 
 @contextlib.contextmanager
-def _usual_promotion() -> Iterator[None]:
+def usual_promotion() -> Iterator[None]:
     """A user's strict settings are meant for the user's functions, which are traced already."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
@@ -127,7 +127,7 @@ class Program:
 
     @cached_property
     def _slice(self) -> Compiled:
-        @_usual_promotion()
+        @usual_promotion()
         def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
             first = self._start(inputs)
             state, begun = unpack(saved, (first, jnp.bool_(True)))
@@ -151,7 +151,7 @@ class Program:
         box = None if bounds is None else (widen(bounds[0], -np.inf), widen(bounds[1], np.inf))
         return FlatProblem(self.posed, self.modes, self.storage, parameters, box)
 
-    @_usual_promotion()
+    @usual_promotion()
     def _start(self, inputs: Inputs) -> State:
         posed, dtype, warm = self.posed, self.posed.dtype, None
         if inputs.warm is not None:
@@ -164,13 +164,13 @@ class Program:
         problem = self.problem(inputs.parameters, inputs.bounds)
         return start(problem, self.options, posed.widen(flatten(inputs.x0, dtype)), warm)
 
-    @_usual_promotion()
+    @usual_promotion()
     def _run(self, inputs: Inputs, state: State, until: Array) -> State:
         problem = self.problem(inputs.parameters, inputs.bounds)
         tol = jnp.asarray(inputs.tol, self.functions.dtype)
         return iterate(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
-    @_usual_promotion()
+    @usual_promotion()
     def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
         problem, own = self.problem(inputs.parameters, inputs.bounds), self.functions.sizes
         outcome = conclude(problem, state)
@@ -184,7 +184,7 @@ class Program:
             outcome = outcome._replace(objective=value)
         return outcome, account(state), diagnose(problem, state, outcome, inputs.places)
 
-    @_usual_promotion()
+    @usual_promotion()
     def _finish(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Array) -> Solution:
         """Attach the derivatives, and restore the user's shapes."""
         layout, history = self.functions.layout, record.history

@@ -80,7 +80,7 @@ def record(
         supply = iter(numbers)
         args = tree.unflatten([next(supply) if leaf is None else leaf for leaf in static])
         f, *rows = (
-            _call(name, function, layout.unflatten(vector), args)
+            None if function is None else _rows(name, function, layout.unflatten(vector), args)
             for name, function in zip(NAMES, functions, strict=True)
         )
         rows = [jnp.zeros(0, dtype) if part is None else part for part in rows]
@@ -98,18 +98,26 @@ def _type(number: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _call(name: str, function: Any, x: Any, args: tuple) -> Any:
-    if function is None:
-        return None
+def _rows(name: str, function: Any, x: Any, args: tuple) -> Any:
+    """A list of numbers is a vector."""
+    value = checked_call(name, function, x, *args)
+    is_list = name != "f" and type(value) is list
+    if is_list and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value):
+        return jnp.asarray(value)
+    return value
+
+
+def checked_call(name: str, function: Any, *arguments: Any) -> Any:
+    """Its real numbers, or an error that gives its name and the cure."""
     try:
-        value = call_each(function, x, *args)
+        value = call_each(function, *arguments)
     except Exception as error:
         if not _is_untraceable(error):
             raise
         raise TypeError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
-            "place of `if`, `min` and `max` on x or args, and y.at[i].set(v) in place of y[i] = v. "
-            "Close over any size or count, since the numbers in args are traced."
+            "place of `if`, `min` and `max` on its arguments, and y.at[i].set(v) in place of "
+            "y[i] = v. Close over any size or count, since the numbers that it is given are traced."
         ) from error
     leaves = jax.tree.leaves(value)
     if value is None or not all(
@@ -120,12 +128,6 @@ def _call(name: str, function: Any, x: Any, args: tuple) -> Any:
         raise TypeError(f"{name} returns complex values. Return their real and imaginary parts.")
     if any(jnp.result_type(leaf).kind == "b" for leaf in leaves):
         raise TypeError(f"{name} returns booleans. For a <= b or a == b, return a - b.")
-    if (
-        name != "f"
-        and type(value) is list
-        and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value)
-    ):
-        return jnp.asarray(value)
     return value
 
 

@@ -33,11 +33,21 @@ class Draws(NamedTuple):
 
     def limits(self, level: float) -> np.ndarray:
         """Percentile limits, of shape (2, n)."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        shares = tails(level)
         if not len(self.values):
             return np.full((2, self.values.shape[1]), np.nan)
-        return np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return np.quantile(self.values, shares, axis=0)
+
+    def errors(self) -> np.ndarray:
+        if len(self.values) < 2:
+            return np.full(self.values.shape[1], np.nan)
+        return self.values.std(axis=0, ddof=1)
+
+
+def tails(level: float) -> list[float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 def resample(
@@ -58,11 +68,13 @@ def resample(
     parts = []
     for _ in range(0, count, batch):
         counts = [np.bincount(rng.integers(rows, size=rows), minlength=rows) for _ in range(batch)]
-        parts.append(jax.vmap(refit)((weights * np.array(counts)).astype(weights.dtype)))
+        # A repeated row does not change the largest residual.
+        counts = np.minimum(counts, 1 if regression.loss == "max" else rows)
+        parts.append(jax.vmap(refit)((weights * counts).astype(weights.dtype)))
     values, success = (np.concatenate(column)[:count] for column in zip(*parts, strict=True))
     failed = int(count - success.sum())
     if failed:
         warnings.warn(
-            f"{failed} of {count} resamples did not converge and are left out.", stacklevel=4
+            f"{failed} of {count} resamples did not converge and are left out.", stacklevel=6
         )
     return Draws(values[success], failed)

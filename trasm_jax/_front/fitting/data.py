@@ -1,14 +1,17 @@
 """Data as people have it, checked and turned into arrays with one row for each observation."""
 
+import datetime
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.core import Tracer
 
-from ..._inputs.checks import check_choice, default_float, notice_float64
+from ..._inputs.checks import check_choice, default_float
 
 NAMED = 10  # Bad rows that an error lists.
+TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class Data(NamedTuple):
@@ -18,37 +21,67 @@ class Data(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
 
+    def rows(self, index: np.ndarray) -> "Data":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns")
+
+
+def is_double(*values: Any) -> bool:
+    """Whether the data hold float64, or are Python's or NumPy's integers and nothing narrower."""
+    types = {dtype for value in values for dtype in _types(value)}
+    floats = [dtype for dtype in types if dtype.kind == "f"]
+    return any(dtype.itemsize >= 8 for dtype in floats or types)
+
+
+def _types(value: Any) -> list[np.dtype]:
+    if isinstance(value, dict | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return [dtype for part in parts for dtype in _types(part)]
+    if isinstance(value, list) and value:
+        return _types(value[0])
+    given = getattr(value, "dtypes", []) if is_frame(value) else [getattr(value, "dtype", None)]
+    known = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
+    return [dtype if isinstance(dtype, np.dtype) else np.dtype(float) for dtype in known]
+
 
 def numbers(value: Any, name: str) -> np.ndarray:
     """A float array. None and pandas's missing values become NaN."""
     if isinstance(value, Tracer):
         raise TypeError(f"fit checks its data, so {name} cannot be traced. Use solve(c=...).")
-    if hasattr(value, "to_numpy") and hasattr(value, "isna"):
-        value = value.astype(object).where(~value.isna(), np.nan).infer_objects().to_numpy()
-    if np.iscomplexobj(value):
-        raise TypeError(f"{name} is complex. Fit its real and imaginary parts as two columns.")
-    notice_float64(value)
     try:
-        return np.ma.filled(np.ma.array(value, default_float(), copy=True), np.nan)
+        array = np.asanyarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_time, array.flat))):
+        raise TypeError(
+            f"{name} holds dates or durations, so the parameters would have no clear unit. "
+            'Convert it to one of your choice, as in (t - t.min()) / np.timedelta64(1, "D") for '
+            'days since the first date, or t / np.timedelta64(1, "s") for a duration in seconds.'
+        )
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Fit its real and imaginary parts as two columns.")
+    if array.dtype == object and hasattr(value, "isna"):
+        array = np.where(np.asarray(value.isna()), np.nan, array)
+    try:
+        floats = np.array(array, default_float())
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if np.ma.isMaskedArray(array):
+        floats[np.ma.getmaskarray(array)] = np.nan
+    return floats
 
 
-def predictors(x: Any, by_name: bool) -> Any:
-    """A dict or a tuple of arrays stays one. A data frame is a matrix, or a dict if `by_name`."""
-    if isinstance(x, dict) or (by_name and hasattr(x, "columns")):
-        return {key: predictors(x[key], by_name) for key in x}
-    if isinstance(x, tuple) and x and np.ndim(x[0]):
-        return tuple(predictors(part, by_name) for part in x)
-    return numbers(x, "x")
+def _is_time(entry: Any) -> bool:
+    return isinstance(entry, TIMES) or hasattr(entry, "to_timestamp")
 
 
 def read(x: Any, y: Any, weights: Any, nan_policy: str) -> Data:
-    """`x` has been through `predictors`."""
+    """`x` holds float arrays already."""
     check_choice(nan_policy, "nan_policy", ("raise", "omit"))
-    y = _column(numbers(y, "y"))
-    if not y.ndim or not y.size:
-        raise ValueError("y must have at least one row.")
+    y = response(y)
     weights = np.ones(len(y), y.dtype) if weights is None else _column(numbers(weights, "weights"))
     if weights.shape != y.shape[:1]:
         raise ValueError(f"weights must have shape {y.shape[:1]}, like y, not {weights.shape}.")
@@ -58,15 +91,40 @@ def read(x: Any, y: Any, weights: Any, nan_policy: str) -> Data:
                 f"x has shape {leaf.shape}, but y has {len(y)} rows. Give one row for each "
                 "observation, with several predictors as columns, or as a tuple or dict."
             )
-    data = Data(x, y, weights)
-    _refuse(_rows_where(np.isinf, data), "is infinite", "Remove them.")
-    missing = _rows_where(np.isnan, data)
-    if nan_policy == "raise":
-        _refuse(missing, "holds NaN", 'Pass nan_policy="omit" to drop them.')
-    if (weights < 0).any() or not weights[~missing].any():
+    data, kept = Data(x, y, weights), weights > 0
+    if not is_finite(data):
+        _refuse(_rows_where(np.isinf, data), "is infinite", "Remove them.")
+        missing = _rows_where(np.isnan, data)
+        if nan_policy == "raise":
+            _refuse(missing, "holds NaN", 'Pass nan_policy="omit" to drop them.')
+        kept &= ~missing
+    if (weights < 0).any() or not kept.any():
         raise ValueError("weights must not be negative, and some row without NaN must have one.")
-    kept = ~missing & (weights > 0)
-    return data if kept.all() else jax.tree.map(lambda leaf: leaf[kept], data)
+    return data if kept.all() else data.rows(kept)
+
+
+def response(y: Any) -> np.ndarray:
+    y = _column(numbers(y, "y"))
+    if not y.ndim or not y.size:
+        raise ValueError("y must have at least one row.")
+    return y
+
+
+def is_finite(arrays: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays))
+
+
+def compare_indexes(x: Any, y: Any, weights: Any) -> None:
+    """pandas would match rows by their labels, so its users may expect that."""
+    parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
+    indexes = [getattr(part, "index", None) for part in (*parts, y, weights)]
+    indexes = [index for index in indexes if hasattr(index, "equals")]
+    if any(len(other) == len(indexes[0]) and not other.equals(indexes[0]) for other in indexes[1:]):
+        warnings.warn(
+            "The indexes of x, y or weights disagree, and rows are matched by position. To match "
+            "them by label, pass y.loc[x.index].",
+            stacklevel=3,
+        )
 
 
 def _column(array: np.ndarray) -> np.ndarray:

@@ -1,72 +1,171 @@
-"""Quantile regression as an l1 problem: max(τr, (τ-1)r) = ½|r| + (τ-½)r."""
+"""A model, its data and a loss, as a problem for `solve`."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._inputs.checks import call_each
+from ..._iteration.state import Status
+from ..._program.prepare import prepare
+from ..._program.residuals import Residuals
 from ..._solution import Solution
+from ..._versions.names import enable_x64
 from ..solve import solve
+from . import losses
+from .calling import Calling
 from .data import Data
+
+GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
+DENSE_ENTRIES = 2**22
+SAME = 1e-8  # Losses that differ by under this share are equal.
 
 
 class Regression(NamedTuple):
-    """A model and its data. Residuals are divided by `scale`, so that y's units do not matter."""
+    """The objective is the loss over `scale`, so that y's units do not matter.
+
+    Pickles hold these fields by position, so a new one goes last and has a default.
+    """
 
     model: Callable
     data: Data
     scale: float
     options: dict[str, Any]
     median_only: bool
+    loss: str = "absolute"
+    calling: Calling = Calling()
 
-    def solve(self, quantile: Any, weights: Any, **start: Any) -> Solution:
-        options = dict(self.options)
+    def precision(self) -> contextlib.AbstractContextManager:
+        return precision(self.data.y.dtype == np.float64)
+
+    def curve(self, x: Any, params: Any) -> Array:
+        return self.calling(self.model, x, params)
+
+    def solve(self, quantile: Any, weights: Any = None, exact: bool = True, **own: Any) -> Solution:
+        """`own` holds the start, and any options that replace the user's."""
+        options = self.options | own
         for name in ("eq", "ineq"):
             options[name] = None if options[name] is None else _CONSTRAINTS[name]
-        given = _Arguments(
-            self.model, self.options["eq"], self.options["ineq"], self.data.x, self.data.y,
-            weights / (2 * self.scale), quantile,
+        if self.loss == "absolute":
+            options |= {"f": None if self.median_only else _tilt, "c": _residuals}
+        else:
+            options |= {"f": _squares if self.loss == "squares" else _largest}
+        return solve(args=(self._arguments(quantile, weights, exact),), **options)
+
+    def descend(self, quantile: Any, x0: Any, **own: Any) -> Solution:
+        """From a start that may be far off. Least squares takes Gauss-Newton steps first."""
+        if self.loss != "squares":
+            return self.solve(quantile, x0=x0, **own)
+        limit = (self.options | own).get("max_steps", np.inf)
+        early = own | {"max_steps": min(limit, GAUSS_NEWTON_STEPS)}
+        if self.options.get("history"):  # Its length is compiled in.
+            early = own
+        first = self.solve(quantile, exact=False, x0=x0, **early)
+        if int(first.status) not in (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED):
+            return first
+        last = self.solve(quantile, **own | {"x0": first.x, "warm_start": None})
+        lower = float(last.objective) < float(first.objective) * (1 - SAME)
+        if is_success(first) and int(last.status) not in (Status.CONVERGED, Status.FLAT):
+            last = last if lower else first
+        steps = int(first.steps) + int(last.steps) * (last is not first)
+        counts = jax.device_put([np.int32(steps), np.int32(steps + 1 + (last is not first))])
+        return dataclasses.replace(last, steps=counts[0], evaluations=counts[1])
+
+    def residuals(self, like: Any) -> Residuals:
+        """Weighted and scaled, as a function of flat parameters."""
+        return self._rows(_residuals, like)
+
+    def constraint(self, name: str, like: Any) -> Residuals:
+        """Likewise `eq` or `ineq`."""
+        return self._rows(_CONSTRAINTS[name], like)
+
+    def has_room(self, n: int) -> bool:
+        """Whether the Jacobian can be held as a dense matrix."""
+        return not self.options.get("sparse") or n * (n + self.data.y.size) <= DENSE_ENTRIES
+
+    def factors(self, weights: Any) -> Any:
+        return losses.factors(self.loss, weights, self.scale)
+
+    def _rows(self, function: Callable, like: Any) -> Residuals:
+        given, bounds = self._arguments(0.5, None, True), self.options["bounds"]
+        return Residuals(*prepare(None, function, like, args=(given,), bounds=bounds))
+
+    def _arguments(self, quantile: Any, weights: Any, exact: bool) -> "_Arguments":
+        return _Arguments(
+            self.model, self.calling, self.options["eq"], self.options["ineq"], *self.data[:2],
+            self.factors(self.data.weights if weights is None else weights),
+            float(exact) if self.loss == "squares" else quantile,
         )  # fmt: skip
-        return solve(
-            None if self.median_only else _tilt, _residuals, args=(given,), **options, **start
-        )
 
 
 class _Arguments(NamedTuple):
     model: Callable
+    calling: Calling
     eq: Any
     ineq: Any
     x: Any
     y: Any
-    weights: Array
-    quantile: Array
+    factors: Array
+    setting: Any  # the quantile, or the exactness of the Hessian of a sum of squares
 
 
-def data_scale(data: Data) -> float:
-    """A typical weighted deviation of y, whatever its outliers."""
-    sample = data.y[:: max(1, len(data.y) // 1000)]
-    sizes = (np.median(np.abs(sample - np.median(sample))), np.abs(data.y).mean(), 1)
-    return float(next(size for size in sizes if size > 0) * data.weights.mean())
+def is_success(solution: Solution) -> bool:
+    return int(solution.status) == Status.CONVERGED
+
+
+def precision(double: bool) -> contextlib.AbstractContextManager:
+    return enable_x64(True) if double else contextlib.nullcontext()
+
+
+def spread_of(y: np.ndarray) -> float:
+    """A typical deviation of y, whatever its outliers."""
+    sample = y[:: max(1, len(y) // 1000)]
+    deviation = _middle(np.abs(sample - _middle(sample)))
+    return float(deviation or np.abs(y).mean() or 1)
+
+
+def _middle(values: np.ndarray) -> Any:
+    ordered = np.sort(values, axis=None)
+    return (ordered[(values.size - 1) // 2] + ordered[values.size // 2]) / 2
+
+
+def data_scale(data: Data, loss: str) -> float:
+    return spread_of(data.y) ** (2 if loss == "squares" else 1) * float(data.weights.mean())
+
+
+def predicted(model: Callable, calling: Calling, x: Any, params: Any, shape: tuple) -> Array:
+    values = jnp.asarray(calling(model, x, params))
+    if values.shape not in (shape, (*shape, 1)):
+        raise ValueError(
+            f"The model returns shape {values.shape}, but y has shape {shape}. "
+            "It must return one value for each entry of y."
+        )
+    return values.reshape(shape)
 
 
 def _residuals(params: Any, given: _Arguments) -> Array:
-    predicted, y = jnp.asarray(given.model(given.x, params)), given.y
-    if predicted.shape not in (y.shape, (*y.shape, 1)):
-        raise ValueError(
-            f"The model returns shape {predicted.shape}, but y has shape {y.shape}. "
-            "It must return one value for each entry of y."
-        )
-    return jnp.expand_dims(given.weights, range(1, y.ndim)) * (y - predicted.reshape(y.shape))
+    y = given.y
+    values = predicted(given.model, given.calling, given.x, params, y.shape)
+    return jnp.expand_dims(given.factors, range(1, y.ndim)) * (y - values)
 
 
 def _tilt(params: Any, given: _Arguments) -> Array:
-    return (2 * given.quantile - 1) * _residuals(params, given).sum()
+    return losses.tilt(_residuals(params, given), given.setting)
+
+
+def _squares(params: Any, given: _Arguments) -> Array:
+    return losses.squares(_residuals(params, given), given.setting).sum()
+
+
+def _largest(params: Any, given: _Arguments) -> Array:
+    return losses.total("max", _residuals(params, given), None)
 
 
 _CONSTRAINTS = {
-    "eq": lambda params, given: call_each(given.eq, params),
-    "ineq": lambda params, given: call_each(given.ineq, params),
+    "eq": lambda params, given: given.calling.constraint(given.eq, params),
+    "ineq": lambda params, given: given.calling.constraint(given.ineq, params),
 }

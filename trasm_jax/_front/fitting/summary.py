@@ -1,15 +1,15 @@
 """The regression table."""
 
 import html
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from scipy import special
 
-from .bootstrap import Draws
+from .bootstrap import Draws, tails
 
 WIDTH = 78
+TITLES = {"absolute": "Quantile Regression", "squares": "Least Squares", "max": "Minimax"}
 
 
 class Summary(str):
@@ -21,37 +21,48 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def parameter_names(params: Any) -> list[str]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(params):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem[:1].isalpha() else f"p{stem}"
-        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(np.shape(leaf))]
-    return names
+class Spread(NamedTuple):
+    """Standard errors, with the draws or else the degrees of freedom behind them."""
+
+    errors: np.ndarray
+    draws: Draws | None
+    freedom: Any
 
 
-def table(facts: dict[str, Any], params: Any, draws: Draws | None, level: float) -> str:
-    """One quantile's table. Without `draws` it has the estimates alone."""
+def table(
+    title: str,
+    facts: dict[str, Any],
+    rows: list[tuple[str, int, bool]],
+    estimates: np.ndarray,
+    spread: Spread | None,
+    level: float,
+) -> str:
+    """One quantile's table. A row is a name, its place, and whether it is undetermined."""
     cells = [f"{name + ':':<20}{value!s:>17}" for name, value in facts.items()]
     head = ["    ".join(cells[k : k + 2]) for k in range(0, len(cells), 2)]
-    estimates = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
-    if draws is None or len(draws.values) < 2:
-        errors, (lower, upper) = (
-            np.full_like(estimates, np.nan),
-            np.full((2, len(estimates)), np.nan),
-        )
-    else:
-        errors, (lower, upper) = draws.values.std(axis=0, ddof=1), draws.limits(level)
-    titles = ("coef", "std err", "z", "P>|z|", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")
+    letter = "t" if spread is not None and spread.draws is None else "z"
+    low, high = tails(level)
+    titles = ("coef", "std err", letter, f"P>|{letter}|", f"[{low:.3g}", f"{high:.3g}]")
     lines = [" " * 12 + "".join(f"{title:>11}" for title in titles), "-" * WIDTH]
-    for k, name in enumerate(parameter_names(params)):
-        z = estimates[k] / errors[k] if errors[k] > 0 else math.nan
-        p = math.erfc(abs(z) / math.sqrt(2))
-        lines.append(
-            f"{name:<12}{estimates[k]:>11.5g}{errors[k]:>11.3g}{z:>11.4g}{p:>11.3f}"
-            f"{lower[k]:>11.4g}{upper[k]:>11.4g}"
-        )
+    columns = None if spread is None else _inference(estimates, spread, level)
+    for name, k, loose in rows:
+        line = f"{name:<12}{estimates[k]:>11.5g}"
+        if loose:
+            line += "    not determined by the data"
+        elif columns is not None:
+            line += "{:>11.3g}{:>11.4g}{:>11.3f}{:>11.4g}{:>11.4g}".format(*columns[:, k])
+        lines.append(line)
     rule = "=" * WIDTH
-    return "\n".join(
-        ["Quantile Regression Results".center(WIDTH).rstrip(), rule, *head, rule, *lines, rule]
-    )
+    return "\n".join([f"{title} Results".center(WIDTH).rstrip(), rule, *head, rule, *lines, rule])
+
+
+def _inference(estimates: np.ndarray, spread: Spread, level: float) -> np.ndarray:
+    """The errors, the test statistics, the p-values and the two limits."""
+    errors = spread.errors
+    ratio = estimates / np.where(errors > 0, errors, np.nan)
+    if spread.draws is not None:
+        tail, limits = special.ndtr(-np.abs(ratio)), spread.draws.limits(level)
+    else:
+        tail = special.stdtr(spread.freedom, -np.abs(ratio))
+        limits = estimates + np.outer(special.stdtrit(spread.freedom, tails(level)), errors)
+    return np.vstack([errors, ratio, 2 * tail, limits])

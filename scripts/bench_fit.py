@@ -1,0 +1,116 @@
+"""`fit` beside SciPy's `curve_fit` and lmfit, from the same starts and with default options.
+
+The peers minimise squares, with their own finite differences of the model, which is jitted. An
+answer is right if its loss, computed here, is within a millionth of the best known.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import lmfit
+import numpy as np
+from measure import isolated, timed
+from problems import fits
+from scipy.optimize import curve_fit
+
+import trasm_jax
+
+AGREEMENT = 1e-6
+ROUNDING = 100 * np.finfo(float).eps
+SETS = {"NIST": fits.NIST, "questions": fits.HARD_DATA}
+
+Answer = tuple[Any, bool]  # the parameters, and whether success is claimed
+
+
+def _ours(entry: dict[str, Any], p0: np.ndarray, **options: Any) -> Answer:
+    result = trasm_jax.fit(entry["model"], entry["x"], entry["y"], p0, **options)
+    return np.asarray(result.params), bool(result.success) and not result.undetermined
+
+
+def _curve_fit(entry: dict[str, Any], p0: np.ndarray) -> Answer:
+    def model(x: np.ndarray, *p: float) -> np.ndarray:
+        return np.asarray(entry["jitted"](x, np.array(p)))
+
+    found, covariance = curve_fit(model, entry["x"], entry["y"], p0)
+    return found, bool(np.isfinite(covariance).all())
+
+
+def _lmfit(entry: dict[str, Any], p0: np.ndarray) -> Answer:
+    def residuals(params: Any) -> np.ndarray:
+        p = np.array([*params.valuesdict().values()])
+        return np.asarray(entry["jitted"](entry["x"], p)) - entry["y"]
+
+    result: Any = lmfit.minimize(
+        residuals, lmfit.create_params(**{f"p{k}": v for k, v in enumerate(p0)})
+    )
+    return np.array([*result.params.valuesdict().values()]), result.success and result.errorbars
+
+
+# Each has its power of the residuals.
+FITTERS: dict[str, tuple[int, Callable]] = {
+    "fit, squares": (2, lambda entry, p0, **more: _ours(entry, p0, loss="squares", **more)),
+    "curve_fit": (2, lambda entry, p0, **_: _curve_fit(entry, p0)),
+    "lmfit": (2, lambda entry, p0, **_: _lmfit(entry, p0)),
+    "fit, absolute": (1, _ours),
+}
+
+
+def runs(kind: str, name: str) -> Iterator[dict[str, Any]]:
+    warnings.simplefilter("ignore")
+    entry = SETS[kind][name] | {"jitted": jax.jit(SETS[kind][name]["model"])}
+    starts = [("questions", entry.get("p0"), {})]
+    if kind == "NIST":
+        starts = [("NIST's starts", entry[key], {}) for key in ("start1", "start2")]
+        starts += [("all ones", np.ones_like(entry["start1"]), {"search": True})]
+    for group, p0, options in starts:
+        rows = []
+        for fitter, (power, run) in FITTERS.items():
+
+            def attempt(run: Callable = run, p0: Any = p0, options: Any = options) -> Answer:
+                try:
+                    return run(entry, p0, **options)
+                except (RuntimeError, ValueError):  # The peers raise when they fail.
+                    return p0, False
+
+            attempt()
+            (p, claimed), time = timed(attempt)
+            loss = float((np.abs(entry["model"](entry["x"], p) - entry["y"]) ** power).sum())
+            row = {"group": group, "name": name, "fitter": fitter, "power": power, "loss": loss}
+            rows.append(row | {"claimed": bool(claimed), "time": time, "rows": len(entry["y"])})
+        known = {1: entry.get("best_l1", entry.get("best")), 2: entry.get("certified_rss")}
+        known[2] = known[2] or np.nanmin([row["loss"] for row in rows if row["power"] == 2])
+        for row in rows:
+            noise = ((ROUNDING * np.abs(entry["y"])) ** row["power"]).sum()
+            best = known[row["power"]]
+            yield row | {"right": row["loss"] <= best * (1 + AGREEMENT) + noise, "best": best}
+
+
+def report(results: list[dict[str, Any]]) -> None:
+    for group in dict.fromkeys(row["group"] for row in results):
+        print(f"\nFrom {group}")
+        for fitter in FITTERS:
+            own = [row for row in results if (row["group"], row["fitter"]) == (group, fitter)]
+            wrong, times = [row for row in own if not row["right"]], [row["time"] for row in own]
+            print(
+                f"  {fitter:14} {len(own) - len(wrong)} of {len(own)} right, "
+                f"{sum(row['claimed'] for row in wrong)} wrong without a warning, "
+                f"median {1e3 * np.median(times):.1f} ms, longest {1e3 * max(times):.0f} ms "
+                f"({own[np.argmax(times)]['name']})"
+            )
+            if fitter.startswith("fit") and wrong:
+                print("    wrong:", *(f"{r['name']} ({r['loss'] / r['best']:.7g})" for r in wrong))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="problems to run; all by default")
+    names = parser.parse_args().names
+    chosen = [(kind, n) for kind, group in SETS.items() for n in group if n in names or not names]
+    report([row for entry in chosen for row in isolated(runs, *entry)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""Data as pandas and NumPy hold them."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+
+from trasm_jax import fit
+
+DAYS = pd.date_range("2020-01-01", periods=6)
+FRAME = pd.DataFrame(
+    {
+        "note": list("abcdef"),
+        "t": np.arange(6.0),
+        "spare": [1, np.nan, 3, np.nan, 5, 6],
+        "day": DAYS,
+        "y": [1, 3, 5, 70, 9, 11.0],
+    }
+)
+
+
+def line(t, level, slope):
+    return level + slope * t
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        DAYS,
+        FRAME.day,
+        FRAME.day - DAYS[0],
+        DAYS.tz_localize("UTC"),
+        DAYS.to_period("D"),
+        list(DAYS.date),
+        np.array([*DAYS[:5], "NaT"], "datetime64[D]"),
+    ],
+)
+def test_dates_and_durations_are_refused_with_the_conversion(times):
+    with pytest.raises(TypeError, match=r"x holds dates.*np.timedelta64"):
+        fit(line, times, FRAME.y)
+    with pytest.raises(TypeError, match="y holds dates"):
+        fit(line, FRAME.t, times)
+
+
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [
+        (lambda frame, a, b: a + b * frame["t"], FRAME),
+        (lambda frame, a, b: a + b * frame.t, FRAME),
+        (lambda table, a, b: a + b * table["t"], dict(FRAME)),
+        (lambda matrix, a, b: a + b * matrix[:, 0], FRAME[["t", "spare"]].to_numpy()),
+    ],
+)
+def test_columns_that_are_not_read_do_not_matter(model, x):
+    result = fit(model, x, FRAME.y, [0, 0], nan_policy="omit")
+    close(result.residuals, [0, 0, 0, 63, 0, 0])
+    close(result.predict(x), 1 + 2 * FRAME.t.to_numpy())
+
+
+def test_a_faulty_column_that_is_read_is_named():
+    with pytest.raises(TypeError, match=r"x\['day'\] holds dates"):
+        fit(lambda frame, a, b: a + b * frame.day, FRAME, FRAME.y)
+    with pytest.raises(ValueError, match=r"NaN in rows \[1, 3\]"):
+        fit(lambda frame, a, b: a + b * frame.spare, FRAME, FRAME.y)
+    with pytest.raises(KeyError, match="time"):
+        fit(lambda frame, a, b: a + b * frame["time"], FRAME, FRAME.y)
+
+
+def test_a_series_can_be_the_start():
+    p0 = pd.Series({"slope": 0.0, "level": 0.0})
+    for model in (line, lambda t, p: p["level"] + p["slope"] * t):
+        close(fit(model, FRAME.t, FRAME.y, p0).params, {"level": 1, "slope": 2})
+    close(fit(lambda t, p: p[0] + p[1] * t, FRAME.t, FRAME.y, pd.Series([0, 0])).params, [1, 2])
+
+
+def test_rows_are_matched_by_position_with_a_warning_if_the_labels_disagree():
+    with pytest.warns(UserWarning, match="indexes"):
+        result = fit(line, FRAME.t, FRAME.y[::-1], [0, 0])
+    close(result.params, {"level": 11, "slope": -2})
+
+
+def test_float64_data_are_fitted_in_float64_whatever_the_default():
+    t = 1e7 + np.arange(6) / 8
+    with jax.enable_x64(False):
+        result = fit(line, t - 1e7, 3 + t, [0, 0])
+        stored = pickle.loads(pickle.dumps(result))
+        arrays = [result.params["level"], result.loss, result.residuals, stored.predict([1 / 64])]
+        assert all(isinstance(a, jax.Array) and a.dtype == np.float64 for a in arrays)
+        assert jnp.ones(1).dtype == np.float32
+    assert abs(float(arrays[-1][0]) - (1e7 + 3 + 1 / 64)) < 1e-6
+
+
+@pytest.mark.slow
+def test_float32_data_stay_so():
+    with jax.enable_x64(False):
+        result = fit(line, jnp.asarray(FRAME.t), jnp.asarray(FRAME.y))
+    assert result.params["slope"].dtype == np.float32
+    close(result.params, {"level": 1, "slope": 2}, 1e-5)
