@@ -55,7 +55,7 @@ def test_minimax_agrees_with_a_linear_program():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"loss": "huber"}, "loss must be"),
+        ({"loss": "huber"}, "Unknown loss"),
         ({"loss": "squares", "quantile": 0.9}, "quantile needs"),
         ({"search": "always"}, "search must be"),
         ({"p0": [1, 2, 3]}, "level.*slope.*3 values"),

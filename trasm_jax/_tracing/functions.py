@@ -30,6 +30,10 @@ UNTRACEABLE = (
 )
 
 
+class TracingError(TypeError):
+    """It names the innermost function that the user wrote, such as a fit's model."""
+
+
 @dataclass(frozen=True)
 class Functions:
     """Two instances are equal if they do the same computation, whichever Python made them."""
@@ -112,9 +116,9 @@ def checked_call(name: str, function: Any, *arguments: Any) -> Any:
     try:
         value = call_each(function, *arguments)
     except Exception as error:
-        if not _is_untraceable(error):
+        if isinstance(error, TracingError) or not _is_untraceable(error):
             raise
-        raise TypeError(
+        raise TracingError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy and math, jnp.where in "
             "place of `if`, `min` and `max` on its arguments, and y.at[i].set(v) in place of "
             "y[i] = v. Close over any size or count, since the numbers that it is given are traced."
