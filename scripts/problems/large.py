@@ -1,4 +1,4 @@
-"""Four sparse families of any size.
+"""Sparse families of any size.
 
 The formulas take an `Algebra`, so that casadi can build the same problem with its own derivatives.
 """
@@ -91,7 +91,60 @@ def blurred_times(size: int, algebra: Algebra) -> Case:
     )
 
 
-FAMILIES = {build.__name__: build for build in (control, smoother, obstacle, blurred_times)}
+def rocket(size: int, algebra: Algebra) -> Case:
+    """Goddard's rocket, as in COPS: the greatest height, in a flight time that is free."""
+
+    def dynamics(x: Any) -> Any:
+        height, speed, mass, thrust = (x[k * size : (k + 1) * size] for k in range(4))
+        drag = 310 * speed**2 * algebra.math.exp(500 * (1 - height))
+        rates = (speed, (thrust - drag) / mass - height**-2, -2 * thrust)
+        dt = x[4 * size] / (size - 1)
+        trapezia = [
+            state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2
+            for state, rate in zip((height, speed, mass), rates, strict=True)
+        ]
+        ends = [height[:1] - 1, speed[:1], mass[:1] - 1, mass[size - 1 :] - 0.6]
+        return algebra.join(ends + trapezia)
+
+    t = np.linspace(0, 1, size)
+    x0 = np.r_[np.ones(size), t - t**2, 1 - 0.4 * t, np.full(size, 1.75), 1]
+    lower = np.r_[np.repeat([1, 0, 0.6, 0], size), 0]
+    upper = np.r_[np.repeat([np.inf, np.inf, 1, 3.5], size), np.inf]
+    return Case("rocket", x0, lambda x: -x[size - 1], eq=dynamics, bounds=(lower, upper))
+
+
+def trend(size: int, algebra: Algebra) -> Case:
+    """An l1 trend filter, whose answer is straight between a few bends."""
+    t = np.linspace(0, 1, size)
+    seen = t + np.abs(np.sin(9 * t)) + 0.2 * np.random.default_rng(3).standard_normal(size)
+    return Case(
+        "trend",
+        seen,
+        f=lambda x: algebra.total((x - seen) ** 2) / 2,
+        c=lambda x: size / 10 * (x[:-2] - 2 * x[1:-1] + x[2:]),
+    )
+
+
+def picture(size: int, algebra: Algebra) -> Case:
+    """Remove the noise from a disc and a stripe, by total variation."""
+    side = round(np.sqrt(size))
+    down, across = np.indices((side, side)).reshape(2, -1)
+    shapes = (np.hypot(down / side - 0.4, across / side - 0.5) < 0.25) + (across > 0.7 * side) / 2
+    seen = shapes + 0.3 * np.random.default_rng(4).standard_normal(side**2)
+    same_row = 1.0 * (across[1:] > 0)
+    return Case(
+        "picture",
+        seen,
+        f=lambda x: algebra.total((x - seen) ** 2) / 2,
+        c=lambda x: 0.3 * algebra.join([same_row * (x[1:] - x[:-1]), x[side:] - x[:-side]]),
+    )
+
+
+FAMILIES = {
+    build.__name__: build
+    for build in (control, smoother, obstacle, blurred_times, rocket, trend, picture)
+}
+SIZES = dict.fromkeys(FAMILIES, 10_000) | {"rocket": 1000, "trend": 5000}  # in the benchmark
 
 # IPOPT's values at these sizes. `smoother` has several local minima within 1e-4 of each other.
 _SIZES = (100, 400, 1000, 10_000)
@@ -105,5 +158,5 @@ _VALUES = {
 
 def build(family: str, size: int) -> Case:
     """A family's member in JAX, with IPOPT's value as `best` where it is known."""
-    best = dict(zip(_SIZES, _VALUES[family], strict=True)).get(size, -np.inf)
+    best = dict(zip(_SIZES, _VALUES.get(family, ()), strict=False)).get(size, -np.inf)
     return replace(FAMILIES[family](size, Algebra()), best=best)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._iteration.state import Point, Sizes
+from .._kernels.arrays import choose
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
 from .._kernels.products import PLAIN_ORDER, is_plain
@@ -103,8 +104,9 @@ class FlatProblem(NamedTuple):
         jacobian = self.storage.blank(self.sizes, x.dtype)
         return Point(x, nan, jnp.full(self.sizes.m, nan), jnp.zeros_like(x), jacobian)
 
-    def evaluate(self, x: Array) -> Point:
-        sizes, x = self.sizes, self.functions.tightened(x, self.parameters)
+    def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
+        sizes, tightened = self.sizes, self.functions.tightened(x, self.parameters)
+        x = tightened if tight is True else choose(jnp.asarray(tight), tightened, x)
         f, rows = self.functions(x, self.parameters)
         gradient = self.modes.gradient(lambda x: self.functions(x, self.parameters)[0])(x)
         if sizes.m:

@@ -16,7 +16,7 @@ def solve(
     ineq: Callable | Sequence[Callable] | None = None,
     bounds: tuple[Any, Any] | None = None,
     args: Sequence[Any] = (),
-    method: str = "boxed",
+    method: str = "auto",
     hessian: str = "exact",
     tol: Any = None,
     max_steps: Any = 1000,
@@ -38,7 +38,8 @@ def solve(
         bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. No function is ever
             evaluated outside them.
         args: More arguments for the functions. Their numbers can change without a compilation.
-        method: "boxed", the paper's "li1994", or "li1994-d", which uses the scaling D alone.
+        method: "auto" chooses by size between "boxed" and "centred", which suits many rows.
+            "li1994" is the paper's, and "li1994-d" the same with the scaling D alone.
         hessian: "exact", or "quasi-newton" for functions with first derivatives only.
         tol: The relative tolerance. The default is 1e-8 in float64 and 1e-5 in float32.
         max_steps: The most steps to take, rejected ones included.

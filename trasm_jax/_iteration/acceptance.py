@@ -5,7 +5,7 @@ from jax import Array
 
 from .._kernels.arrays import choose, epsilon, inner, norm
 from . import penalty
-from .state import Options, Point, Problem, Sizes, State, Status, Trial
+from .state import Point, Problem, Sizes, State, Status, Trial
 from .stopping import POLISHED
 from .units import objective_slopes, update_units
 
@@ -26,12 +26,18 @@ def first_radius(n: int) -> float:
     return n**0.5
 
 
-def judge(problem: Problem, options: Options, state: State) -> tuple[State, Array, Array]:
-    """Evaluate the trial point, and return the new state, ρ and whether the point was taken."""
+def unconditional(x: Array, radius: Array) -> Trial:
+    """With this much doubt, ρ is 1 for any finite value."""
+    zero = jnp.zeros_like(radius)
+    doubt = zero + jnp.finfo(x.dtype).max / 4
+    return Trial(x, zero, zero, radius, -doubt, doubt, jnp.bool_(True))
+
+
+def judge(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
+    """The state after the trial point, ρ, and whether the point was taken."""
     sizes, trial, old = problem.sizes, state.trial, state.point
     first = state.steps < 0
-    new = problem.evaluate(trial.x)
-    finite = _finite(new)
+    finite = is_finite(new)
     before = penalty.merit(sizes, state.penalty, old)
     decrease = before - penalty.merit(sizes, state.penalty, new)
     ratio = (decrease + trial.doubt) / (trial.gain + trial.doubt)
@@ -95,7 +101,7 @@ def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
     return (objective_slopes(sizes, new) < LOST * objective_slopes(sizes, old)).any()
 
 
-def _finite(point: Point) -> Array:
+def is_finite(point: Point) -> Array:
     parts = (point.x, point.f, point.rows, point.gradient, point.jacobian.values)
     return jnp.isfinite(sum((0 * part).sum() for part in parts))
 

@@ -54,7 +54,7 @@ def propose(
 
     if options.quasi_newton or not sizes.m:
         move = _Move(step.step, step.gain, jnp.ones_like(step.gain))
-    elif options.method == "boxed":
+    elif not options.as_published:
         move = _follow_arc(model, step, bend, progress.noise)
     else:
         move = _correct_once(model, step, bend)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernels.arrays import choose, epsilon
-from .state import RUNNING, Looks, Problem, State, Status, Trial
+from .acceptance import unconditional
+from .state import RUNNING, Looks, Problem, State, Status
 from .stopping import VANISHING, Progress
 from .units import objective
 
@@ -63,11 +64,8 @@ def look_past(problem: Problem, state: State, progress: Progress) -> State:
 
     looking = (final | first) & (count < LOOKS) & (state.steps >= 0)
     again = lax.cond(looking, jumps, lambda: jnp.bool_(False))
-    radius, zero = jnp.maximum(state.radius, 1), jnp.zeros_like(value)
-    # With this much doubt, ρ is 1 for any finite value.
-    doubt = zero + jnp.finfo(x.dtype).max / 4
     resumed = state._replace(
-        trial=Trial(points[0], zero, zero, radius, -doubt, doubt, jnp.bool_(True)),
+        trial=unconditional(points[0], jnp.maximum(state.radius, 1)),
         status=jnp.int32(RUNNING),
         looks=Looks(count + 1, jnp.where(lower, value, state.looks.value)),
     )

@@ -44,7 +44,7 @@ def first_course(x: Array) -> Course:
 
 def review(problem: Problem, state: State, model: Model, step: Step, progress: Progress) -> State:
     """The state, with its verdict withdrawn or changed if this is not shown to be a minimum."""
-    course, x = _follow(problem, state), state.point.x
+    course, x = follow(problem, state), state.point.x
     converged = state.status == Status.CONVERGED.value
     faked = epsilon(x) * inner(progress.forces, jnp.abs(step.step))
     sloping = converged & (jnp.abs(step.step) >= LONG).any() & (step.gain > faked)
@@ -77,7 +77,7 @@ def review(problem: Problem, state: State, model: Model, step: Step, progress: P
     return state._replace(status=jnp.where(hidden, Status.STALLED.value, status), course=course)
 
 
-def _follow(problem: Problem, state: State) -> Course:
+def follow(problem: Problem, state: State) -> Course:
     """Note the merit each time that a variable has grown by a stretch."""
     course, size = state.course, jnp.abs(state.point.x)
     value = merit(problem.sizes, state.penalty, state.point)

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.arrays import choose, largest
 from .start import remember
-from .state import RUNNING, History, Problem, State, Status
+from .state import RUNNING, History, Point, Problem, State, Status
 from .units import objective, violations
 
 
@@ -35,8 +35,15 @@ def account(state: State) -> Account:
     return Account(state.steps, state.stationarity, state.history, state.units.x, remember(state))
 
 
+def shown(problem: Problem, state: State) -> Point:
+    """The point as the user's own functions have it. Centring leaves the kept rows slack."""
+    if state.centre is None or not problem.sizes.kept:
+        return state.point
+    return lax.cond(state.steps > 0, lambda: problem.evaluate(state.point.x), lambda: state.point)
+
+
 def conclude(problem: Problem, state: State) -> Outcome:
-    sizes, point, y = problem.sizes, state.point, state.multipliers
+    sizes, point, y = problem.sizes, shown(problem, state), state.multipliers
     status = jnp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
     if state.penalty is not None:

@@ -9,15 +9,16 @@ from jax import Array, lax
 
 from .._kernels.arrays import largest
 from .._versions.callbacks import on_host, words
-from .state import History, Options, Sizes, State
+from .outcome import shown
+from .state import History, Options, Problem, State
 from .units import objective, violations
 
 
-def note(sizes: Sizes, options: Options, state: State, ratio: Array, accepted: Array) -> State:
+def note(problem: Problem, options: Options, state: State, ratio: Array, accepted: Array) -> State:
     """Record the step that was just judged."""
     if state.history is None and not options.verbose:
         return state
-    point = state.point
+    sizes, point = problem.sizes, shown(problem, state)
     violation = largest(violations(sizes, point))
     row = History(
         point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .acceptance import first_radius
+from .centred.turns import blank_centre, is_centred
 from .flat import first_course
 from .state import (
     RUNNING,
@@ -69,8 +70,10 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         closest=x,
         closest_measures=jnp.full(3, jnp.inf, x.dtype),
     )
+    blank = problem.blank(x)
+    centred = is_centred(problem, options, blank)
     return State(
-        point=problem.blank(x),
+        point=blank,
         multipliers=jnp.where(jnp.isfinite(y), y, 0),
         trial=Trial(x, zero, zero, zero, zero, zero, jnp.bool_(True)),
         radius=zero + first_radius(n),
@@ -88,6 +91,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         secant=jnp.zeros((n, n), x.dtype) if options.quasi_newton else None,
         history=_blank_history(options.history, x) if options.history else None,
         looks=Looks(jnp.int32(0), zero + jnp.inf) if problem.creased else None,
+        centre=blank_centre(problem, x, y, warm is not None) if centred else None,
     )
 
 

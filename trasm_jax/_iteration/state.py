@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
-METHODS = ("boxed", "li1994", "li1994-d")
+METHODS = ("auto", "boxed", "centred", "li1994", "li1994-d")
 
 
 class Point(NamedTuple):
@@ -96,8 +96,8 @@ class Problem(Protocol):
         """A point of the right shapes, without an evaluation."""
         ...
 
-    def evaluate(self, x: Array) -> Point:
-        """It may move variables that have a best value for the others."""
+    def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
+        """If `tight`, it moves the variables of the kept rows to their best values."""
         ...
 
     def gradient(self, x: Array, multipliers: Array) -> Array:
@@ -116,10 +116,14 @@ class Problem(Protocol):
 class Options(NamedTuple):
     """The choices that are compiled in."""
 
-    method: str = "boxed"
+    method: str = "auto"
     quasi_newton: bool = False
     history: int = 0  # rows to record
     verbose: bool = False
+
+    @property
+    def as_published(self) -> bool:
+        return self.method.startswith("li1994")
 
 
 class Trial(NamedTuple):
@@ -184,6 +188,48 @@ class Course(NamedTuple):
     hidden: Array  # Rounding is behind a verdict of STALLED.
 
 
+class Phase:
+    """Whose turn it is, in a problem that has both the boxed and the centred step."""
+
+    WAITING, STARTING, CENTRING, OVER = range(4)
+
+
+class Ray(NamedTuple):
+    """The changes that a whole centred step would make, and how much of it to take."""
+
+    x: Array
+    multipliers: Array
+    slack: Array
+    price: Array
+    centring: Array  # μ
+    slope: Array  # of the barrier function
+    noise: Array  # its rounding error
+    share: Array  # of the trial point
+    longest: Array  # the share that keeps the slacks positive
+    dual_share: Array  # the same for the prices
+    firm: Array  # the rows that are surely active, once the end is near
+
+
+class Centre(NamedTuple):
+    """What the centred step carries. `centred/pairs.py` describes the slacks and prices."""
+
+    phase: Array
+    slack: Array
+    price: Array
+    multipliers: Array
+    size: Array  # of each row at first
+    ray: Ray
+    origin: Array  # the first x
+    first_merit: Array
+    tolerated: Array  # the greatest violation that a step may bring
+    stiffness: Array
+    shift: Array  # δ
+    last_shift: Array  # the last that was not zero
+    damping: Array  # the least δ of the next step
+    setbacks: Array
+    ripe: Array  # the steps in a row that were near the end
+
+
 class History(NamedTuple):
     """Row 0 is the start and row k the state after step k. Rows past the last step hold NaN.
 
@@ -221,3 +267,4 @@ class State(NamedTuple):
     history: History | None
     looks: Looks | None
     course: Course
+    centre: Centre | None = None

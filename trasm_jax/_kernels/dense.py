@@ -9,11 +9,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from .arrays import epsilon, largest
-from .matrix import Pencil, Solver
+from .matrix import PairSolver, Pencil, Solver
 from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
+
+STIFFEST = -0.65  # The greatest weight in a Cholesky factorisation, as a power of eps.
+ROUNDING = 16.0  # In eps. It must not make a singular Hessian look indefinite.
+SOLVES = 2
 
 
 class Dense(NamedTuple):
@@ -21,6 +26,10 @@ class Dense(NamedTuple):
 
     values: Array  # (n, m)
     missed: None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.values.shape[0]
 
     def dot(self, v: Array) -> Array:
         return apply_transposed(self.values, v)
@@ -41,6 +50,27 @@ class Dense(NamedTuple):
             return ScaledQR(self, diagonal, weight, jnp.diag(shrink))
         inverse = inverse_qr(self.values * shrink[:, None] * jnp.sqrt(weight)[None])
         return ScaledQR(self, diagonal, weight, inverse * shrink[None])
+
+    def newton(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
+        """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
+        eps = epsilon(diagonal)
+        capped = jnp.minimum(weight, eps**STIFFEST * scale)
+        kept, rows = jnp.where(weight > 0, capped / weight, 1), self.values * jnp.sqrt(capped)[None]
+        matrix = hessian.values + product(rows, rows.T)
+        extra = diagonal + ROUNDING * eps * (scale + jnp.abs(jnp.diagonal(matrix)))
+        lower = lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
+
+        def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
+            def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+                step, multipliers = pair
+                multipliers += capped * (self.dot(step) + offset) - kept * multipliers
+                force = gradient + hessian.dot(step) + diagonal * step + self.tdot(multipliers)
+                change = -cho_solve((lower, True), force)
+                return step + change, multipliers + capped * self.dot(change)
+
+            return lax.fori_loop(0, SOLVES, refine, (0 * gradient, 0 * offset))
+
+        return solve
 
 
 class ScaledQR(NamedTuple):
@@ -72,8 +102,7 @@ class ScaledQR(NamedTuple):
         kinks = product(basis, self.matrix.values) * jnp.sqrt(self.weight * curvature)[None]
         walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
         reduced = smooth + product(kinks, kinks.T) + walls
-        # Rounding must not make a singular Hessian look indefinite.
-        reduced = reduced * (1 + 16 * epsilon(basis) * identity)
+        reduced = reduced * (1 + ROUNDING * epsilon(basis) * identity)
 
         def shifted(shift: Array) -> Solver:
             inverse = inverse_cholesky(reduced + shift * identity)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 Solver = Callable[[Array], Array]
+PairSolver = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Pencil(NamedTuple):
@@ -44,6 +45,9 @@ class Matrix(Protocol):
     def values(self) -> Array: ...
 
     @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
     def missed(self) -> Array | None:
         """For a Hessian with a pattern, the size in each row of any entries outside it."""
         ...
@@ -63,6 +67,13 @@ class Matrix(Protocol):
         ...
 
     def factor(self, diagonal: Array, weight: Array) -> Factor: ...
+
+    def newton(self, hessian: Any, diagonal: Array, weight: Array, scale: Array) -> PairSolver:
+        """Like `Factor.solve`, with `hessian` added to the diagonal and weights up to infinity.
+
+        It gives NaN unless the sum is positive definite. `scale` is a typical curvature.
+        """
+        ...
 
 
 def row_lengths(matrix: Matrix, unit: Array) -> Array:

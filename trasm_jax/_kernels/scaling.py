@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .matrix import Factor, Matrix, Pencil
+from .matrix import Factor, Matrix, PairSolver, Pencil
 
 
 class Rows(NamedTuple):
@@ -38,6 +38,20 @@ class Rows(NamedTuple):
         """Factorise for the row weights M⁻². A released row has weight 0."""
         general, lower, upper = self.split(weight, n)
         return Scaling(self, weight, self.matrix.factor(1 + lower + upper, general))
+
+    def newton(self, hessian: Matrix, shift: Array, weight: Array, scale: Array) -> PairSolver:
+        """(g, offset) -> s and λ, with (B + shift·I)s + Aᵀλ = -g and λ = weight·(As + offset)."""
+        n = hessian.shape[0]
+        general, lower, upper = self.split(weight, n)
+        solve = self.matrix.newton(hessian, shift + lower + upper, general, scale)
+
+        def with_bounds(gradient: Array, offset: Array) -> tuple[Array, Array]:
+            offset, below, above = self.split(offset, n)
+            step, multipliers = solve(gradient - lower * below + upper * above, offset)
+            on_bounds = lower * (below - step), upper * (above + step)
+            return step, jnp.concatenate([multipliers, *on_bounds])
+
+        return with_bounds if self.bounded else solve
 
 
 class Scaling(NamedTuple):

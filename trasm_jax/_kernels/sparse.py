@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._versions.callbacks import from_words, on_host, words
 from .arrays import largest
 from .ldl import SaddleSystem
-from .matrix import Pencil, Solver, row_sums
+from .matrix import PairSolver, Pencil, Solver, row_sums
 
 METRIC_WEIGHT = 1e10  # A stiffer row would add only rounding error to the length of a step.
 
@@ -52,6 +52,10 @@ class Sparse:
     pattern: Pattern = field(metadata={"static": True})
     missed: Array | None = None
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
     def dot(self, v: Array) -> Array:
         at = self.pattern
         return _add_up(self.values * _take(v, at.columns), at.rows, at.shape[0])
@@ -70,6 +74,16 @@ class Sparse:
 
     def factor(self, diagonal: Array, weight: Array) -> "SparseFactor":
         return SparseFactor(self, diagonal, weight)
+
+    def newton(self, hessian: "Sparse", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
+        system = self.pattern.system(hessian.pattern)
+
+        def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
+            right = -jnp.concatenate([gradient, offset])
+            solution = _on_host(system, right, scale, self.values, weight, diagonal, hessian.values)
+            return solution[: len(gradient)], solution[len(gradient) :]
+
+        return solve
 
 
 def _on_host(system: SaddleSystem, right: Array, *values: Array) -> Array:

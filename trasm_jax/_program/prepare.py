@@ -52,7 +52,7 @@ def prepare(
     ineq: Any = None,
     bounds: Any = None,
     args: Sequence[Any] = (),
-    method: str = "boxed",
+    method: str = "auto",
     hessian: str = "exact",
     tol: Any = None,
     max_steps: Any = 1000,

@@ -1,0 +1,1 @@
+"""The centred step rule: the paper's scaling in its primal-dual form, for problems of many rows."""
