@@ -38,6 +38,7 @@ class Hints(NamedTuple):
     multipliers: Array
     refine: Array  # The point has not moved, so the multipliers can be refined.
     rigid: Array  # Rows that are never released, as if their slopes were infinite.
+    valleys: Array  # A shorter step may be taken beside a valley of minima.
 
 
 class _Candidate(NamedTuple):
@@ -74,7 +75,7 @@ def boxed_step(
         curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
         room = jnp.sqrt(radius**2 - inner(normal, normal))
-        tangent, shift = solve_subproblem(pencil, room, plan.shift, noise=noise)
+        tangent, shift = solve_subproblem(pencil, room, plan.shift, noise=noise, valleys=hints.valleys)
 
         held = plan.pinned & (value == 0)
         step = model.steady(normal + tangent, held)

@@ -25,6 +25,7 @@ from .state import RUNNING, Course, Problem, State, Status
 from .stopping import Progress
 
 LONG = 0.01  # A step of this many units has not shrunk.
+FULL = 0.1  # Nor has one of this share of the radius, in a variable that has grown far.
 PATIENCE = 12
 SUSTAINED = 3  # Fewer long steps than this show no trend.
 STRETCH = 1.25  # The growth of a variable that is one stretch.
@@ -47,12 +48,16 @@ def review(problem: Problem, state: State, model: Model, step: Step, progress: P
     course, x = follow(problem, state), state.point.x
     converged = state.status == Status.CONVERGED.value
     faked = epsilon(x) * inner(progress.forces, jnp.abs(step.step))
-    sloping = converged & (jnp.abs(step.step) >= LONG).any() & (step.gain > faked)
+    far = jnp.abs(x) > FAR * course.first
+    # In a curved valley the radius stays small, and with it the gain that the test sees.
+    confined = far & (step.gain > progress.noise)
+    long = jnp.abs(step.step) >= jnp.where(confined, jnp.minimum(LONG, FULL * state.radius), LONG)
+    sloping = converged & long.any() & (step.gain > faked)
     goes_on = sloping & (course.patience < PATIENCE)
     ended = converged & ~goes_on | (state.status == Status.STALLED.value) & progress.feasible
 
-    outward = sloping & (step.step * jnp.sign(x) >= LONG) & (jnp.abs(x) > course.first)
-    lost = (jnp.abs(x) > FAR * course.first) & (course.gained <= HIDDEN * progress.noise)
+    outward = sloping & long & (step.step * x > 0) & (jnp.abs(x) > course.first)
+    lost = far & (course.gained <= HIDDEN * progress.noise)
     lost &= jnp.abs(x) * STRETCH > course.size
     flat = (outward | course.flat | lost) & _is_free_outward(problem, x) & ended
 

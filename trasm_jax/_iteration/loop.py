@@ -28,6 +28,9 @@ from .state import RUNNING, Centre, Options, Phase, Problem, State, Status
 from .stopping import Progress, assess
 
 CENTRED = Phase.STARTING, Phase.CENTRING
+# The scaling of l1 terms makes any gradient look as small as one beside a valley of minima. So with
+# them, the first steps are always the subproblem's own.
+EARLY = 10
 
 
 def iterate(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
@@ -116,7 +119,8 @@ def _find_step(problem: Problem, options: Options, state: State, model: Model) -
         return li1994_step(model, state.radius, hessian_for, options.method == "li1994")
     # A multiplier that was at its limit must not fall short of it by the rounding of its scale.
     last = state.multipliers * model.norm * (1 + 4 * epsilon(model.norm))
-    hints = Hints(last, state.idle > 0, penalty.rigid_rows(problem.sizes, state))
+    valleys = state.steps >= EARLY * bool(problem.sizes.terms)
+    hints = Hints(last, state.idle > 0, penalty.rigid_rows(problem.sizes, state), valleys)
     if draws(problem.sizes, model.rows.matrix):
         return sampled_step(problem.sizes, model, state.radius, hints, hessian_for)
     return boxed_step(model, state.radius, hints, hessian_for)

@@ -35,7 +35,8 @@ PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the
 DOUBT = 10.0  # Each idle step raises the estimate of rounding by this factor,
 MAX_DOUBTS = 8  # at most this often.
 MAX_IDLE = 30
-MAX_SETBACKS = 35
+MAX_SETBACKS = 150  # A collapsed radius can recover along a badly conditioned valley,
+MAX_SETBACKS_ON_KINKS = 35  # and seldom does on a kink.
 
 
 class Progress(NamedTuple):
@@ -83,7 +84,7 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
         restoring=stationary & ~feasible,
         diverged=diverged,
         unbounded=diverged & ~(excess > tol * model.hi).any(),
-        jammed=state.setbacks >= MAX_SETBACKS,
+        jammed=state.setbacks >= (MAX_SETBACKS if state.looks is None else MAX_SETBACKS_ON_KINKS),
         stuck=_is_stuck(state),
     )  # fmt: skip
 

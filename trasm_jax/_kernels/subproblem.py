@@ -44,10 +44,12 @@ def solve_subproblem(
     guess: Array | float = 0.0,
     accuracy: float = ACCURACY,
     noise: Array | float = 0.0,
+    valleys: Array | bool = False,
 ) -> tuple[Array, Array]:
     """The global solution of (3.25) as a step s, and its shift γ. `guess` is the first γ.
 
-    A gradient of the size of `noise` does not carry the step to the boundary.
+    A gradient of the size of `noise` does not carry the step to the boundary. The shorter step
+    beside a valley is considered only with `valleys`.
     """
     gradient = pencil.gradient
     eps = epsilon(gradient)
@@ -100,7 +102,7 @@ def solve_subproblem(
         # Without curvature of about -γ along it, no step shrinks by more than γ grows.
         sensitive = -inner(gradient, z) < 0.5 * shift * radius**2
         damping = done & definite & sensitive & (shift > floor) & (shift <= VALLEY * pull * radius)
-        damping &= ~search.damping
+        damping &= ~search.damping & valleys
         guess = jnp.where((newton > low) & (newton <= high) & (newton != shift), newton, split)
         taken = definite & (~search.damping | (length < SHORT * radius))
         return search.damping | done & ~damping, _Search(

@@ -14,6 +14,9 @@ from typing import Any
 
 import jax
 
+from .._versions.compiler import quick_options
+from .notice import while_compiling
+
 KEPT = 32  # functions
 COMPILING = 0.5  # A call that takes this many seconds may have compiled for new shapes.
 CROWDED = 0.6  # The share of the system's limit on maps, above which code is freed.
@@ -26,13 +29,18 @@ _holding: set["Compiled"] = set()
 class Compiled:
     """A `jax.jit` function whose code is freed when others have been used more recently."""
 
-    def __init__(self, function: Callable) -> None:
-        self._jitted: Any = jax.jit(function)
+    def __init__(self, function: Callable, outermost: bool = False) -> None:
+        """Only a function that is never called under a transformation can have compiler options."""
+        self._jitted: Any = jax.jit(function, compiler_options=quick_options() if outermost else None)
         self._used = 0
 
     def __call__(self, *arguments: Any) -> Any:
         self._used, began = next(_clock), time.perf_counter()
-        results = self._jitted(*arguments)
+        if self in _holding:
+            results = self._jitted(*arguments)
+        else:
+            with while_compiling():
+                results = self._jitted(*arguments)
         if self not in _holding or time.perf_counter() - began > COMPILING:
             _make_room(self)
         return results

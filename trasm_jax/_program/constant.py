@@ -42,6 +42,8 @@ def is_constant(value: Any) -> bool:
     kind = type(value)
     if kind in _ATOMS or id(value) in _PURE_BUILTINS or kind is types.CodeType:
         return True
+    if kind is type and value in _ATOMS:  # A pytree names the type of its None.
+        return True
     if issubclass(kind, np.number | np.bool_ | np.dtype) or isinstance(value, jax.Array):
         return True
     if kind is np.ufunc:  # One of Python objects alone wraps a Python function.

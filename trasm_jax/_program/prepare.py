@@ -19,6 +19,7 @@ from .._iteration.start import memory_size
 from .._iteration.state import METHODS, Options
 from .._solution import Solution
 from .._tracing.functions import Functions, record
+from .._tracing.literals import generalised
 from .._tracing.posed import Posed
 from .._versions.stale import refreshed
 from .program import Inputs, Program
@@ -35,6 +36,7 @@ CALL_BYTES = 2**30  # Of users' data that remembered calls may keep alive.
 class _Call(NamedTuple):
     program: Program
     constants: list[Any]
+    literals: list[Any]
     places: Any
     snapshot: Snapshot  # It also keeps alive the objects whose ids are in the key.
 
@@ -87,17 +89,18 @@ def prepare(
         for value in leaves + numbers:
             check.notice_float64(value)
         constants = refreshed(constants, snapshot.arrays)
-        program = _program(traced, constants, numbers, options, request)
+        traced, literals = generalised(traced, request is not None)
+        program = _program(traced, constants, numbers + literals, options, request)
         with jax.core.eval_context():
             constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
-            places = jax.device_put(program.places(traced))
-        call = _Call(program, constants, places, snapshot)
+            literals, places = jax.device_put((literals, program.places(traced)))
+        call = _Call(program, constants, literals, places, snapshot)
         if snapshot.complete and not any(isinstance(value, Tracer) for value in constants):
             held = snapshot.nbytes + sum(v.size * v.dtype.itemsize for v in constants)
             _calls.put(key, call, max(held, CALL_BYTES // REMEMBERED))
     warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
     return call.program, Inputs(
-        leaves, call.constants + numbers, box, tol, limit, warm, call.places
+        leaves, call.constants + numbers + call.literals, box, tol, limit, warm, call.places
     )
 
 

@@ -141,7 +141,7 @@ class Program:
             result, saved, progress = for_cpu(some)(inputs, saved, steps)
             return self._finish(inputs, *result), saved, progress
 
-        return Compiled(run)
+        return Compiled(run, outermost=True)
 
     def _saved(self, inputs: Inputs) -> jax.ShapeDtypeStruct:
         return packed_shape(jax.eval_shape(lambda i: (self._start(i), jnp.bool_(True)), inputs))

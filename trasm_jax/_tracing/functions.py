@@ -6,6 +6,7 @@ inputs of the compiled loop, so both can change without a compilation, and both 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -34,15 +35,26 @@ class TracingError(TypeError):
     """It names the innermost function that the user wrote, such as a fit's model."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Functions:
     """Two instances are equal if they do the same computation, whichever Python made them."""
 
     layout: Layout
     dtype: np.dtype
     outputs: tuple[Layout, ...]  # of c, eq and ineq
-    structure: Hashable = field(repr=False)
-    jaxpr: Any = field(compare=False, repr=False)  # -> f, and each array of rows, flat
+    jaxpr: Any = field(repr=False)  # -> f, and each array of rows, flat
+    magnitudes: bool = False  # The last parameter is positive.
+
+    @cached_property
+    def _key(self) -> Hashable:
+        with unchecked():
+            return self.layout, self.dtype, self.outputs, self.magnitudes, structure(self.jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Functions) and self._key == other._key
 
     @property
     def sizes(self) -> Sizes:
@@ -66,8 +78,7 @@ class Recording(NamedTuple):
         """Also the constants of its calls, which are the parameters before its own constants."""
         with unchecked():
             flat = retraced(unbound(self.program.jaxpr), inline)
-            jaxpr = unbound(flat.jaxpr)
-            return Functions(*self[:3], structure(jaxpr), jaxpr), list(flat.consts)
+            return Functions(*self[:3], unbound(flat.jaxpr)), list(flat.consts)
 
 
 def record(

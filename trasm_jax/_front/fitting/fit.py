@@ -19,6 +19,7 @@ from .losses import LOSSES
 from .parameters import Start, matched, starts
 from .regression import Regression, data_scale, is_success, precision
 from .result import FitResult, members
+from .rowwise import is_rowwise
 from .search import improve
 from .tables import understand
 
@@ -80,6 +81,7 @@ def fit(
                 model, data, data_scale(data, loss),
                 options | {"bounds": copy.deepcopy(matched(bounds, start.calling))},
                 bool((quantile == 0.5).all()), loss, start.calling,
+                is_rowwise(model, start.calling, data.x, start.params),
             )  # fmt: skip
             return _fitted(regression, quantile, start, warm_start, search)
 
@@ -117,7 +119,8 @@ def _fitted(
         return regression.descend(tau, start.params, warm_start=warm_start)
 
     solution = jax.vmap(from_p0)(quantile) if quantile.ndim else from_p0(float(quantile))
-    result = FitResult(solution, quantile, regression, _shaped([False] * quantile.size, quantile))
+    searched = [False] * quantile.size
+    result = FitResult(regression.trimmed(solution), quantile, regression, _shaped(searched, quantile))
     firsts = members(quantile, solution)
     may_search = search == "auto" and Layout.of(start.params).size <= MAX_SEARCHED
     found = []
@@ -130,7 +133,7 @@ def _fitted(
         return result
     found = [dataclasses.replace(best, _cause=of_a_fit(best._cause)) for best in found]
     solution = jax.tree.map(lambda *parts: jnp.stack(parts), *found) if quantile.ndim else found[0]
-    return FitResult(solution, quantile, regression, _shaped(searched, quantile))
+    return FitResult(regression.trimmed(solution), quantile, regression, _shaped(searched, quantile))
 
 
 def _shaped(flags: list[bool], quantile: np.ndarray) -> Any:

@@ -69,7 +69,7 @@ def identify(regression: Regression, solution: Solution) -> Identification:
     _, singular, directions = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
     null = singular <= eps**SINGULAR
     loose = flat | (np.linalg.norm(directions[null], axis=0) > eps**INVOLVED)
-    freedom = len(values) - int((~null).sum())
+    freedom = regression.data.y.size - int((~null).sum())
     if regression.loss != "squares" or len(binding) or steep.any():
         return Identification(loose, None, freedom)
     spread = np.linalg.norm(directions[~null] / singular[~null, None], axis=0) / scale

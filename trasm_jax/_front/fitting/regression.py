@@ -19,6 +19,7 @@ from ..solve import solve
 from . import losses
 from .calling import Calling
 from .data import Data
+from .rowwise import padded_size
 
 GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
 DENSE_ENTRIES = 2**22
@@ -38,6 +39,7 @@ class Regression(NamedTuple):
     median_only: bool
     loss: str = "absolute"
     calling: Calling = Calling()
+    rowwise: bool = False  # The model treats each row alone, so rows of no weight may be added.
 
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.data.y.dtype == np.float64)
@@ -50,6 +52,8 @@ class Regression(NamedTuple):
         options = self.options | own
         for name in ("eq", "ineq"):
             options[name] = None if options[name] is None else _CONSTRAINTS[name]
+        if (warm := options.get("warm_start")) is not None:
+            options["warm_start"] = self.resized(warm, len(self.data.y), self._size)
         if self.loss == "absolute":
             options |= {"f": None if self.median_only else _tilt, "c": _residuals}
         else:
@@ -75,8 +79,25 @@ class Regression(NamedTuple):
         counts = jax.device_put([np.int32(steps), np.int32(steps + 1 + (last is not first))])
         return dataclasses.replace(last, steps=counts[0], evaluations=counts[1])
 
+    def resized(self, solution: Any, old: int, new: int) -> Solution:
+        """With multipliers for `new` rows in place of `old`. Those that are added are zero."""
+        if old == new or self.loss != "absolute" or not isinstance(solution, Solution):
+            return solution
+        y, axis = solution.multipliers.c, solution.status.ndim
+        if np.shape(y)[axis : axis + 1] != (old,):
+            return solution
+        # In NumPy, since JAX would compile for each length.
+        widths = [(0, max(new - old, 0) * (k == axis)) for k in range(y.ndim)]
+        y = np.pad(y, widths) if new > old else np.asarray(y).take(np.arange(new), axis)
+        multipliers = solution.multipliers._replace(c=jax.device_put(y))
+        return dataclasses.replace(solution, multipliers=multipliers)
+
+    def trimmed(self, solution: Solution) -> Solution:
+        """Without the rows that `solve` adds."""
+        return self.resized(solution, self._size, len(self.data.y))
+
     def residuals(self, like: Any) -> Residuals:
-        """Weighted and scaled, as a function of flat parameters."""
+        """Weighted and scaled, as a function of flat parameters. Added rows are zero."""
         return self._rows(_residuals, like)
 
     def constraint(self, name: str, like: Any) -> Residuals:
@@ -94,10 +115,18 @@ class Regression(NamedTuple):
         given, bounds = self._arguments(0.5, None, True), self.options["bounds"]
         return Residuals(*prepare(None, function, like, args=(given,), bounds=bounds))
 
+    @property
+    def _size(self) -> int:
+        return padded_size(len(self.data.y)) if self.rowwise else len(self.data.y)
+
     def _arguments(self, quantile: Any, weights: Any, exact: bool) -> "_Arguments":
+        data, rows = self.data, len(self.data.y)
+        factors = self.factors(data.weights if weights is None else weights)
+        if self._size > rows:
+            index = np.arange(self._size)
+            data, factors = data.rows(index % rows), factors[index % rows] * (index < rows)
         return _Arguments(
-            self.model, self.calling, self.options["eq"], self.options["ineq"], *self.data[:2],
-            self.factors(self.data.weights if weights is None else weights),
+            self.model, self.calling, self.options["eq"], self.options["ineq"], *data[:2], factors,
             float(exact) if self.loss == "squares" else quantile,
         )  # fmt: skip
 

@@ -5,13 +5,11 @@ Later ones redraw a few parameters of the best answers so far, so that a model o
 such as peaks or waves, can find them one at a time.
 """
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..._derivatives.flat import FlatProblem
 from ..._inputs.layout import Layout, vector
 from ..._iteration.state import Status
 from ..._program.residuals import Residuals
@@ -19,7 +17,7 @@ from ..._solution import Solution
 from .candidates import Drawer
 from .identify import linearised
 from .regression import SAME, Regression, is_success
-from .screen import PROBES, linear_parameters, screened
+from .screen import linear_parameters, screened
 
 CANDIDATES = 1024  # in one screen
 FIRST_SCREENS = 3
@@ -30,7 +28,7 @@ PARENTS = 3
 STEPS = 50  # For each solve. The best ones then go on.
 FINALISTS = 3
 GAIN = 1e-3  # Losses within this share of each other count as one basin.
-TALL, SAMPLE = 2000, 1000  # rows
+TALL, SAMPLE = 2048, 1024  # rows
 SCREEN_ENTRIES = 2**24  # The most residuals in one screen.
 FEASIBLE = 0.4  # The violation that an unfinished solve may have, as a power of eps.
 
@@ -48,7 +46,7 @@ def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -
     if not regression.has_room(len(start)):
         return first
     own = _trial(start, first)
-    sample = _sampled(regression, layout, own)
+    sample = _sampled(regression)
     quiet = {key: value for key, value in sample.options.items() if key not in _SHOWN}
     quiet["max_steps"] = min(STEPS, quiet.get("max_steps", STEPS))
     trials = _explore(sample._replace(options=quiet), quantile, layout, own)
@@ -168,24 +166,10 @@ def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Tri
     return min(basin, key=oddness)
 
 
-def _sampled(regression: Regression, layout: Layout, own: _Trial) -> Regression:
-    """Some of the rows of tall data, if the model treats each row alone. It may use `x.mean()`."""
+def _sampled(regression: Regression) -> Regression:
+    """Some of the rows of tall data, from every part of them."""
     rows = len(regression.data.y)
-    if rows <= TALL:
+    if rows <= TALL or not regression.rowwise:
         return regression
-    index = ((np.arange(SAMPLE) + np.random.default_rng(0).random(SAMPLE)) * rows / SAMPLE).astype(
-        int
-    )
-    sample = regression._replace(data=regression.data.rows(index))
-    like = layout.unflatten(own.start)
-    whole = regression.residuals(like)
-    with contextlib.suppress(Exception):  # It may close over an array as long as the data.
-        part, agreed = sample.residuals(like), 0
-        for x in Drawer.of(sample.data, own.start, whole.box).fresh(PROBES):
-            values = whole.run(FlatProblem.rows, x).reshape(rows, -1)[index].ravel()
-            if not np.allclose(part.run(FlatProblem.rows, x), values, equal_nan=True):
-                return regression
-            agreed += np.isfinite(values).any()
-        if agreed:
-            return sample
-    return regression
+    places = (np.arange(SAMPLE) + np.random.default_rng(0).random(SAMPLE)) * rows / SAMPLE
+    return regression._replace(data=regression.data.rows(places.astype(int)))

@@ -37,6 +37,8 @@ class Lifted(NamedTuple):
 
 def plan_of(functions: Functions) -> Plan:
     inputs = [VARIABLE] + [Fact()] * (len(functions.jaxpr.invars) - 1)
+    if functions.magnitudes:
+        inputs[-1] = Fact(sign=1)
     c, eq, ineq = (len(layout.shapes) for layout in functions.outputs)
     uses = [Use(Path.AFFINE, 1)] + [Use(Path.APART)] * (c + eq) + [Use(Path.STRAIGHT, 1)] * ineq
     return Plan(Facts(functions.jaxpr, inputs), [{use} for use in uses])

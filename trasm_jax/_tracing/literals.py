@@ -1,0 +1,119 @@
+"""Make parameters of the numbers that are written in a program, so that they need no compilation.
+
+A number stays where a later pass reads it. Kinks are classed by signs, zeros and exponents, so in a
+program with kinks only magnitudes are taken out. A sparsity pattern may follow from any arithmetic
+on constants, so for a sparse problem only those that meet x directly are.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from .._versions.varying import unchecked
+from .functions import Functions
+from .inline import evaluate
+from .kinks.facts import literal
+from .kinks.operations import KINKS, scan_parts
+from .walk import apply, nested, opened, primitives
+
+MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
+ARITHMETIC = ("add", "sub", "mul", "div")
+
+Place = tuple[int, int]  # an operation's id, and which of its operands
+
+
+def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]]:
+    """The functions with one more parameter, and its value. Without numbers, there is none."""
+    jaxpr, dtype = functions.jaxpr, functions.dtype
+    kinked = bool(KINKS.keys() & primitives(jaxpr))
+    found = dict(_numbers(jaxpr, dtype, kinked, sparse))
+    if not 0 < len(found) <= MOST:
+        return functions, []
+    index = {place: k for k, place in enumerate(found)}
+
+    def run(x: Array, *parameters: Array) -> list[Any]:
+        def number(place: Place) -> Array:
+            value = lax.index_in_dim(parameters[-1], index[place], keepdims=False)
+            return -value if kinked and found[place] < 0 else value
+
+        def rule(equation: Any, operands: list[Any]) -> list[Any]:
+            places = [(id(equation), k) for k in range(len(operands))]
+            operands = [number(p) if p in found else v for p, v in zip(places, operands, strict=True)]
+            if equation.primitive.name == "div" and places[1] in found:
+                return [lax.mul(*operands)]
+            if _is_open(equation) and not sparse:
+                return _rerun(equation, operands, rule)
+            return apply(equation, operands)
+
+        return evaluate(jaxpr, [x, *parameters[:-1]], rule)
+
+    values = np.array([*found.values()], dtype)
+    types = [*(var.aval for var in jaxpr.invars), jax.ShapeDtypeStruct(values.shape, dtype)]
+    with unchecked():
+        program = jax.make_jaxpr(run)(*types)
+    if program.consts:
+        return functions, []
+    general = dataclasses.replace(functions, jaxpr=program.jaxpr, magnitudes=kinked)
+    return general, [np.abs(values) if kinked else values]
+
+
+def _numbers(jaxpr: Any, dtype: Any, kinked: bool, sparse: bool) -> Iterator[tuple[Place, float]]:
+    """A divisor is inverted, as XLA would do, so that no guard takes it for a possible zero."""
+    moving = {id(jaxpr.invars[0])}
+    for equation in jaxpr.eqns:
+        name, moves = equation.primitive.name, any(id(a) in moving for a in equation.invars)
+        moving.update(id(var) for var in equation.outvars if moves)
+        if sparse and not (moves and name in (*ARITHMETIC, "max", "min")):
+            continue
+        for inner in nested(equation) if _is_open(equation) else ():
+            yield from _numbers(opened(inner)[0], dtype, kinked, sparse)
+        for k, atom in enumerate(equation.invars):
+            value = literal(atom)
+            if value is None or atom.aval.dtype != dtype:
+                continue
+            if value == 0 and (kinked or sparse or name not in ARITHMETIC):
+                continue
+            if (name, k) == ("pow", 1) and (kinked or 2 * value in range(-4, 9)):
+                continue  # XLA has quicker code for the usual exponents.
+            with np.errstate(all="ignore"):
+                value = 1 / dtype.type(value) if (name, k) == ("div", 1) else value
+            if np.isfinite(value):
+                yield (id(equation), k), float(value)
+
+
+def _is_open(equation: Any) -> bool:
+    """Whether it is a loop or a branch that `_rerun` can build again."""
+    name, settings = equation.primitive.name, equation.params
+    if name == "while":  # Under `vmap`, its test has an entry for each member.
+        return not opened(settings["cond_jaxpr"])[0].outvars[0].aval.shape
+    return name == "scan" or (name == "cond" and not settings.get("branches_platforms"))
+
+
+def _rerun(equation: Any, operands: list[Any], rule: Any) -> list[Any]:
+    """Through JAX's own functions, which let the programs inside close over the new parameter."""
+    name, settings = equation.primitive.name, equation.params
+    if name == "cond":
+        branches = [lambda *v, b=b: evaluate(b, v, rule) for b in settings["branches"]]
+        return lax.switch(operands[0], branches, *operands[1:])
+    if name == "while":
+        first, last = np.cumsum([settings["cond_nconsts"], settings["body_nconsts"]])
+        return lax.while_loop(
+            lambda carry: evaluate(settings["cond_jaxpr"], operands[:first] + carry, rule)[0],
+            lambda carry: evaluate(settings["body_jaxpr"], operands[first:last] + carry, rule),
+            operands[last:],
+        )
+    carried, returned = scan_parts(equation)
+
+    def step(carry: list[Any], each: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = evaluate(settings["jaxpr"], [*operands[: carried.start], *carry, *each], rule)
+        return results[returned], results[returned.stop :]
+
+    carry, stacked = lax.scan(
+        step, operands[carried], operands[carried.stop :], settings["length"],
+        reverse=settings["reverse"], unroll=settings["unroll"],
+    )  # fmt: skip
+    return [*carry, *stacked]
