@@ -75,7 +75,9 @@ def boxed_step(
         curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
         room = jnp.sqrt(radius**2 - inner(normal, normal))
-        tangent, shift = solve_subproblem(pencil, room, plan.shift, noise=noise, valleys=hints.valleys)
+        tangent, shift = solve_subproblem(
+            pencil, room, plan.shift, noise=noise, valleys=hints.valleys
+        )
 
         held = plan.pinned & (value == 0)
         step = model.steady(normal + tangent, held)

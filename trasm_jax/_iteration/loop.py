@@ -16,6 +16,7 @@ from . import penalty, record
 from .acceptance import judge
 from .boxed import Hints, boxed_step
 from .centred import search, turns
+from .centred.first import started
 from .centred.newton import centred_step
 from .centred.pairs import Pairs
 from .correction import propose
@@ -27,7 +28,6 @@ from .sampling import draws, sampled_step
 from .state import RUNNING, Centre, Options, Phase, Problem, State, Status
 from .stopping import Progress, assess
 
-CENTRED = Phase.STARTING, Phase.CENTRING
 # The scaling of l1 terms makes any gradient look as small as one beside a valley of minima. So with
 # them, the first steps are always the subproblem's own.
 EARLY = 10
@@ -57,7 +57,7 @@ def _advance_by_turns(problem: Problem, options: Options, tol: Array, state: Sta
     pairs = Pairs.of(problem)
 
     def new_step(state: State) -> State:
-        model, centring = linearise(problem, state, True), _is_in(state, *CENTRED)
+        model, centring = linearise(problem, state, True), ~_is_in(state, Phase.OVER)
         centre, step = lax.cond(
             centring,
             lambda: _find_centred_step(pairs, state, model, tol),
@@ -75,7 +75,7 @@ def _advance_by_turns(problem: Problem, options: Options, tol: Array, state: Sta
             return _decide(problem, model, step, *planned)
 
         # Only a step from a ripe point has put variables on their bounds.
-        early = centring & (centre.ripe < 2) & (state.status == RUNNING)
+        early = centring & (centre.ripe <= (state.steps > 0)) & (state.status == RUNNING)
         return lax.cond(early, lambda: state._replace(course=follow(problem, state)), tested)
 
     state, accepted = _take_step(problem, options, state)
@@ -83,9 +83,9 @@ def _advance_by_turns(problem: Problem, options: Options, tol: Array, state: Sta
     return turns.next_turn(pairs, lax.cond(searching, lambda state: state, new_step, state))
 
 
-def _is_in(state: State, *phases: int) -> Array:
+def _is_in(state: State, phase: int) -> Array:
     assert state.centre is not None
-    return jnp.isin(state.centre.phase, jnp.array(phases, jnp.int32))
+    return state.centre.phase == phase
 
 
 def _take_step(problem: Problem, options: Options, state: State) -> tuple[State, Array]:
@@ -130,7 +130,7 @@ def _find_centred_step(pairs: Pairs, state: State, model: Model, tol: Array) -> 
     old = state.centre
     assert old is not None
     first = _is_in(state, Phase.STARTING)
-    centre = lax.cond(first, lambda: turns.started(pairs, state, old, model), lambda: old)
+    centre = lax.cond(first, lambda: started(pairs, state, old, model), lambda: old)
     hessian_for = partial(_hessian, pairs.problem, state, model)
     return centred_step(pairs, state, centre, model, hessian_for, tol)
 

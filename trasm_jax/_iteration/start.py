@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .acceptance import first_radius
-from .centred.turns import blank_centre, is_centred
+from .centred.first import blank_centre
+from .centred.turns import is_centred
 from .flat import first_course
 from .state import (
     RUNNING,
@@ -70,11 +71,11 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         closest=x,
         closest_measures=jnp.full(3, jnp.inf, x.dtype),
     )
-    blank = problem.blank(x)
+    y, blank = jnp.where(jnp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)
     return State(
         point=blank,
-        multipliers=jnp.where(jnp.isfinite(y), y, 0),
+        multipliers=y,
         trial=Trial(x, zero, zero, zero, zero, zero, jnp.bool_(True)),
         radius=zero + first_radius(n),
         units=Units(memory[:n], memory[:n], memory[n], jnp.ones_like(x), zero),

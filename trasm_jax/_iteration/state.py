@@ -191,7 +191,7 @@ class Course(NamedTuple):
 class Phase:
     """Whose turn it is, in a problem that has both the boxed and the centred step."""
 
-    WAITING, STARTING, CENTRING, OVER = range(4)
+    STARTING, CENTRING, OVER = range(3)
 
 
 class Ray(NamedTuple):
@@ -228,6 +228,7 @@ class Centre(NamedTuple):
     damping: Array  # the least δ of the next step
     setbacks: Array
     ripe: Array  # the steps in a row that were near the end
+    guess: Array | None  # the multipliers of a warm start
 
 
 class History(NamedTuple):

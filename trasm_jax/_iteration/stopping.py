@@ -24,7 +24,7 @@ from jax import Array
 from .._kernels.arrays import divide, epsilon, inner, largest
 from .._kernels.matrix import row_sums
 from .model import ROUNDING, Model, Step
-from .state import Sizes, State
+from .state import Phase, Sizes, State
 from .units import objective, violations
 
 VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
@@ -63,7 +63,7 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     value, least = objective(sizes, state.point), _least_scale(state)
     forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
     feasible = _is_feasible(sizes, state, model, tol)
-    y = _settled(sizes, model, step.multipliers, largest(forces + bending), feasible)
+    y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending), feasible)
     stationarity = _stationarity(state, model, y, forces, bending, least, tol)
 
     rounding = _rounding(state, model)
@@ -114,6 +114,13 @@ def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     # Far from the start, rounding could hide a violation that is plain in the user's units.
     plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_size)
     return (met & (violation <= plain)).all()
+
+
+def _stiffness(state: State, terms: Array) -> Array:
+    """Centring gives redundant rows huge multipliers, so there a typical term is the measure."""
+    if state.centre is None:
+        return largest(terms)
+    return jnp.where(state.centre.phase == Phase.CENTRING, state.centre.stiffness, largest(terms))
 
 
 def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array, feasible: Array) -> Array:

@@ -9,20 +9,30 @@ swamps, and GMRES finds those. The ordering and the symbolic analysis are done o
 """
 
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
-LEAST_PIVOT = 1e-9  # For H, relative to its scale.
-LEAST_SLACK = 1e-12  # For E, relative to the inverse of that scale.
-MAX_REFINEMENTS = 6
-ACCURACY = 1e-11  # Refinement stops at a relative change below this, or one that fails to halve.
 KRYLOV_STEPS = 20
 KRYLOV_ACCURACY = 1e-8  # Relative to the change that refinement left undone.
 ROUNDING = 1e-15
+
+
+class Effort(NamedTuple):
+    """How closely a system is solved."""
+
+    least_pivot: float  # for H, relative to its scale
+    least_slack: float  # for E, relative to the inverse of that scale
+    refinements: int
+    accuracy: float  # Refinement stops at a relative change below this, or one that fails to halve.
+    krylov: bool
+
+
+EXACT = Effort(1e-9, 1e-12, 6, 1e-11, True)
+ROUGH = Effort(1e-10, 1e-14, 3, 1e-6, False)  # for Newton steps, where the next mends any error
 
 Index = tuple[np.ndarray, np.ndarray]
 
@@ -49,16 +59,18 @@ class SaddleSystem:
         self._values: list[np.ndarray] = []
         self._diagonal, self._kept = np.zeros(n + m), np.zeros(m, bool)
         self._definite = False
+        self._effort: Any = None
         self._lock = threading.Lock()
 
-    def solve(self, right: Any, scale: Any, *values: Any) -> np.ndarray:
+    def solve(self, effort: Effort, right: Any, scale: Any, *values: Any) -> np.ndarray:
         """The solution, or NaN unless H + AᵀE⁻¹A is positive definite.
 
         `values` are A's entries, the weights, a diagonal for H, and H's other entries.
         """
         right, arrays = np.asarray(right), [np.asarray(value) for value in (scale, *values)]
         with self._lock, np.errstate(all="ignore"):
-            if not (self._values and all(map(np.array_equal, arrays, self._values))):
+            if not (effort is self._effort and all(map(np.array_equal, arrays, self._values))):
+                self._effort = effort
                 known = self._definite and self._is_stiffer(arrays)
                 self._values = [array.copy() for array in arrays]
                 wide = (array.astype(float, copy=False) for array in arrays)
@@ -97,8 +109,10 @@ class SaddleSystem:
         data = np.concatenate([self._diagonal, hessian[self._upper], entries])
         if not np.isfinite(data).all():
             return False
-        data[: self._n] += np.maximum(0, LEAST_PIVOT * scale - np.abs(diagonal)) * (diagonal >= 0)
-        data[self._n : len(self._diagonal)] = -np.maximum(slack, LEAST_SLACK / scale)
+        data[: self._n] += np.maximum(0, self._effort.least_pivot * scale - np.abs(diagonal)) * (
+            diagonal >= 0
+        )
+        data[self._n : len(self._diagonal)] = -np.maximum(slack, self._effort.least_slack / scale)
         self._matrix.data[:] = data[self._order]
         self._solver.update(self._matrix, upper=True)
         self._matrix.data[self._diagonal_places] = 0
@@ -111,7 +125,7 @@ class SaddleSystem:
             return right
         solution = self._solver.solve(right)
         last, change = self._sizes(solution), self._change(right, solution)
-        for count in range(MAX_REFINEMENTS):
+        for count in range(self._effort.refinements):
             sizes = self._sizes(change)
             if count and not sizes[0] < 0.5 * last[0]:
                 break
@@ -119,11 +133,11 @@ class SaddleSystem:
             # The next change would be smaller by the same factor. A slow mode shows first in λ.
             if (
                 sizes[0] * np.fmin(1, np.fmax(*(sizes / last)))
-                <= ACCURACY * self._sizes(solution)[0]
+                <= self._effort.accuracy * self._sizes(solution)[0]
             ):
                 return solution
             last, change = sizes, self._change(right, solution)
-        if self._sizes(change)[0] > ROUNDING * np.abs(solution).max():
+        if self._effort.krylov and self._sizes(change)[0] > ROUNDING * np.abs(solution).max():
             solution += self._krylov(change, ROUNDING * np.linalg.norm(solution))
         return solution
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._versions.callbacks import from_words, on_host, words
 from .arrays import largest
-from .ldl import SaddleSystem
+from .ldl import EXACT, ROUGH, Effort, SaddleSystem
 from .matrix import PairSolver, Pencil, Solver, row_sums
 
 METRIC_WEIGHT = 1e10  # A stiffer row would add only rounding error to the length of a step.
@@ -80,18 +80,20 @@ class Sparse:
 
         def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
             right = -jnp.concatenate([gradient, offset])
-            solution = _on_host(system, right, scale, self.values, weight, diagonal, hessian.values)
+            solution = _on_host(
+                system, ROUGH, right, scale, self.values, weight, diagonal, hessian.values
+            )
             return solution[: len(gradient)], solution[len(gradient) :]
 
         return solve
 
 
-def _on_host(system: SaddleSystem, right: Array, *values: Array) -> Array:
+def _on_host(system: SaddleSystem, effort: Effort, right: Array, *values: Array) -> Array:
     dtype, sent = right.dtype, [*map(words, (right, *values))]
     shape = jax.ShapeDtypeStruct(sent[0].shape, sent[0].dtype)
 
     def solve(*arrays: Array) -> np.ndarray:
-        solution = system.solve(*(on_host(array, dtype) for array in arrays))
+        solution = system.solve(effort, *(on_host(array, dtype) for array in arrays))
         return solution.view(shape.dtype).reshape(shape.shape)
 
     return from_words(jax.pure_callback(solve, shape, *sent, vmap_method="sequential"), dtype)
@@ -109,7 +111,7 @@ class SparseFactor(NamedTuple):
             return -gradient / self.diagonal, offset
         right, one = -jnp.concatenate([gradient, offset]), jnp.ones((), gradient.dtype)
         values = (self.matrix.values, self.weight, self.diagonal, gradient[:0])
-        solution = _on_host(self.matrix.pattern.system(None), right, one, *values)
+        solution = _on_host(self.matrix.pattern.system(None), EXACT, right, one, *values)
         return solution[: len(gradient)], solution[len(gradient) :]
 
     def pencil(
@@ -126,7 +128,7 @@ class SparseFactor(NamedTuple):
             def solve(v: Array) -> Array:
                 right = jnp.pad(v, (0, len(weight)))
                 values = (matrix.values, weight, total, hessian.values)
-                return _on_host(system, right, scale, *values)[: len(v)]
+                return _on_host(system, EXACT, right, scale, *values)[: len(v)]
 
             return solve
 

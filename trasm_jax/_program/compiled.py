@@ -31,7 +31,9 @@ class Compiled:
 
     def __init__(self, function: Callable, outermost: bool = False) -> None:
         """Only a function that is never called under a transformation can have compiler options."""
-        self._jitted: Any = jax.jit(function, compiler_options=quick_options() if outermost else None)
+        self._jitted: Any = jax.jit(
+            function, compiler_options=quick_options() if outermost else None
+        )
         self._used = 0
 
     def __call__(self, *arguments: Any) -> Any:

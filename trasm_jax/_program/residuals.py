@@ -33,6 +33,8 @@ class Residuals(NamedTuple):
         def with_problem(parameters: Any, bounds: Any, *arrays: Any) -> Any:
             return partial(function, **fixed)(program.problem(parameters, bounds), *arrays)
 
-        compiled = program.once((function, *fixed.items()), lambda: Compiled(with_problem, outermost=True))
+        compiled = program.once(
+            (function, *fixed.items()), lambda: Compiled(with_problem, outermost=True)
+        )
         results = compiled(self.inputs.parameters, self.inputs.bounds, *arrays)
         return jax.tree.map(np.asarray, results)

@@ -42,7 +42,9 @@ def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.
 
         def rule(equation: Any, operands: list[Any]) -> list[Any]:
             places = [(id(equation), k) for k in range(len(operands))]
-            operands = [number(p) if p in found else v for p, v in zip(places, operands, strict=True)]
+            operands = [
+                number(p) if p in found else v for p, v in zip(places, operands, strict=True)
+            ]
             if equation.primitive.name == "div" and places[1] in found:
                 return [lax.mul(*operands)]
             if _is_open(equation) and not sparse:

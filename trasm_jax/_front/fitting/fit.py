@@ -120,7 +120,9 @@ def _fitted(
 
     solution = jax.vmap(from_p0)(quantile) if quantile.ndim else from_p0(float(quantile))
     searched = [False] * quantile.size
-    result = FitResult(regression.trimmed(solution), quantile, regression, _shaped(searched, quantile))
+    result = FitResult(
+        regression.trimmed(solution), quantile, regression, _shaped(searched, quantile)
+    )
     firsts = members(quantile, solution)
     may_search = search == "auto" and Layout.of(start.params).size <= MAX_SEARCHED
     found = []
@@ -133,7 +135,9 @@ def _fitted(
         return result
     found = [dataclasses.replace(best, _cause=of_a_fit(best._cause)) for best in found]
     solution = jax.tree.map(lambda *parts: jnp.stack(parts), *found) if quantile.ndim else found[0]
-    return FitResult(regression.trimmed(solution), quantile, regression, _shaped(searched, quantile))
+    return FitResult(
+        regression.trimmed(solution), quantile, regression, _shaped(searched, quantile)
+    )
 
 
 def _shaped(flags: list[bool], quantile: np.ndarray) -> Any:

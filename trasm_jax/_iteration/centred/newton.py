@@ -29,6 +29,7 @@ MAX_SHIFTS = 20
 BOUNDARY = 0.99  # A step goes at least this share of the way to where a slack would vanish.
 FIRM = -0.25  # A row is surely active if 1/D over the stiffness is above eps to this power.
 ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
+LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 NEAR = 0.5  # The stopping test may hold once the residuals are under tol to this power.
 
 
@@ -156,7 +157,10 @@ def _predict_and_correct(system: _System, solve: Callable, blank: _Direction) ->
     def once(solves: Array, last: _Direction) -> tuple[Array, _Direction]:
         primal, dual = pairs.room(slack, last.slack, 1.0), pairs.room(price, last.price, 1.0)
         left = divide(inner(slack + primal * last.slack, price + dual * last.price), gap)
-        aim = jnp.maximum(jnp.minimum(left, 1) ** 2 * gap, epsilon(gap) * system.scale) / count
+        aim = (
+            jnp.maximum(jnp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
+            / count
+        )
         trusted = jnp.minimum(primal, dual) * last.slack * last.price
         centring, second = choose(
             solves == 1, (aim, trusted), (last.centring, jnp.zeros_like(slack))

@@ -32,9 +32,9 @@ def trial_point(pairs: Pairs, state: State, centre: Centre) -> Array:
 
 
 def violation(pairs: Pairs, centre: Centre, point: Point, slack: Array) -> Array:
-    """The mean residual of the constraints, each over its first size."""
+    """The residuals, each over its first size, for each constraint. A warm bound has one too."""
     sizes = pairs.problem.sizes
-    own = (pairs.residual(point, slack) / centre.size)[sizes.terms : sizes.m]
+    own = (pairs.residual(point, slack) / centre.size)[sizes.terms :]
     return jnp.abs(own).sum() / max(sizes.constraints, 1)
 
 

@@ -1,0 +1,97 @@
+"""The first slacks and prices of the centred step, cold or warm."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._kernels.arrays import divide, epsilon, inner, norm
+from .. import penalty
+from ..model import Model
+from ..state import Centre, Phase, Problem, Ray, State
+from ..units import objective_slopes
+from .pairs import Pairs
+from .search import violation
+
+FAR = 10.0  # A slack of more than this many units starts with a lower price.
+LEAST = 0.01  # A first slack is at least this share of the typical one, and that of a unit.
+WORSE = 10.0  # The violation may rise to this multiple of its first value, or to LEAST.
+WARM = 0.1  # A warm start's μ, over the size of its residuals.
+
+
+def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
+    zero, rows = jnp.zeros((), x.dtype), jnp.zeros_like(multipliers)
+    slack, none = jnp.zeros(len(Pairs.of(problem).live), x.dtype), jnp.int32(0)
+    ray = Ray(jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0)
+    numbers, guess = [zero] * 6, multipliers if warm else None
+    return Centre(
+        jnp.int32(Phase.STARTING), slack, slack, rows, rows, ray, x, *numbers, none, none, guess
+    )
+
+
+def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
+    sizes, point, value = pairs.problem.sizes, state.point, pairs.values(state.point)
+    size, force = jnp.maximum(model.norm, LEAST * jnp.abs(value)), _force(pairs.problem, state)
+    unit, room = pairs.spread(size), -pairs.signed(pairs.spread(value))
+    if centre.guess is None:
+        slack, price, y = _cold(pairs, room, unit, force)
+    else:
+        slack, price, y = _warm(pairs, model, room, unit, force, centre.guess)
+    centre = centre._replace(
+        phase=jnp.int32(Phase.CENTRING),
+        slack=jnp.where(pairs.live, slack, 1),
+        price=jnp.where(pairs.live, price, 0),
+        multipliers=y,
+        size=size,
+        origin=point.x,
+        first_merit=penalty.merit(sizes, state.penalty, point),
+    )
+    tolerated = jnp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
+    return centre._replace(tolerated=tolerated)
+
+
+def _force(problem: Problem, state: State) -> Array:
+    """The objective's typical slope in one variable, within a unit of x."""
+    n, unit = problem.sizes.n, state.units.x
+    bending = jnp.abs(problem.curvature(state.point.x, unit)[0]) / n
+    force = norm(objective_slopes(problem.sizes, state.point) * unit) / n**0.5
+    force += jnp.where(jnp.isfinite(bending), LEAST * bending, 0)
+    return jnp.where(force > 0, force, 1)
+
+
+def _mean(v: Array, chosen: Array) -> Array:
+    return divide(jnp.where(chosen, jnp.abs(v), 0).sum(), chosen.sum().astype(v.dtype))
+
+
+def _cold(pairs: Pairs, room: Array, unit: Array, force: Array) -> tuple[Array, Array, Array]:
+    """Slacks of the rows' typical size, with prices that could balance the objective."""
+    index = jnp.arange(len(room)) - 2 * pairs.problem.sizes.terms
+    is_inequality = (index >= 0) & (index < pairs.problem.sizes.inequalities)
+    pad = _mean(room, pairs.is_term)
+    pad = jnp.where(pad > 0, pad, LEAST * _mean(unit, pairs.is_term))
+    typical = unit * jnp.maximum(_mean(room / unit, is_inequality), LEAST)
+    slack = jnp.where(room > 0, jnp.maximum(room, is_inequality * LEAST * typical), typical)
+    slack = jnp.where(pairs.is_term, jnp.maximum(room, 0) + pad, slack)
+    price = jnp.where(pairs.is_term, 1, force / jnp.maximum(unit, slack / FAR))
+    return slack, price, pairs.collect(pairs.signed(price))
+
+
+def _warm(
+    pairs: Pairs, model: Model, room: Array, unit: Array, force: Array, guess: Array
+) -> tuple[Array, Array, Array]:
+    """The old ones, moved from zero in proportion to how far they now are from a solution."""
+    kinds, eps = pairs.problem.sizes.kinds(len(guess)), epsilon(force)
+    slack = jnp.maximum(room, 0)
+    price = jnp.maximum(pairs.is_term + pairs.signed(pairs.spread(guess)), 0)
+    dual = model.rows.combine(model.gradient, guess * model.norm)
+    unmet = jnp.where(kinds.equality, jnp.abs(model.value), jnp.maximum(model.value, 0))
+    error = jnp.abs(dual).mean() + force * _mean(unmet, jnp.asarray(kinds.constraint))
+    gap = inner(slack, price) / jnp.maximum(pairs.live.sum(), 1)
+    centring = jnp.maximum(gap + WARM * error, eps * force)
+
+    # Where both are small, each gets the root of μ in its own units.
+    least = unit * jnp.sqrt(centring / force)
+    price = jnp.maximum(price, centring / jnp.maximum(slack, least))
+    slack = jnp.where(pairs.is_term, slack + centring, jnp.maximum(slack, centring / price))
+    # The two prices of an l1 term add up to 2.
+    price *= jnp.where(pairs.is_term, 2 / pairs.spread(pairs.collect(price)), 1)
+    y = pairs.collect(pairs.signed(price)) / jnp.where(kinds.term, 2, 1)
+    return slack, price, jnp.where(kinds.equality, guess, y)
