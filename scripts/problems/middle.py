@@ -68,7 +68,5 @@ def chebyshev(degree: int, points: int = 2000) -> Case:
     return Case("chebyshev", np.zeros(degree + 2), lambda x: x[-1], ineq=excess)
 
 
-FAMILIES = {
-    build.__name__: build for build in (portfolio, pendulum, neuron, classifier, chebyshev)
-}
+FAMILIES = {build.__name__: build for build in (portfolio, pendulum, neuron, classifier, chebyshev)}
 SIZES = dict.fromkeys(FAMILIES, (60, 240)) | {"chebyshev": (8, 20)}  # in the benchmark

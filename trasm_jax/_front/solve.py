@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._program.advice import suggest_sparse
 from .._program.prepare import prepare
 from .._solution import Solution
 
@@ -59,4 +60,5 @@ def solve(
         tol=tol, max_steps=max_steps, warm_start=warm_start, sparse=sparse, history=history,
         verbose=verbose,
     )  # fmt: skip
+    suggest_sparse(program, inputs)
     return program.solve(inputs)

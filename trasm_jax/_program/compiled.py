@@ -30,7 +30,7 @@ class Compiled:
     """A `jax.jit` function whose code is freed when others have been used more recently."""
 
     def __init__(self, function: Callable, outermost: bool = False) -> None:
-        """Only a function that is never called under a transformation can have compiler options."""
+        """JAX allows compiler options only if it is never called under a transformation."""
         self._jitted: Any = jax.jit(
             function, compiler_options=quick_options() if outermost else None
         )

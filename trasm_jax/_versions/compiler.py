@@ -22,8 +22,6 @@ def quick_options() -> dict[str, Any]:
     """Those that this XLA knows, and that the user has not set."""
     if jax.default_backend() != "cpu":
         return {}
-    if "TJ" in os.environ:
-        return eval(os.environ["TJ"])
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: v for name, v in QUICK.items() if name not in flags and _is_known(name, v)}
 

@@ -112,7 +112,7 @@ class SparseStorage:
 
 def _missed(matrix: Sparse, times: Callable, exact: Callable[[Array], Array], size: int) -> Array:
     """A pattern with an entry missing must not lead to a false success. One product shows it."""
-    probe = 2 + jnp.sin(jnp.arange(size, dtype=matrix.values.dtype))
+    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 3, size), matrix.values.dtype)
     terms, slack = times(matrix.map(jnp.abs), probe), epsilon(probe) ** 0.4
     error = jnp.abs(times(matrix, probe) - exact(probe))
     return jnp.where(error > slack * (terms + slack * largest(terms)), error, 0)

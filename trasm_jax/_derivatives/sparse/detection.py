@@ -4,6 +4,7 @@ asdex follows dependencies through the traced program and evaluates nothing, so 
 for every x and all `args`.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from scipy import sparse
 from ..._inputs.memory import available_bytes
 from ..._tracing.inline import evaluate, without_calls
 from ..._tracing.posed import Posed
+from ..._tracing.walk import primitives
 from ..._versions.asdex import asdex
 from ..modes import Modes
 from .pattern import Sparsity, entries, is_known
@@ -25,6 +27,17 @@ BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
 SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
 QUICK_ENTRIES = 10**7  # More take minutes to detect, which only a sparse pattern repays:
 MAX_FILL = 0.1  # one with at most this share of its entries.
+NOTICED = 10**5  # From this many entries, a pattern that a chain fills is worth a warning.
+CHAINS = {"cumsum", "cumprod", "cumlogsumexp", "scan"}
+CHAIN_CURE = (
+    "A long {} makes each result depend on every earlier variable. Make the running values s "
+    "variables too, and tie each to the last: eq = s[1:] - (s[:-1] + u[1:]) for a sum of u, or "
+    "s[1:] - jax.vmap(step)(s[:-1], u[1:]) for a scan. Add up short windows directly. "
+)
+OTHER_CURES = (
+    "Give a long sum inside a nonlinear function its own variable, tied to it by eq. Close over "
+    "index arrays rather than passing them in args. "
+)
 ADVICE = "Pass the pattern with sparse=Sparsity(jacobian=..., hessian=...), or use sparse=False."
 
 
@@ -33,7 +46,7 @@ def find_patterns(
 ) -> tuple[Any, Any]:
     """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
     n, m = functions.sizes.n, functions.sizes.m
-    parameters = constants + numbers
+    parameters, chains = constants + numbers, sorted(CHAINS & primitives(functions.user.jaxpr))
     known = {k: np.asarray(v) for k, v in enumerate(constants) if is_known(v)}
     unknown = {k: _zeros(v) for k, v in enumerate(parameters) if k not in known}
 
@@ -54,7 +67,7 @@ def find_patterns(
         matrix = getattr(given, name)
         if matrix is None:
             x, y = np.zeros(n, functions.dtype), np.zeros(m, functions.dtype)
-            return _detect(name, function, height, x, y, unknown)
+            return _detect(name, function, height, chains, x, y, unknown)
         if np.shape(matrix) != (height, n):
             raise ValueError(
                 f"sparse.{name} must have shape {(height, n)}, not {np.shape(matrix)}."
@@ -70,24 +83,28 @@ def _zeros(value: Any) -> Array:
         return jnp.zeros(jnp.shape(value), jax.typeof(value).dtype)
 
 
-def _detect(name: str, function: Callable, height: int, x: np.ndarray, *rest: Any) -> Any:
+def _detect(
+    name: str, function: Callable, height: int, chains: list[str], x: np.ndarray, *rest: Any
+) -> Any:
     shape = (height, len(x))
     if not height:
         return sparse.csr_array(shape, dtype=bool)
     room = min(available_bytes() / BYTES_PER_ENTRY, max(QUICK_ENTRIES, MAX_FILL * height * len(x)))
-    if height * len(x) > room:
+    if height * len(x) > (min(room, NOTICED) if chains else room):
         chosen = np.linspace(0, len(x) - 1, SAMPLE).astype(int)
 
         def of_sample(z: Array, x: Array, *rest: Any) -> Array:
             return function(x.at[chosen].set(z), *rest)
 
         counts = np.bincount(_trace(name, of_sample, x[chosen], x, *rest).cols, minlength=SAMPLE)
-        if np.median(counts) * len(x) > room:
-            raise ValueError(
-                f"sparse=True, but the {name} looks dense. Give a long sum inside a nonlinear "
-                "function its own variable, tied to it by eq. Add up short windows directly, not "
-                "by cumsum. Close over index arrays rather than passing them in args. " + ADVICE
-            )
+        typical = np.median(counts)
+        complaint = f"sparse=True, but the {name} looks dense. " + (
+            CHAIN_CURE.format(" or ".join(chains)) if chains else OTHER_CURES
+        )
+        if typical * len(x) > room:
+            raise ValueError(complaint + ADVICE)
+        if chains and typical > MAX_FILL * height:
+            warnings.warn(complaint, stacklevel=8)
     found = _trace(name, function, x, *rest)
     return sparse.csr_array((np.ones(found.nnz, bool), (found.rows, found.cols)), shape)
 

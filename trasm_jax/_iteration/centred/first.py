@@ -49,11 +49,12 @@ def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
 
 
 def _force(problem: Problem, state: State) -> Array:
-    """The objective's typical slope in one variable, within a unit of x."""
+    """The objective's typical slope in one variable. Where it is level, its curvature tells."""
     n, unit = problem.sizes.n, state.units.x
     bending = jnp.abs(problem.curvature(state.point.x, unit)[0]) / n
     force = norm(objective_slopes(problem.sizes, state.point) * unit) / n**0.5
-    force += jnp.where(jnp.isfinite(bending), LEAST * bending, 0)
+    bending = jnp.where(jnp.isfinite(bending), bending, 0)
+    force = jnp.where(force > 0, force + LEAST * bending, bending)
     return jnp.where(force > 0, force, 1)
 
 

@@ -1,0 +1,178 @@
+"""The centred step keeps the promises of the boxed one. Answers are judged apart from the status."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, slow
+from judge import Judge, lagrangian_gradient
+from problems import awkward, large, middle, paper
+from scipy.optimize import linprog
+
+import trasm_jax
+from trasm_jax import Status, solve
+from trasm_jax._program.prepare import prepare
+
+N = 6
+BOX = np.full(N, -2.0), np.full(N, 2.0)
+
+
+def program(seed):
+    rng = np.random.default_rng(seed)
+    shapes = dict(g=N, C=(5, N), d=5, E=(2, N), G=(4, N))
+    data = {key: rng.normal(size=shape) for key, shape in shapes.items()}
+    inside = rng.uniform(-1, 1, N)
+    return data | dict(e=data["E"] @ inside, h=data["G"] @ inside + 0.3, H=np.zeros((N, N)))
+
+
+def objective(x, p):
+    return p["g"] @ x + x @ p["H"] @ x / 2
+
+
+FUNCTIONS = dict(
+    f=objective,
+    c=lambda x, p: p["C"] @ x - p["d"],
+    eq=lambda x, p: p["E"] @ x - p["e"],
+    ineq=lambda x, p: p["G"] @ x - p["h"],
+)
+
+
+def centred(p, bounds=BOX, **options):
+    return solve(**FUNCTIONS, x0=np.zeros(N), bounds=bounds, args=(p,), method="centred", **options)
+
+
+def only(**parts):
+    """The same shapes, with every other row void."""
+    return jax.tree.map(np.zeros_like, program(0)) | {"h": np.ones(4)} | parts
+
+
+def test_random_linear_programs_agree_with_linprog():
+    for seed in range(30):
+        p, t = program(seed), -np.eye(5)
+        rows = np.block([[p["C"], t], [-p["C"], t], [p["G"], np.zeros((4, 5))]])
+        known = linprog(
+            np.r_[p["g"], np.ones(5)], rows, np.r_[p["d"], -p["d"], p["h"]],
+            np.c_[p["E"], np.zeros((2, 5))], p["e"], [(-2, 2)] * N + [(0, None)] * 5,
+        )  # fmt: skip
+        found = centred(p)
+        assert found.success and found.steps <= 25
+        close((found.x, found.multipliers.ineq), (known.x[:N], -known.ineqlin.marginals[10:]))
+        np.testing.assert_array_equal(np.abs(found.x) == 2, np.abs(known.x[:N]) == 2)
+        assert (found.multipliers.ineq[known.ineqlin.residual[10:] > 1e-4] == 0).all()
+
+
+def test_a_saddle_is_left():
+    found = centred(only(H=np.diag([1.0, 1, 1, 1, 1, -1])))
+    assert found.success
+    close(found.objective, -2)
+
+
+def test_a_saddle_behind_barely_active_bounds_is_left():
+    """Gould and Toint's example, in which the central path leads to the saddle at zero."""
+    z = np.eye(N)[0] - 1 / N
+    hessian = np.eye(N) - 1.5 * np.outer(z, z) / (z @ z)
+    found = centred(only(H=hessian), bounds=(0 * BOX[0], BOX[1]))
+    assert found.success and objective(np.asarray(found.x), only(H=hessian)) < -0.4
+
+
+def test_infeasible_and_unbounded_problems_are_named():
+    wall = np.eye(N)[:1] * [[1], [-1], [0], [0]]
+    assert centred(only(G=wall, h=np.array([-1.0, -1, 1, 1]))).status == Status.INFEASIBLE
+    assert centred(only(g=-np.ones(N)), (BOX[0], np.inf + BOX[1])).status == Status.UNBOUNDED
+
+
+def test_a_variable_that_nothing_holds_does_not_run_away():
+    found = centred(only(g=np.eye(N)[0]), (0 * BOX[0], np.inf + BOX[1]))
+    assert found.success and found.x[0] == 0 and found.x.max() < 100
+
+
+def test_a_warm_start_is_cheap():
+    p = program(1) | {"H": np.eye(N)}
+    moved = p | {"g": p["g"] + 1e-3}
+    first, cold = centred(p), centred(moved)
+    again, warm = centred(p, warm_start=first), centred(moved, warm_start=first)
+    close((again.x, warm.x), (first.x, cold.x))
+    assert again.steps <= 1 and warm.success and warm.steps < 0.7 * cold.steps
+
+
+@pytest.mark.slow
+def test_derivatives_and_batches():
+    p = program(2) | {"H": np.eye(N)}
+
+    def answer(k):
+        return centred(p | {"g": k * p["g"]}).x
+
+    ahead, behind = jax.vmap(answer)(jnp.array([1 + 1e-5, 1 - 1e-5]))
+    close(jax.jacfwd(answer)(1.0), (ahead - behind) / 2e-5, 1e-5)
+
+
+@pytest.mark.slow
+def test_nothing_is_evaluated_outside_the_bounds_and_the_history_is_the_users_own():
+    seen = []
+
+    def f(x):
+        jax.debug.callback(seen.append, x)
+        return jnp.max(jnp.abs(x - jnp.arange(4.0))) + jnp.sqrt(x).sum() / 10
+
+    found = solve(f, x0=np.full(4, 5.0), bounds=(0.5, 2), method="centred", history=True)
+    assert found.success and np.min(seen) >= 0.5 and np.max(seen) <= 2
+    path = found.history.x[: found.steps + 1]
+    close(found.history.objective[: found.steps + 1], np.array([f(x) for x in path]))
+    close(found.x, [0.5, 0.5, 1, 2])
+
+
+@pytest.mark.parametrize("name", slow("bard", "rosenbrock_10", *list(awkward.CASES)[::3]))
+def test_small_problems_end_as_with_the_boxed_step(name):
+    case = (paper.CASES | awkward.CASES)[name]
+    boxed, found = (solve(**case.arguments, method=method) for method in ("boxed", "centred"))
+    assert found.status == boxed.status
+    assert not found.success or Judge(case)(found.x).solved
+
+
+@pytest.mark.parametrize("family", ["trend", *slow("rocket", "picture")])
+def test_large_problems_take_few_steps_and_few_callbacks(family, monkeypatch):
+    ldl = pytest.importorskip("trasm_jax._kernels.ldl")
+    calls, on_host = [], ldl.SaddleSystem.solve
+    monkeypatch.setattr(ldl.SaddleSystem, "solve", lambda *a: calls.append(0) or on_host(*a))
+    case = large.build(family, 900)
+    found = solve(**case.arguments, sparse=True)
+    assert found.success and found.steps <= 40 and len(calls) <= 4 * found.steps
+    assert Judge(case).measure(found.x)[1] < 1e-9
+    assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6
+
+
+def test_the_rule_is_chosen_by_size_and_shape():
+    def is_centred(case, **options):
+        program, inputs = prepare(**case.arguments, **options)
+        return jax.eval_shape(program._start, inputs).centre is not None
+
+    assert is_centred(middle.portfolio(60)) and is_centred(middle.chebyshev(8))
+    assert not is_centred(paper.HS71) and not is_centred(middle.portfolio(60), method="boxed")
+    assert not is_centred(middle.portfolio(60), hessian="quasi-newton")
+
+
+def test_a_slow_dense_solve_points_to_sparse_only_if_it_is(monkeypatch):
+    monkeypatch.setattr(trasm_jax._program.program.Program, "solve", lambda *_: None)
+    with pytest.warns(UserWarning, match="sparse=True"):
+        solve(**large.build("control", 400).arguments)
+    with warnings.catch_warnings(action="error"):
+        solve(lambda x: jnp.sum(x) ** 4 + x @ x, x0=np.zeros(1200))
+
+
+@pytest.mark.parametrize("name", ["cumsum", "scan"])
+def test_a_running_total_gets_its_cure(name):
+    def totals(x):
+        return (
+            jnp.cumsum(x)
+            if name == "cumsum"
+            else jax.lax.scan(lambda s, v: (s + v,) * 2, 0.0, x)[1]
+        )
+
+    pytest.importorskip("asdex")
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(UserWarning, match=rf"{name}.*s\[1:\]"),
+    ):
+        prepare(c=totals, x0=np.zeros(600), sparse=True)
