@@ -47,9 +47,8 @@ def main() -> None:
             ratios += [min(times.values()) / ours] if times else []
             verdict = f"{ratios[-1]:.1f} times the fastest peer" if times else "no peer is right"
             print(f"{family}({size}): {verdict}; ms: {cells}", flush=True)
-    print(
-        f"{geometric_mean(ratios):.1f} times as fast (geometric mean), and at least {min(ratios):.1f}"
-    )
+    mean, least = geometric_mean(ratios), min(ratios)
+    print(f"{mean:.1f} times as fast (geometric mean), and at least {least:.1f}")
 
 
 if __name__ == "__main__":

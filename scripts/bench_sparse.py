@@ -1,6 +1,7 @@
 """The sparse path: beside IPOPT on large problems, and beside the dense path on small ones."""
 
 import argparse
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -48,22 +49,25 @@ def casadi_ipopt(family: str, size: int) -> Iterator[dict[str, Any]]:
 
 def on_cutest(name: str, solver: str) -> Iterator[dict[str, Any]]:
     case = cutest.load_large(name)
+    arguments, peer = case.arguments, functools.cache(lambda: peers.sparse_ipopt(case))
+
+    def run() -> Any:
+        return peer()(case.x0) if solver == "IPOPT" else trasm_jax.solve(**arguments, sparse=True)
+
     try:
-        if solver == "IPOPT":
-            (x, claimed, evaluations), time = timed(lambda: peers.sparse_ipopt(case)(case.x0))
-        else:
-            solution, time = timed(lambda: trasm_jax.solve(**case.arguments, sparse=True))
-            x, claimed, evaluations = solution.x, solution.success, solution.evaluations
+        found, time = timed(run)
     except ValueError as error:
         yield {"refused": str(error).split(".")[0]}
         return
+    x, claimed = found.x, found.claimed if solver == "IPOPT" else found.success
     objective, violation = Judge(case).measure(x)
     row = {
         "n": case.x0.size, "objective": objective, "violation": violation,
-        "claimed": bool(claimed), "evaluations": int(evaluations), "first": time,
+        "claimed": bool(claimed), "evaluations": int(found.evaluations), "first": time,
+        "warm": timed(run)[1],
     }  # fmt: skip
     if solver != "IPOPT":
-        gradient = lagrangian_gradient(case, solution)
+        gradient = lagrangian_gradient(case, found)
         row["gradient"] = np.abs(gradient).max() / max(1, np.abs(jax.grad(case.f)(x)).max())
     yield row
 
@@ -107,21 +111,19 @@ def growth() -> None:
 
 
 def large_cutest(names: list[str], limit: float) -> None:
-    def both(name: str) -> list[dict[str, Any]]:
-        runs = (isolated(on_cutest, name, solver, limit=limit) for solver in ("trasm_jax", "IPOPT"))
-        return [rows[0] if rows else {} for rows in runs]
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for name, rows in zip(names, pool.map(both, names), strict=True):
-            feasible = [row.get("violation", np.inf) <= 1e-6 for row in rows]
-            best = min(
-                (r["objective"] for r, ok in zip(rows, feasible, strict=True) if ok), default=0
-            )
-            print(name)
-            for solver, row, ok in zip(("trasm_jax", "IPOPT"), rows, feasible, strict=True):
-                lowest = ok and row["objective"] <= best + 1e-6 * max(1, abs(best))
-                verdict = "lowest" if lowest else "higher" if ok else "failed"
-                print(f"  {solver:9} {verdict}: {_text(row)}", flush=True)
+    solvers, ratios = ("trasm_jax", "IPOPT"), []
+    for name in names:
+        rows = [(isolated(on_cutest, name, solver, limit=limit) or [{}])[0] for solver in solvers]
+        feasible = [row.get("violation", np.inf) <= 1e-6 for row in rows]
+        best = min((r["objective"] for r, ok in zip(rows, feasible, strict=True) if ok), default=0)
+        print(name)
+        for solver, row, ok in zip(solvers, rows, feasible, strict=True):
+            lowest = ok and row["objective"] <= best + 1e-6 * max(1, abs(best))
+            verdict = "lowest" if lowest else "higher" if ok else "failed"
+            print(f"  {solver:9} {verdict}: {_text(row)}", flush=True)
+        if all(feasible) and all(row["claimed"] for row in rows):
+            ratios.append(rows[1]["warm"] / rows[0]["warm"])
+    print(f"warm, on the {len(ratios)} that both solve: {geometric_mean(ratios):.2f} times as fast")
 
 
 def small(stride: int) -> None:

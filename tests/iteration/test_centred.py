@@ -1,4 +1,4 @@
-"""The centred step keeps the promises of the boxed one. Answers are judged apart from the status."""
+"""The centred step keeps the promises of the boxed one."""
 
 import warnings
 

@@ -34,7 +34,7 @@ def test_the_code_of_old_problems_is_freed(use):
         from trasm_jax._program import compiled
         compiled.KEPT, maps = 2, []
         for k in range(1, 8):
-            f = lambda x: (x - k) ** 2
+            f = lambda x: (x - k) ** 2 + 0 * x**k
             assert abs({use} - k) < 1e-6
             maps.append(len(open("/proc/self/maps").readlines()))
         assert maps[-1] - maps[2] < maps[1] - maps[0], maps

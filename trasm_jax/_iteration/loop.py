@@ -69,7 +69,7 @@ def _advance_by_turns(problem: Problem, options: Options, tol: Array, state: Sta
             progress = assess(problem.sizes, state, model, step, tol)
             planned = lax.cond(
                 centring,
-                lambda: (*turns.may_end(state, model, step, progress), jnp.bool_(False)),
+                lambda: (*turns.may_end(problem, state, model, step, progress), jnp.bool_(False)),
                 lambda: _plan(problem, options, state, model, step, progress),
             )
             return _decide(problem, model, step, *planned)

@@ -90,7 +90,7 @@ class Program:
     def solve(self, inputs: Inputs) -> Solution:
         if is_transformed():
             return self._whole(inputs)
-        key = Slices, inputs.bounds is None
+        key = Slices, inputs.bounds is None, inputs.warm is None
         return self.once(key, lambda: Slices(self._slice, self._saved(inputs)))(inputs)
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:

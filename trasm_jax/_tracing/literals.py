@@ -28,12 +28,22 @@ Place = tuple[int, int]  # an operation's id, and which of its operands
 
 def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]]:
     """The functions with one more parameter, and its value. Without numbers, there is none."""
+    # A library's operations may be comparable only by identity, which a second trace would lose.
+    if sparse not in functions.general:
+        functions.general[sparse] = _generalised(functions, sparse)
+    return functions.general[sparse] or (functions, [])
+
+
+def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]] | None:
     jaxpr, dtype = functions.jaxpr, functions.dtype
     kinked = bool(KINKS.keys() & primitives(jaxpr))
-    found = dict(_numbers(jaxpr, dtype, kinked, sparse))
-    if not 0 < len(found) <= MOST:
-        return functions, []
-    index = {place: k for k, place in enumerate(found)}
+    found, index, slots = {}, {}, {}
+    for place, name, value in _numbers(jaxpr, dtype, kinked, sparse):
+        # Kinks that switch together, as in Huber's loss, are known by their equal thresholds.
+        key = abs(value) if kinked and name not in ("mul", "div") else place
+        found[place], index[place] = value, slots.setdefault(key, (len(slots), value))[0]
+    if not 0 < len(slots) <= MOST:
+        return None
 
     def run(x: Array, *parameters: Array) -> list[Any]:
         def number(place: Place) -> Array:
@@ -53,17 +63,19 @@ def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.
 
         return evaluate(jaxpr, [x, *parameters[:-1]], rule)
 
-    values = np.array([*found.values()], dtype)
+    values = np.array([value for _, value in slots.values()], dtype)
     types = [*(var.aval for var in jaxpr.invars), jax.ShapeDtypeStruct(values.shape, dtype)]
     with unchecked():
         program = jax.make_jaxpr(run)(*types)
     if program.consts:
-        return functions, []
+        return None
     general = dataclasses.replace(functions, jaxpr=program.jaxpr, magnitudes=kinked)
     return general, [np.abs(values) if kinked else values]
 
 
-def _numbers(jaxpr: Any, dtype: Any, kinked: bool, sparse: bool) -> Iterator[tuple[Place, float]]:
+def _numbers(
+    jaxpr: Any, dtype: Any, kinked: bool, sparse: bool
+) -> Iterator[tuple[Place, str, float]]:
     """A divisor is inverted, as XLA would do, so that no guard takes it for a possible zero."""
     moving = {id(jaxpr.invars[0])}
     for equation in jaxpr.eqns:
@@ -84,7 +96,7 @@ def _numbers(jaxpr: Any, dtype: Any, kinked: bool, sparse: bool) -> Iterator[tup
             with np.errstate(all="ignore"):
                 value = 1 / dtype.type(value) if (name, k) == ("div", 1) else value
             if np.isfinite(value):
-                yield (id(equation), k), float(value)
+                yield (id(equation), k), name, float(value)
 
 
 def _is_open(equation: Any) -> bool:

@@ -79,7 +79,7 @@ def _keeps_rows(equation: Any) -> bool:
     )
     if not any(map(_unknown, before + after)):
         return name != "dim_as_value"
-    if name == "gather" and _unknown(before[0]):
+    if name == "gather" and _unknown(before[0]) != _unknown(equation.params["slice_sizes"]):
         return False
     if name == "reshape" and not (_unknown(before[0][:1]) and _unknown(after[0][:1])):
         return False

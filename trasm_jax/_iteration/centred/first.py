@@ -20,11 +20,9 @@ WARM = 0.1  # A warm start's μ, over the size of its residuals.
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
     zero, rows = jnp.zeros((), x.dtype), jnp.zeros_like(multipliers)
     slack, none = jnp.zeros(len(Pairs.of(problem).live), x.dtype), jnp.int32(0)
-    ray = Ray(jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0)
-    numbers, guess = [zero] * 6, multipliers if warm else None
-    return Centre(
-        jnp.int32(Phase.STARTING), slack, slack, rows, rows, ray, x, *numbers, none, none, guess
-    )
+    ray = Ray._make([jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
+    phase, guess = jnp.int32(Phase.STARTING), multipliers if warm else None
+    return Centre._make([phase, slack, slack, rows, rows, ray, x, *[zero] * 6, none, none, guess])
 
 
 def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:

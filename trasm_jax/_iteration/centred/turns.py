@@ -8,10 +8,11 @@ every other case the boxed step goes on from its point.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._kernels.arrays import choose, inner, largest
+from ..._kernels.arrays import choose, epsilon, inner, largest
 from ..._kernels.dense import Dense
 from .. import penalty
 from ..acceptance import unconditional
+from ..crease import direction, nudged
 from ..model import Model, Step
 from ..sampling import draws
 from ..state import Centre, Options, Phase, Point, Problem, State
@@ -26,6 +27,7 @@ MANY_INEQUALITIES = 300  # or this many inequalities.
 MAX_STEPS = 250
 MAX_SETBACKS = 12  # in a row
 MAX_RIPE = 10  # Steps near the end, in which the stopping test may fail.
+NUDGE = 0.25  # in units, as a power of eps
 RUNAWAY = 1e-6  # Of the way to the horizon, which the boxed step needs to see for itself.
 
 
@@ -42,7 +44,9 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     return many and not draws(sizes, blank.jacobian)
 
 
-def may_end(state: State, model: Model, step: Step, progress: Progress) -> tuple[State, Progress]:
+def may_end(
+    problem: Problem, state: State, model: Model, step: Step, progress: Progress
+) -> tuple[State, Progress]:
     """Centring ends when the stopping test holds, which is a verdict only at a clear minimum."""
     centre = state.centre
     assert centre is not None
@@ -51,7 +55,10 @@ def may_end(state: State, model: Model, step: Step, progress: Progress) -> tuple
         lambda: is_convex_on_firm_rows(centre, model, step),
         lambda: jnp.bool_(False),
     )
-    ended = _handed_over(state, centre, state.point.x)
+    # A hair from a saddle the boxed step would see no more, so it starts a little way off.
+    x = state.point.x
+    change = epsilon(x) ** NUDGE * state.units.x * direction(len(x), jnp.int32(0), x.dtype)
+    ended = _handed_over(state, centre, jnp.where(clear, x, nudged(problem, x, change)))
     return choose(progress.converged, ended, state), progress._replace(converged=clear)
 
 
