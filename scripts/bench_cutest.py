@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 import peers
-from judge import Judge
+from judge import TOLERANCE, Judge
 from measure import geometric_mean, isolated
 from problems import Case, reliability
 
@@ -37,9 +37,10 @@ def _ours(case: Case, x0: np.ndarray, wide: bool) -> tuple[peers.Outcome, str]:
 
 def runs(entry: dict[str, str], solvers: list[str]) -> Iterator[dict[str, Any]]:
     case, starts = reliability.load(entry)
+    judge, smooth = Judge(case), peers.Smooth(case)  # Shared, so that each compiles once.
     for solver in solvers:
-        judge = Judge(case, SINGLE_TOLERANCE) if solver == SINGLE else Judge(case)
-        peer = peers.PEERS[solver](peers.Smooth(case)) if solver in peers.PEERS else None
+        judge.tolerance = SINGLE_TOLERANCE if solver == SINGLE else TOLERANCE
+        peer = peers.PEERS[solver](smooth) if solver in peers.PEERS else None
         every = entry["kind"] != "nlp" or solver in (US, "IPOPT")
         for seed, x0 in enumerate(starts if every else starts[:1]):
             outcome, status = (peer(x0), "") if peer else _ours(case, x0, solver == US)

@@ -23,6 +23,7 @@ _FAMILIES = {
     "LISWET": (1, 2),
 }
 LARGE = [f"{family}{member}" for family, members in _FAMILIES.items() for member in members]
+LARGE += ["LISWET1(10000)"]
 
 
 def catalogue() -> list[dict[str, str]]:
@@ -69,7 +70,12 @@ def load(name: str, module: str, kind: str = "nlp", best: str | float = -np.inf)
 
 
 def load_large(name: str) -> Case:
-    """A problem of `LARGE`, at sif2jax's default size."""
+    """A problem of `LARGE`, at sif2jax's default size unless it names one."""
+    if name == "LISWET1(10000)":  # the convex sequence nearest to a noisy root
+        seen = np.sqrt(np.linspace(0, 1, 10_002)) + 0.1 * np.sin(np.arange(1, 10_003))
+        return Case(
+            name, 0 * seen, lambda x: ((x - seen) ** 2).sum() / 2, ineq=lambda x: -jnp.diff(x, 2)
+        )
     return load(name, f"_constrained_minimisation.{name.lower()}")
 
 
