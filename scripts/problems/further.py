@@ -1,4 +1,4 @@
-"""Five more sparse families, which had no part in the design of the centred step.
+"""Five more sparse families, written after the centred step to try it on.
 
 The first four follow Dolan, Moré and Munson, "Benchmarking optimization software with COPS 3.0".
 """

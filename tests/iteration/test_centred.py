@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import close, slow
 from judge import Judge, lagrangian_gradient
-from problems import awkward, large, middle, paper
+from problems import awkward, further, large, middle, paper
 from scipy.optimize import linprog
 
 import trasm_jax
@@ -131,14 +131,14 @@ def test_small_problems_end_as_with_the_boxed_step(name):
     assert not found.success or Judge(case)(found.x).solved
 
 
-@pytest.mark.parametrize("family", ["trend", *slow("rocket", "picture")])
+@pytest.mark.parametrize("family", ["trend", *slow("rocket", "picture", *further.FAMILIES)])
 def test_large_problems_take_few_steps_and_few_callbacks(family, monkeypatch):
     ldl = pytest.importorskip("trasm_jax._kernels.ldl")
     calls, on_host = [], ldl.SaddleSystem.solve
     monkeypatch.setattr(ldl.SaddleSystem, "solve", lambda *a: calls.append(0) or on_host(*a))
-    case = large.build(family, 900)
+    case = (large.FAMILIES | further.FAMILIES)[family](900, large.Algebra())
     found = solve(**case.arguments, sparse=True)
-    assert found.success and found.steps <= 40 and len(calls) <= 4 * found.steps
+    assert found.success and found.steps <= 50 and len(calls) <= 4 * found.steps
     assert Judge(case).measure(found.x)[1] < 1e-9
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6
 

@@ -227,6 +227,7 @@ class Centre(NamedTuple):
     last_shift: Array  # the last that was not zero
     damping: Array  # the least δ of the next step
     setbacks: Array
+    lifts: Array  # how often μ was raised
     ripe: Array  # the steps in a row that were near the end
     guess: Array | None  # the multipliers of a warm start
 

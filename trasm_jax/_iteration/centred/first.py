@@ -22,7 +22,7 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> 
     slack, none = jnp.zeros(len(Pairs.of(problem).live), x.dtype), jnp.int32(0)
     ray = Ray._make([jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
     phase, guess = jnp.int32(Phase.STARTING), multipliers if warm else None
-    return Centre._make([phase, slack, slack, rows, rows, ray, x, *[zero] * 6, none, none, guess])
+    return Centre._make([phase, slack, slack, rows, rows, ray, x, *[zero] * 6, *[none] * 3, guess])
 
 
 def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:

@@ -28,7 +28,11 @@ SHIFT_RISE, SHIFT_FALL = 8.0, 3.0  # within a step, and from one to the next
 MAX_SHIFTS = 20
 BOUNDARY = 0.99  # A step goes at least this share of the way to where a slack would vanish.
 FIRM = -0.25  # A row is surely active if 1/D over the stiffness is above eps to this power.
+PROVING = (-0.5, -0.625, -0.75)  # The weights that such rows are then given, likewise.
 ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
+BLOCKED = 0.1  # After a step that the slacks cut to this share, short of the constraints,
+LIFT = 10.0  # μ rises by this factor, since the multipliers have had no time to grow.
+MAX_LIFTS = 10
 LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 NEAR = 0.5  # The stopping test may hold once the residuals are under tol to this power.
 
@@ -56,6 +60,7 @@ class _System(NamedTuple):
     dual: Array  # g + Aᵀy
     tether: Array  # its change for each unit of μ
     feasible: Array
+    lifted: Array
 
 
 def centred_step(
@@ -95,6 +100,7 @@ def centred_step(
         stiffness=system.stiffness,
         shift=shift,
         last_shift=jnp.where(shift > 0, shift, centre.last_shift),
+        lifts=centre.lifts + system.lifted,
         ripe=jnp.where(ripe, centre.ripe + 1, 0),
     )
     gain, zero = jnp.abs(inner(system.dual, direction.step)), jnp.zeros_like(gap)
@@ -102,11 +108,21 @@ def centred_step(
 
 
 def is_convex_on_firm_rows(centre: Centre, model: Model, step: Step) -> Array:
-    """A barrier can hide a saddle behind rows that are barely active, so those are let go."""
+    """A barrier can hide a saddle behind rows that are barely active, so those are let go.
+
+    Any weight on the others that makes the Hessian definite is a proof. A long chain of rows needs
+    a high one, and under a higher one rounding can make any Hessian look indefinite.
+    """
     weight, stiffness = jnp.where(centre.ray.firm, step.weight, 0), centre.stiffness
     shift = epsilon(weight) ** ROUNDING_SHIFT * stiffness
-    solve = model.rows.newton(step.hessian, shift, weight, stiffness)
-    return jnp.isfinite(solve(jnp.zeros_like(step.step), jnp.zeros_like(weight))[0]).all()
+    caps = epsilon(weight) ** jnp.array(PROVING, weight.dtype) * stiffness
+
+    def attempt(count: Array, _: Array) -> tuple[Array, Array]:
+        solve = model.rows.newton(step.hessian, shift, jnp.minimum(weight, caps[count]), stiffness)
+        definite = jnp.isfinite(solve(0 * step.step, jnp.zeros_like(weight))[0]).all()
+        return definite, definite
+
+    return repeat(attempt, jnp.bool_(False), len(PROVING))
 
 
 def _system(
@@ -118,6 +134,8 @@ def _system(
     distance = pairs.collect(centre.slack / centre.price) / model.norm**2
     counts = (pairs.collect(jnp.ones_like(centre.slack)) > 0) | sizes.kinds(len(distance)).equality
     tether = pairs.collect(pairs.signed(TETHER / pairs.spread(centre.size)))
+    residual = largest(jnp.abs(pairs.residual(point, centre.slack)) / model.norm)
+    blocked = (centre.ray.longest > 0) & (centre.ray.longest < BLOCKED)
     return _System(
         pairs, model, centre, hessian,
         weight=jnp.where(counts, 1 / distance, 0),
@@ -126,7 +144,8 @@ def _system(
         value=pairs.values(point),
         dual=model.rows.combine(model.gradient, centre.multipliers * model.norm),
         tether=model.rows.combine(jnp.zeros_like(terms), -tether * model.norm),
-        feasible=largest(jnp.abs(pairs.residual(point, centre.slack)) / model.norm) <= tol**NEAR,
+        feasible=residual <= tol**NEAR,
+        lifted=blocked & (residual > tol) & (centre.lifts < MAX_LIFTS),
     )  # fmt: skip
 
 
@@ -161,6 +180,7 @@ def _predict_and_correct(system: _System, solve: Callable, blank: _Direction) ->
             jnp.maximum(jnp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
             / count
         )
+        aim = jnp.where(system.lifted, LIFT * gap / count, aim)
         trusted = jnp.minimum(primal, dual) * last.slack * last.price
         centring, second = choose(
             solves == 1, (aim, trusted), (last.centring, jnp.zeros_like(slack))

@@ -18,6 +18,7 @@ CUT = 0.2  # After a step that the search has cut to this share,
 DAMPING = 4.0  # δ is at least this many times the last. It then fades by the same factor,
 FADED = 1e-8  # and ends at this share of the stiffness.
 TINY = 0.4  # Rounding may hide the gain of a step under eps to this power.
+FINAL = 0.125  # Near the end, the curvature of the rows may hide that of a longer one.
 MET = 0.75  # A mean residual under eps to this power is not worth lowering.
 
 
@@ -77,5 +78,6 @@ def _is_better(pairs: Pairs, state: State, centre: Centre, new: Point, slack: Ar
     promised = ACCEPT * ray.share * jnp.minimum(ray.slope, 0)
     lower = (after <= before + promised + ray.noise) & (misses <= centre.tolerated)
     nearer = (misses < (1 - ACCEPT * ray.share) * missed) & (missed > eps**MET)
-    tiny = largest(jnp.abs(ray.x) - eps**TINY * state.units.x) == 0
+    safe = jnp.where(centre.ripe > 0, eps**FINAL, eps**TINY).astype(slack.dtype)
+    tiny = largest(jnp.abs(ray.x) - safe * state.units.x) == 0
     return jnp.isfinite(after) & (lower | nearer | tiny)
