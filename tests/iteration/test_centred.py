@@ -79,7 +79,8 @@ def test_a_saddle_behind_barely_active_bounds_is_left():
 
 def test_infeasible_and_unbounded_problems_are_named():
     wall = np.eye(N)[:1] * [[1], [-1], [0], [0]]
-    assert centred(only(G=wall, h=np.array([-1.0, -1, 1, 1]))).status == Status.INFEASIBLE
+    found = centred(only(G=wall, h=np.array([-1.0, -1, 1, 1])))
+    assert found.status == Status.INFEASIBLE and found.steps < 60
     assert centred(only(g=-np.ones(N)), (BOX[0], np.inf + BOX[1])).status == Status.UNBOUNDED
 
 

@@ -7,13 +7,13 @@ alone would not ensure convergence. The boxed step does, and takes over when the
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kernels.arrays import choose, epsilon, largest
+from ..._kernels.arrays import choose, epsilon
 from ..acceptance import ACCEPT, is_finite
-from ..state import Centre, Point, State
+from ..state import Centre, Point, Ray, State
 from .newton import FIRST_SHIFT
 from .pairs import Pairs
 
-SHORT = 0.05  # A trial under this share of Newton's step is a setback.
+SHORT = 0.05  # A trial under this share of Newton's step is a setback, as is a tiny step far from the end.
 CUT = 0.2  # After a step that the search has cut to this share,
 DAMPING = 4.0  # δ is at least this many times the last. It then fades by the same factor,
 FADED = 1e-8  # and ends at this share of the stiffness.
@@ -54,7 +54,10 @@ def judge(pairs: Pairs, state: State, centre: Centre, new: Point) -> tuple[State
         multipliers=centre.multipliers + dual_share * ray.multipliers,
         damping=jnp.where(ray.share < CUT * ray.longest, raised, faded),
     )
-    setbacks = jnp.where(ray.share < SHORT, centre.setbacks + 1, centre.setbacks * ~accepted)
+    idle = _is_tiny(state, ray, epsilon(slack) ** TINY) & (centre.ripe == 0)
+    setbacks = jnp.where(
+        (ray.share < SHORT) | idle, centre.setbacks + 1, centre.setbacks * ~accepted
+    )
     centre = choose(accepted, moved, centre._replace(ray=ray._replace(share=ray.share / 2)))
     centre, point = centre._replace(setbacks=setbacks), choose(accepted, new, state.point)
     unit = jnp.maximum(state.units.x, jnp.abs(point.x))
@@ -79,5 +82,8 @@ def _is_better(pairs: Pairs, state: State, centre: Centre, new: Point, slack: Ar
     lower = (after <= before + promised + ray.noise) & (misses <= centre.tolerated)
     nearer = (misses < (1 - ACCEPT * ray.share) * missed) & (missed > eps**MET)
     safe = jnp.where(centre.ripe > 0, eps**FINAL, eps**TINY).astype(slack.dtype)
-    tiny = largest(jnp.abs(ray.x) - safe * state.units.x) == 0
-    return jnp.isfinite(after) & (lower | nearer | tiny)
+    return jnp.isfinite(after) & (lower | nearer | _is_tiny(state, ray, safe))
+
+
+def _is_tiny(state: State, ray: Ray, units: Array | float) -> Array:
+    return (jnp.abs(ray.x) <= units * state.units.x).all()
