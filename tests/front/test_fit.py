@@ -70,6 +70,15 @@ def test_units_do_not_matter(x_unit, y_unit):
         close(result.params / y_unit * np.array([1, x_unit]), [81.482247, 0.560181], 1e-6)
 
 
+@pytest.mark.slow
+def test_a_fit_under_vmap_and_grad():
+    def level(p0, shift):
+        return fit(lambda x, p: line(x, p) + shift, [0, 1, 2, 3, 4], [1, 3, 5, 70, 9], p0).params[0]
+
+    close(jax.vmap(level, (0, None))(jnp.eye(2), 0.0), [1, 1])
+    close(jax.grad(level, 1)(jnp.ones(2), 0.0), -1, 1e-6)
+
+
 def test_weights_count_as_repeats():
     weights = np.arange(len(ENGEL)) % 3
     repeated = ENGEL.loc[ENGEL.index.repeat(weights)]

@@ -37,6 +37,8 @@ def test_a_fit_lies_inside_its_band(ax):
     grid, curve = ax.lines[1].get_data()
     close(curve, result.predict(grid))
     assert ax.collections[0].get_paths()[0].contains_point((grid[150], curve[150]))
+    along, left = plot.residuals(result, ax.figure.add_subplot()).lines[0].get_data()
+    close((along, left), (x, x + np.sin(50 * x) / 9 - result.params * x))
 
 
 def test_basins_draw_every_start(ax):

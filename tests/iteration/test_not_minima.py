@@ -79,6 +79,19 @@ def test_no_success_on_the_way_to_infinity(problem):
     assert solve(**problem, x0=[1.0, 1.0]).status in (Status.FLAT, Status.STALLED)
 
 
+@pytest.mark.slow
+def test_no_success_in_a_curved_valley_where_the_radius_stays_small():
+    """Biggs's three exponentials, from the customary start, merge as their sizes grow."""
+    t = 0.1 * np.arange(1, 14)
+    y = np.exp(-t) - 5 * np.exp(-10 * t) + 3 * np.exp(-4 * t)
+
+    def c(x):
+        return x[2] * jnp.exp(-t * x[0]) - x[3] * jnp.exp(-t * x[1]) + x[5] * jnp.exp(-t * x[4]) - y
+
+    solution = solve(c=c, x0=[1, 2, 1, 1, 1, 1], max_steps=3000)
+    assert not solution.success or np.abs(solution.x).max() < 100
+
+
 def test_multistart_lists_no_minima_along_a_valley():
     c = degenerate.NOT_MINIMA["valley_to_infinity"][0]["c"]
     starts = np.random.default_rng(0).uniform(0, [20, 3, 10], (16, 3))

@@ -335,6 +335,15 @@ def test_multistart_keeps_its_own_starts():
     close(result.starts, [1, 2])
 
 
+def test_a_none_among_the_arguments_does_not_cost_a_trace(monkeypatch):
+    def f(x, options):
+        return x**2
+
+    prepare.prepare(f, x0=0.0, args=({"limit": None},))
+    monkeypatch.delattr(prepare, "trace")
+    assert prepare.prepare(f, x0=1.0, args=({"limit": None},))[1].x0 == [1.0]
+
+
 def test_new_data_beside_an_ode_solver_compile_nothing():
     from jax.experimental.ode import odeint
 

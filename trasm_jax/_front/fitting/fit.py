@@ -14,6 +14,7 @@ from ..._cause import of_a_fit
 from ..._inputs.checks import check_choice, checked_function, x64
 from ..._inputs.layout import Layout
 from ..._solution import Solution
+from ..._versions.names import is_transformed
 from .data import compare_indexes, is_double, read, response
 from .losses import LOSSES
 from .parameters import Start, matched, starts
@@ -71,6 +72,9 @@ def fit(
     options |= {"eq": checked_function(eq, "eq"), "ineq": checked_function(ineq, "ineq")}
     warm_start = options.pop("warm_start", None)
     compare_indexes(x, y, weights)
+    eager = not is_transformed()  # Otherwise no result can be read, and the precision is given.
+    if not eager and search != "auto" and search:
+        raise ValueError("fit cannot search under jit, vmap or grad. Pass a good p0 instead.")
 
     def attempt(double: bool) -> FitResult:
         with precision(double and not x64()):
@@ -81,19 +85,20 @@ def fit(
                 model, data, data_scale(data, loss),
                 options | {"bounds": copy.deepcopy(matched(bounds, start.calling))},
                 bool((quantile == 0.5).all()), loss, start.calling,
-                is_rowwise(model, start.calling, data.x, start.params),
+                eager and is_rowwise(model, start.calling, data.x, start.params),
             )  # fmt: skip
             return _fitted(regression, quantile, start, warm_start, search)
 
     try:
-        result = attempt(is_double(x, y))
+        result = attempt(eager and is_double(x, y))
     except TypeError as error:
         # A model may hold float32 arrays in a loop or a `lax` call, which allow no mixing.
-        if not ("float32" in str(error) and is_double(x, y)):
+        if not ("float32" in str(error) and eager and is_double(x, y)):
             raise
         result = attempt(False)
         warnings.warn("The model works only in float32, so the fit is in float32.", stacklevel=2)
-    if names := result.undetermined:
+    names = result.undetermined if eager else []
+    if names:
         more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
         warnings.warn(
             f"The data do not determine {', '.join(names[:LISTED])}{more}: other values fit as "
@@ -123,6 +128,8 @@ def _fitted(
     result = FitResult(
         regression.trimmed(solution), quantile, regression, _shaped(searched, quantile)
     )
+    if is_transformed():
+        return result
     firsts = members(quantile, solution)
     may_search = search == "auto" and Layout.of(start.params).size <= MAX_SEARCHED
     found = []

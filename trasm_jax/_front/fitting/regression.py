@@ -14,7 +14,7 @@ from ..._iteration.state import Status
 from ..._program.prepare import prepare
 from ..._program.residuals import Residuals
 from ..._solution import Solution
-from ..._versions.names import enable_x64
+from ..._versions.names import enable_x64, is_transformed
 from ..solve import solve
 from . import losses
 from .calling import Calling
@@ -62,7 +62,7 @@ class Regression(NamedTuple):
 
     def descend(self, quantile: Any, x0: Any, **own: Any) -> Solution:
         """From a start that may be far off. Least squares takes Gauss-Newton steps first."""
-        if self.loss != "squares":
+        if self.loss != "squares" or is_transformed():
             return self.solve(quantile, x0=x0, **own)
         limit = (self.options | own).get("max_steps", np.inf)
         early = own | {"max_steps": min(limit, GAUSS_NEWTON_STEPS)}

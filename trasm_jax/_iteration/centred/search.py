@@ -13,7 +13,7 @@ from ..state import Centre, Point, Ray, State
 from .newton import FIRST_SHIFT
 from .pairs import Pairs
 
-SHORT = 0.05  # A trial under this share of Newton's step is a setback, as is a tiny step far from the end.
+SHORT = 0.05  # A trial under this share of the step is a setback, and so is an early tiny step.
 CUT = 0.2  # After a step that the search has cut to this share,
 DAMPING = 4.0  # δ is at least this many times the last. It then fades by the same factor,
 FADED = 1e-8  # and ends at this share of the stiffness.
