@@ -3,6 +3,7 @@
 We run beside IPOPT, Uno and SLSQP. Every solver runs from the standard starts, and we and IPOPT
 also run the programs from three perturbed ones. A crash, or a run that passes the time limit,
 counts as a failure. The solver "float32" is ours in JAX's default precision, judged in float64.
+It runs on CUTEst alone.
 """
 
 import argparse
@@ -54,7 +55,7 @@ def runs(entry: dict[str, str], solvers: list[str]) -> Iterator[dict[str, Any]]:
 
 
 def _all_runs(entry: dict[str, str], solvers: list[str], limit: float) -> list[dict[str, Any]]:
-    results = []
+    results, solvers = [], [s for s in solvers if s != SINGLE or entry["kind"] in KINDS]
     while solvers:
         results += isolated(runs, entry, solvers, limit=limit)
         solvers = [s for s in solvers if all(row["solver"] != s for row in results)][1:]

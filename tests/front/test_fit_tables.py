@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import close
 
-from trasm_jax import fit
+from trasm_jax import fit, solve
 
 DAYS = pd.date_range("2020-01-01", periods=6)
 FRAME = pd.DataFrame(
@@ -92,6 +92,16 @@ def test_float64_data_are_fitted_in_float64_whatever_the_default():
         assert all(isinstance(a, jax.Array) and a.dtype == np.float64 for a in arrays)
         assert jnp.ones(1).dtype == np.float32
     assert abs(float(arrays[-1][0]) - (1e7 + 3 + 1 / 64)) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_float64_result_can_be_used_in_a_float32_solve():
+    with jax.enable_x64(False):
+        slope = fit(line, FRAME.t, FRAME.y, [0, 0]).params["slope"]
+        closed = solve(lambda x: (x - slope) ** 2, x0=0.0)
+        passed = solve(lambda x, k: (x - k - 1) ** 2, x0=slope, args=(slope,))
+    assert closed.success and passed.success
+    close((closed.x, passed.x), (2, 3), 1e-5)
 
 
 @pytest.mark.slow

@@ -34,9 +34,15 @@ def hinted(results: Any) -> Any:
 def fits_one_kernel(inputs: Iterable[Any], equations: Iterable[Any]) -> bool:
     return (
         jax.__version_info__[:2] == HINTED_VERSION
-        and all(getattr(leaf.dtype, "kind", "?") in "fiub" for leaf in inputs)
+        and all(map(_is_packable, inputs))
         and all(map(_is_inline, equations))
     )
+
+
+def _is_packable(leaf: Any) -> bool:
+    """A float64 array can outlive 64-bit mode, and its bits would then be cut short."""
+    is_plain = getattr(leaf.dtype, "kind", "?") in "fiub"
+    return is_plain and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 
 
 def _is_inline(equation: Any) -> bool:
