@@ -49,8 +49,13 @@ def notice_float64(value: Any) -> None:
 
 
 def owned(value: Any) -> Any:
-    """JAX may read a NumPy array after the call has returned, when the caller has changed it."""
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    """JAX may read a NumPy array after the call has returned, when the caller has changed it.
+
+    And it would not round a float64 array of its own, such as a fit's, to its present precision.
+    """
+    too_wide = isinstance(value, jax.Array) and value.dtype == np.float64 and not x64()
+    copied = isinstance(value, np.ndarray) or (too_wide and not isinstance(value, Tracer))
+    return np.array(value) if copied else value
 
 
 def as_array(value: Any, name: str) -> Any:

@@ -77,7 +77,8 @@ def centred_step(
     shift, direction = _convex_direction(system)
     gap = divide(inner(centre.slack, centre.price), system.scale)
     near = largest(jnp.abs(system.dual)) <= tol**NEAR * len(direction.step) * system.stiffness
-    ripe = (gap <= tol) & system.feasible & near
+    of_terms = inner(model.noise * model.norm, pairs.problem.sizes.kinds(len(y)).term)
+    ripe = (gap <= tol + of_terms / system.scale) & system.feasible & near
     share = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
     longest = pairs.room(centre.slack, direction.slack, share)
     terms = jnp.abs(objective(pairs.problem.sizes, state.point))
@@ -89,7 +90,7 @@ def centred_step(
         price=direction.price,
         centring=direction.centring,
         slope=direction.slope,
-        noise=ROUNDING * epsilon(terms) * terms + inner(jnp.abs(y), model.noise),
+        noise=ROUNDING * epsilon(terms) * terms + inner(jnp.abs(y), model.noise) + of_terms,
         share=longest,
         longest=longest,
         dual_share=pairs.room(centre.price, direction.price, share),

@@ -24,6 +24,10 @@ from .search import trial_point
 SPARSE_SIZE = 500  # Variables and rows, from which a sparse problem is centred.
 DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
 MANY_INEQUALITIES = 300  # or this many inequalities.
+TALL = (
+    4  # With fewer l1 terms than this for each variable, the boxed line search settles them well,
+)
+DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
 MAX_STEPS = 250
 MAX_SETBACKS = 12  # in a row
 MAX_RIPE = 10  # Steps near the end, in which the stopping test may fail.
@@ -40,7 +44,8 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     if not isinstance(blank.jacobian, Dense):
         return sizes.n + sizes.m >= SPARSE_SIZE
     slacks = sizes.terms + sizes.inequalities + sizes.n * (problem.bounds is not None)
-    many = min(sizes.n, slacks) >= DENSE_SIZE or sizes.inequalities >= MANY_INEQUALITIES
+    least = DENSE_SIZE_WITH_TERMS if 0 < sizes.terms < TALL * sizes.n else DENSE_SIZE
+    many = min(sizes.n, slacks) >= least or sizes.inequalities >= MANY_INEQUALITIES
     return many and not draws(sizes, blank.jacobian)
 
 
