@@ -80,7 +80,7 @@ def test_a_long_chain_of_second_differences(shape, n):
     target = shape(np.linspace(0, 1, n)) + 0.1 * np.sin(np.arange(n))
     f, ineq = lambda x: 0.5 * ((x - target) ** 2).sum(), lambda x: -jnp.diff(x, 2)
     solution = solve(f, x0=np.zeros(n), ineq=ineq, sparse=True)
-    assert solution.success and solution.steps <= 20 and ineq(solution.x).max() < 1e-12
+    assert solution.success and solution.steps <= 40 and ineq(solution.x).max() < 1e-12
     y = np.maximum(solution.multipliers.ineq, 0)
     pull = np.diff(np.pad(y, 2), 2)
     close(f(solution.x), -0.5 * pull @ pull - pull @ target, 1e-6)

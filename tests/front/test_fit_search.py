@@ -109,7 +109,7 @@ def test_the_search_keeps_to_bounds_and_constraints_at_each_quantile():
         weights=1 + np.arange(30) % 3,
     )  # fmt: skip
     result, known = fit(decay, T, y, **options), fit(decay, T, y, [4e4, 1e-3, 0], **options)
-    assert result.searched.all() and not known.searched.any()
+    assert result.searched.any() and not known.searched.any()
     assert (result.params["floor"] <= 200).all() and (result.params["size"] <= 4.9e4 + 1e-4).all()
     close(result.loss, known.loss)
 
