@@ -10,6 +10,7 @@ import pytest
 from helpers import close
 
 from trasm_jax import fit, solve
+from trasm_jax._versions.names import enable_x64
 
 DAYS = pd.date_range("2020-01-01", periods=6)
 FRAME = pd.DataFrame(
@@ -85,7 +86,7 @@ def test_rows_are_matched_by_position_with_a_warning_if_the_labels_disagree():
 
 def test_float64_data_are_fitted_in_float64_whatever_the_default():
     t = 1e7 + np.arange(6) / 8
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = fit(line, t - 1e7, 3 + t, [0, 0])
         stored = pickle.loads(pickle.dumps(result))
         arrays = [result.params["level"], result.loss, result.residuals, stored.predict([1 / 64])]
@@ -96,7 +97,7 @@ def test_float64_data_are_fitted_in_float64_whatever_the_default():
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_float64_result_can_be_used_in_a_float32_solve():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         slope = fit(line, FRAME.t, FRAME.y, [0, 0]).params["slope"]
         closed = solve(lambda x: (x - slope) ** 2, x0=0.0)
         passed = solve(lambda x, k: (x - k - 1) ** 2, x0=slope, args=(slope,))
@@ -106,7 +107,7 @@ def test_a_float64_result_can_be_used_in_a_float32_solve():
 
 @pytest.mark.slow
 def test_float32_data_stay_so():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = fit(line, jnp.asarray(FRAME.t), jnp.asarray(FRAME.y))
     assert result.params["slope"].dtype == np.float32
     close(result.params, {"level": 1, "slope": 2}, 1e-5)

@@ -171,7 +171,7 @@ def test_a_running_total_gets_its_cure(name):
             else jax.lax.scan(lambda s, v: (s + v,) * 2, 0.0, x)[1]
         )
 
-    pytest.importorskip("asdex")
+    pytest.importorskip("qdldl")
     with (
         warnings.catch_warnings(action="error"),
         pytest.raises(UserWarning, match=rf"{name}.*s\[1:\]"),

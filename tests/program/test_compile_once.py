@@ -67,7 +67,7 @@ def test_nested_programs_share_a_compilation_and_keep_their_values(form):
 
 
 def test_a_zero_keeps_its_place_in_a_sparsity_pattern():
-    pytest.importorskip("asdex")
+    pytest.importorskip("qdldl")
 
     def program(k):
         return prepare(c=lambda x: x[1:] + k * x[:-1], x0=np.ones(9), sparse=True)[0]
