@@ -77,7 +77,7 @@ def centred_step(
     shift, direction = _convex_direction(system)
     gap = divide(inner(centre.slack, centre.price), system.scale)
     near = largest(jnp.abs(system.dual)) <= tol**NEAR * len(direction.step) * system.stiffness
-    of_terms = inner(model.noise * model.norm, pairs.problem.sizes.kinds(len(y)).term)
+    of_terms = (model.noise * model.norm)[: pairs.problem.sizes.terms].sum()
     ripe = (gap <= tol + of_terms / system.scale) & system.feasible & near
     share = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
     longest = pairs.room(centre.slack, direction.slack, share)
