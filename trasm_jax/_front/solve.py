@@ -5,6 +5,7 @@ from typing import Any
 
 from .._program.advice import suggest_sparse
 from .._program.prepare import prepare
+from .._program.slices import run
 from .._solution import Solution
 
 
@@ -61,4 +62,4 @@ def solve(
         verbose=verbose,
     )  # fmt: skip
     suggest_sparse(program, inputs)
-    return program.solve(inputs)
+    return run(program, inputs)

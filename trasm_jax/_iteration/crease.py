@@ -22,16 +22,16 @@ JUMP = 10.0  # A jump is this many times what the curvature and the slope itself
 GOLDEN = 0.5 * (5**0.5 - 1)
 
 
-def direction(n: int, count: Array, dtype: jnp.dtype) -> Array:
+def direction(n: int, count: Array | int, dtype: jnp.dtype) -> Array:
     """Entries that are unrelated to each other. An odd count has the opposite of the one before."""
-    index, pair = jnp.arange(1, n + 1, dtype=dtype), (count // 2 + 1).astype(dtype)
-    return jnp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN)) * (
-        1 - 2 * (count % 2)
-    )
+    index, pair = jnp.arange(1, n + 1, dtype=dtype), jnp.asarray(count // 2 + 1, dtype)
+    sign = 1 - 2 * (count % 2)
+    return sign * jnp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN))
 
 
-def nudged(problem: Problem, x: Array, change: Array) -> Array:
-    """x + change, turned back at a bound."""
+def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | int = 0) -> Array:
+    """x, moved by up to `distance` in each variable along `direction`, or back from a bound."""
+    change = distance * direction(len(x), count, x.dtype)
     if problem.bounds is None:
         return x + change
     lower, upper = problem.bounds
@@ -52,8 +52,7 @@ def look_past(problem: Problem, state: State, progress: Progress) -> State:
     distance, unit = epsilon(x) ** NUDGE, state.units.x
     if state.shy is not None:
         unit = jnp.where(state.shy, 0, unit)
-    change = distance * unit * direction(len(x), count, x.dtype)
-    points = jnp.stack([nudged(problem, x, change), nudged(problem, x, -change)])
+    points = jnp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
 
     def jumps() -> Array:
         y = state.multipliers[: problem.sizes.m]

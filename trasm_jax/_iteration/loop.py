@@ -1,9 +1,11 @@
 """The iteration of the paper's Fig. 5, as one `lax.while_loop`.
 
 A pass judges the pending trial point and then proposes the next. The start is the first trial
-point, so the user's functions are compiled once.
+point, so the user's functions are compiled once. A problem of many rows goes through the loop with
+the centred step first, and with the boxed step only if that gave no verdict.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -35,52 +37,68 @@ EARLY = 10
 
 def iterate(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
     """Run until there is a verdict, or `until` steps have been judged."""
+    if state.centre is not None:
+        state = iterate_centred(problem, options, state, tol, until)
+    return iterate_boxed(problem, options, state, tol, until)
 
+
+def iterate_boxed(
+    problem: Problem, options: Options, state: State, tol: Array, until: Array
+) -> State:
+    """The boxed step's share of `iterate`, or that of the paper's own."""
+    advance, plain = partial(_advance, problem, options, tol), state._replace(centre=None)
+    return _loop(advance, plain, until)._replace(centre=state.centre)
+
+
+def iterate_centred(
+    problem: Problem, options: Options, state: State, tol: Array, until: Array
+) -> State:
+    """The centred step's share, which ends early if it hands over."""
+    return _loop(partial(_advance_centred, problem, options, tol), state, until)
+
+
+def _loop(advance: Callable[[State], State], state: State, until: Array) -> State:
     def running(state: State) -> Array:
-        return (state.status == RUNNING) & ((state.steps < until) | ~state.trial.pending)
+        wanted = (state.status == RUNNING) & ((state.steps < until) | ~state.trial.pending)
+        return wanted if state.centre is None else wanted & ~has_handed_over(state)
 
-    return lax.while_loop(running, partial(_advance, problem, options, tol), state)
+    return lax.while_loop(running, advance, state)
+
+
+def has_handed_over(state: State) -> Array:
+    return _is_in(state, Phase.OVER)
 
 
 def _advance(problem: Problem, options: Options, tol: Array, state: State) -> State:
-    if state.centre is not None:
-        return _advance_by_turns(problem, options, tol, state)
-    state = _take_step(problem, options, state)[0]
+    state = _take_step(problem, options, state)
     model = linearise(problem, state, normalise_terms=not options.as_published)
     step = _find_step(problem, options, state, model)
     progress = assess(problem.sizes, state, model, step, tol)
-    return _decide(problem, model, step, *_plan(problem, options, state, model, step, progress))
+    state = propose(problem, options, state, model, step, progress)
+    state, hopeless = penalty.steer(problem.sizes, state, model, step, progress)
+    return _decide(problem, state, model, step, progress, hopeless)
 
 
-def _advance_by_turns(problem: Problem, options: Options, tol: Array, state: State) -> State:
-    """The same pass, with whichever of the centred and the boxed step has the turn."""
+def _advance_centred(problem: Problem, options: Options, tol: Array, state: State) -> State:
+    """The same pass, in which a rejected trial only shortens the step."""
     pairs = Pairs.of(problem)
 
     def new_step(state: State) -> State:
-        model, centring = linearise(problem, state, True), ~_is_in(state, Phase.OVER)
-        centre, step = lax.cond(
-            centring,
-            lambda: _find_centred_step(pairs, state, model, tol),
-            lambda: (state.centre, _find_step(problem, options, state, model)),
-        )
+        model = linearise(problem, state, normalise_terms=True)
+        centre, step = _find_centred_step(pairs, state, model, tol)
         state = state._replace(centre=centre)
 
         def tested() -> State:
             progress = assess(problem.sizes, state, model, step, tol)
-            planned = lax.cond(
-                centring,
-                lambda: (*turns.may_end(problem, state, model, step, progress), jnp.bool_(False)),
-                lambda: _plan(problem, options, state, model, step, progress),
-            )
-            return _decide(problem, model, step, *planned)
+            ended, progress = turns.may_end(problem, state, model, step, progress)
+            return _decide(problem, ended, model, step, progress, jnp.bool_(False))
 
         # Only a step from a ripe point has put variables on their bounds.
-        early = centring & (centre.ripe <= (state.steps > 0)) & (state.status == RUNNING)
+        early = (centre.ripe <= (state.steps > 0)) & (state.status == RUNNING)
         return lax.cond(early, lambda: state._replace(course=follow(problem, state)), tested)
 
-    state, accepted = _take_step(problem, options, state)
-    searching = _is_in(state, Phase.CENTRING) & ~accepted
-    return turns.next_turn(pairs, lax.cond(searching, lambda state: state, new_step, state))
+    state, accepted = _take_centred_step(pairs, options, state)
+    return turns.next_turn(pairs, lax.cond(accepted, new_step, lambda state: state, state))
 
 
 def _is_in(state: State, phase: int) -> Array:
@@ -88,29 +106,26 @@ def _is_in(state: State, phase: int) -> Array:
     return state.centre.phase == phase
 
 
-def _take_step(problem: Problem, options: Options, state: State) -> tuple[State, Array]:
-    """Evaluate and judge the trial point, if one is pending. Also whether it was taken."""
+def _take_step(problem: Problem, options: Options, state: State) -> State:
+    """Evaluate and judge the trial point, if one is pending."""
 
-    def judged() -> tuple[State, Array, Array]:
-        centre = state.centre
-        if centre is None:
-            return judge(problem, state, problem.evaluate(state.trial.x))
-        centring = _is_in(state, Phase.CENTRING)
-        new = problem.evaluate(state.trial.x, tight=~centring)
-
-        def on_ray() -> tuple[State, Array, Array]:
-            moved, accepted = search.judge(Pairs.of(problem), state, centre, new)
-            return moved, jnp.full_like(new.f, jnp.nan), accepted
-
-        return lax.cond(centring, on_ray, lambda: judge(problem, state, new))
-
-    def noted() -> tuple[State, Array]:
-        after, ratio, accepted = judged()
-        return record.note(problem, options, after, ratio, accepted), accepted
+    def judged() -> State:
+        new = problem.evaluate(state.trial.x)
+        return record.note(problem, options, *judge(problem, state, new))
 
     if state.penalty is None:
-        return noted()
-    return lax.cond(state.trial.pending, noted, lambda: (state, jnp.bool_(False)))
+        return judged()
+    return lax.cond(state.trial.pending, judged, lambda: state)
+
+
+def _take_centred_step(pairs: Pairs, options: Options, state: State) -> tuple[State, Array]:
+    """Also whether the point was taken. The start is judged as always, which sets the units."""
+    problem, first = pairs.problem, _is_in(state, Phase.STARTING)
+    new = problem.evaluate(state.trial.x, tight=first)
+    after, ratio, accepted = lax.cond(
+        first, partial(judge, problem), partial(search.judge, pairs), state, new
+    )
+    return record.note(problem, options, after, ratio, accepted), accepted
 
 
 def _find_step(problem: Problem, options: Options, state: State, model: Model) -> Step:
@@ -135,17 +150,8 @@ def _find_centred_step(pairs: Pairs, state: State, model: Model, tol: Array) -> 
     return centred_step(pairs, state, centre, model, hessian_for, tol)
 
 
-def _plan(
-    problem: Problem, options: Options, state: State, model: Model, step: Step, progress: Progress
-) -> tuple[State, Progress, Array]:
-    """Set the next trial point and the penalty. Also whether no penalty can bring feasibility."""
-    state = propose(problem, options, state, model, step, progress)
-    state, hopeless = penalty.steer(problem.sizes, state, model, step, progress)
-    return state, progress, hopeless
-
-
 def _decide(
-    problem: Problem, model: Model, step: Step, state: State, progress: Progress, hopeless: Array
+    problem: Problem, state: State, model: Model, step: Step, progress: Progress, hopeless: Array
 ) -> State:
     state = state._replace(
         multipliers=progress.multipliers / model.norm,

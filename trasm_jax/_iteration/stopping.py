@@ -24,7 +24,7 @@ from jax import Array
 from .._kernels.arrays import divide, epsilon, inner, largest
 from .._kernels.matrix import row_sums
 from .model import ROUNDING, Model, Step
-from .state import Phase, Sizes, State
+from .state import Sizes, State
 from .units import objective, violations
 
 VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
@@ -118,9 +118,7 @@ def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
 
 def _stiffness(state: State, terms: Array) -> Array:
     """Centring gives redundant rows huge multipliers, so there a typical term is the measure."""
-    if state.centre is None:
-        return largest(terms)
-    return jnp.where(state.centre.phase == Phase.CENTRING, state.centre.stiffness, largest(terms))
+    return largest(terms) if state.centre is None else state.centre.stiffness
 
 
 def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array, feasible: Array) -> Array:

@@ -77,6 +77,12 @@ def _ceiling(units: Units, slopes: Array, reach: Array, slow: Array) -> Array:
     return jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
 
 
+def within_box(problem: Problem, unit: Array) -> Array:
+    if problem.bounds is None:
+        return unit
+    return jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
+
+
 def update_units(problem: Problem, units: Units, point: Point, first: Array, slow: Array) -> Units:
     """The units at a new point. A unit of zero is not known yet."""
     sizes, x = problem.sizes, jnp.abs(point.x)
@@ -85,8 +91,7 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     reach = _reach(sizes, point, slopes, terms)
     peak = _peak(units, x, reach)
     unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, reach, slow)))
-    if problem.bounds is not None:
-        unit = jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
+    unit = within_box(problem, unit)
     far = max(HORIZON, epsilon(x) ** HORIZON_POWER)
     return Units(
         x=unit,

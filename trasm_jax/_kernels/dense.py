@@ -53,12 +53,9 @@ class Dense(NamedTuple):
 
     def newton(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
         """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
-        eps = epsilon(diagonal)
-        capped = jnp.minimum(weight, eps**STIFFEST * scale)
-        kept, rows = jnp.where(weight > 0, capped / weight, 1), self.values * jnp.sqrt(capped)[None]
-        matrix = hessian.values + product(rows, rows.T)
-        extra = diagonal + ROUNDING * eps * (scale + jnp.abs(jnp.diagonal(matrix)))
-        lower = lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
+        capped = jnp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
+        kept = jnp.where(weight > 0, capped / weight, 1)
+        lower = self._cholesky(hessian, diagonal, capped, scale)
 
         def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
             def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,6 +68,16 @@ class Dense(NamedTuple):
             return lax.fori_loop(0, SOLVES, refine, (0 * gradient, 0 * offset))
 
         return solve
+
+    def is_definite(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
+        capped = jnp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
+        return jnp.isfinite(self._cholesky(hessian, diagonal, capped, scale)[-1, -1])
+
+    def _cholesky(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
+        rows = self.values * jnp.sqrt(weight)[None]
+        matrix = hessian.values + product(rows, rows.T)
+        extra = diagonal + ROUNDING * epsilon(scale) * (scale + jnp.abs(jnp.diagonal(matrix)))
+        return lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
 
 
 class ScaledQR(NamedTuple):

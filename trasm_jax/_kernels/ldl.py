@@ -33,6 +33,8 @@ class Effort(NamedTuple):
 
 EXACT = Effort(1e-9, 1e-12, 6, 1e-11, True)
 ROUGH = Effort(1e-10, 1e-14, 3, 1e-6, False)  # for Newton steps, where the next mends any error
+# A pivot under eps times the weights cancels to noise, and gives a wrong count of the signs.
+INERTIA = Effort(1e-7, 1e-14, 0, 1.0, False)
 
 Index = tuple[np.ndarray, np.ndarray]
 
@@ -70,8 +72,8 @@ class SaddleSystem:
         right, arrays = np.asarray(right), [np.asarray(value) for value in (scale, *values)]
         with self._lock, np.errstate(all="ignore"):
             if not (effort is self._effort and all(map(np.array_equal, arrays, self._values))):
+                known = self._definite and effort is self._effort and self._is_stiffer(arrays)
                 self._effort = effort
-                known = self._definite and self._is_stiffer(arrays)
                 self._values = [array.copy() for array in arrays]
                 wide = (array.astype(float, copy=False) for array in arrays)
                 self._definite = self._factorise(*wide) and (known or self._has_right_inertia())
@@ -109,9 +111,8 @@ class SaddleSystem:
         data = np.concatenate([self._diagonal, hessian[self._upper], entries])
         if not np.isfinite(data).all():
             return False
-        data[: self._n] += np.maximum(0, self._effort.least_pivot * scale - np.abs(diagonal)) * (
-            diagonal >= 0
-        )
+        least = self._effort.least_pivot * scale
+        data[: self._n] = np.where(diagonal >= 0, np.maximum(diagonal, least), diagonal)
         data[self._n : len(self._diagonal)] = -np.maximum(slack, self._effort.least_slack / scale)
         self._matrix.data[:] = data[self._order]
         self._solver.update(self._matrix, upper=True)
@@ -131,10 +132,8 @@ class SaddleSystem:
                 break
             solution += change
             # The next change would be smaller by the same factor. A slow mode shows first in λ.
-            if (
-                sizes[0] * np.fmin(1, np.fmax(*(sizes / last)))
-                <= self._effort.accuracy * self._sizes(solution)[0]
-            ):
+            following = sizes[0] * np.fmin(1, np.fmax(*(sizes / last)))
+            if following <= self._effort.accuracy * self._sizes(solution)[0]:
                 return solution
             last, change = sizes, self._change(right, solution)
         if self._effort.krylov and self._sizes(change)[0] > ROUNDING * np.abs(solution).max():

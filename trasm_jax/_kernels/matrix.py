@@ -75,6 +75,10 @@ class Matrix(Protocol):
         """
         ...
 
+    def is_definite(self, hessian: Any, diagonal: Array, weight: Array, scale: Array) -> Array:
+        """Whether the matrix of `newton` is, as far as rounding lets that be seen."""
+        ...
+
 
 def row_lengths(matrix: Matrix, unit: Array) -> Array:
     """The norm of each row of A·diag(unit)."""

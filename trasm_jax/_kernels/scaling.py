@@ -53,6 +53,11 @@ class Rows(NamedTuple):
 
         return with_bounds if self.bounded else solve
 
+    def is_definite(self, hessian: Matrix, shift: Array, weight: Array, scale: Array) -> Array:
+        """Whether B + shift·I + Aᵀdiag(weight)A is."""
+        general, lower, upper = self.split(weight, hessian.shape[0])
+        return self.matrix.is_definite(hessian, shift + lower + upper, general, scale)
+
 
 class Scaling(NamedTuple):
     """Rows with their weights M⁻², factorised."""

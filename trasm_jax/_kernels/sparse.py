@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._versions.callbacks import from_words, on_host, words
 from .arrays import largest
-from .ldl import EXACT, ROUGH, Effort, SaddleSystem
+from .ldl import EXACT, INERTIA, ROUGH, Effort, SaddleSystem
 from .matrix import PairSolver, Pencil, Solver, row_sums
 
 METRIC_WEIGHT = 1e10  # A stiffer row would add only rounding error to the length of a step.
@@ -86,6 +86,11 @@ class Sparse:
             return solution[: len(gradient)], solution[len(gradient) :]
 
         return solve
+
+    def is_definite(self, hessian: "Sparse", diagonal: Array, weight: Array, scale: Array) -> Array:
+        system, zero = self.pattern.system(hessian.pattern), jnp.zeros(sum(self.shape), scale.dtype)
+        values = (self.values, weight, diagonal, hessian.values)
+        return jnp.isfinite(_on_host(system, INERTIA, zero, scale, *values)[0])
 
 
 def _on_host(system: SaddleSystem, effort: Effort, right: Array, *values: Array) -> Array:

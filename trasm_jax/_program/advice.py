@@ -45,8 +45,8 @@ def _fill(problem: FlatProblem, x0: list[Array]) -> Array:
     assert push is not None
     x = problem.functions.widen(flatten(x0, problem.functions.dtype))
     x = x if problem.bounds is None else move_inside(x, *problem.bounds)
-    x = nudged(problem, x, NUDGE * direction(n, jnp.int32(0), x.dtype))
-    y = direction(m, jnp.int32(2), x.dtype)
+    x = nudged(problem, x, NUDGE)
+    y = direction(m, 2, x.dtype)
 
     def count(column: Array) -> Array:
         tangent = (jnp.arange(n) == column).astype(x.dtype)

@@ -90,7 +90,7 @@ def _gather(leaf: jax.Array) -> np.ndarray:
 
 def _chunk_solver(program: Program, mesh: Mesh) -> Callable:
     def on_one_device(starts: list[jax.Array], shared: Inputs) -> Solution:
-        return jax.vmap(lambda x0: program.solve(shared._replace(x0=x0)))(starts)
+        return jax.vmap(lambda x0: program.whole(shared._replace(x0=x0)))(starts)
 
     if mesh.size == 1:  # Sharding would split the single CPU kernel up again.
         return Compiled(on_one_device)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._cause import NAMED, SIZE, WORDS, Cause, Reason
 from .._derivatives.flat import FlatProblem
-from .._iteration.crease import direction, nudged
+from .._iteration.crease import nudged
 from .._iteration.outcome import Outcome
 from .._iteration.state import State, Status
 from .._kernels.arrays import choose, largest
@@ -123,8 +123,7 @@ def _kink(problem: FlatProblem, state: State, places: Array) -> Array:
     posed, x = problem.functions, state.point.x
 
     def find() -> Array:
-        change = NEAR * state.units.x * direction(len(x), jnp.int32(0), x.dtype)
-        points = jnp.stack([x, nudged(problem, x, change)])[:, : posed.user.sizes.n]
+        points = jnp.stack([x, nudged(problem, x, NEAR * state.units.x)])[:, : posed.user.sizes.n]
         k = culprit(posed.user.jaxpr, posed.staying, points, problem.parameters)
         return jnp.where(k < 0, 0, places[k])
 

@@ -20,19 +20,15 @@ from .._iteration.loop import iterate
 from .._iteration.outcome import Account, Outcome, account, conclude
 from .._iteration.start import Warm, memory_size, start
 from .._iteration.state import RUNNING, Options, State
-from .._kernels.arrays import choose
 from .._solution import Multipliers, Solution
 from .._tracing.functions import Functions
 from .._tracing.posed import Posed
 from .._tracing.source import described
 from .._tracing.walk import equations
-from .._versions.names import is_transformed
 from .._versions.varying import locally
 from .compiled import Compiled
 from .cpu import for_cpu
 from .diagnosis import diagnose
-from .packing import pack, packed_shape, unpack
-from .slices import Slices
 
 
 class Inputs(NamedTuple):
@@ -87,12 +83,6 @@ class Program:
         more = ", one of too many for a dense solve (pass sparse=True)" * self.posed.crowded
         return np.stack([encoded(described(theirs[key], more)) for key in staying])
 
-    def solve(self, inputs: Inputs) -> Solution:
-        if is_transformed():
-            return self._whole(inputs)
-        key = Slices, inputs.bounds is None, inputs.warm is None
-        return self.once(key, lambda: Slices(self._slice, self._saved(inputs)))(inputs)
-
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Keep something that is made from this program, for no longer than the program."""
         if key not in self._made:
@@ -101,50 +91,31 @@ class Program:
 
     @cached_property
     def begin(self) -> Compiled:
-        return Compiled(locally(lambda inputs: self._start(lax.stop_gradient(inputs))))
+        return Compiled(locally(lambda inputs: self.started(lax.stop_gradient(inputs))))
 
     @cached_property
     def advance(self) -> Compiled:
         """(inputs, state, until) -> the state after `until` steps in all."""
-        return Compiled(locally(_undifferentiated(self._run)))
+        return Compiled(locally(_undifferentiated(self.run)))
 
     @cached_property
     def report(self) -> Compiled:
         def report(inputs: Inputs, state: State) -> Solution:
-            return self._finish(inputs, *_undifferentiated(self._conclude)(inputs, state))
+            return self.finished(inputs, *_undifferentiated(self.diagnosed)(inputs, state))
 
         return Compiled(locally(report))
 
     @cached_property
-    def _whole(self) -> Compiled:
+    def whole(self) -> Compiled:
+        """inputs -> solution, with all that a solve might need compiled in."""
+
         def whole(inputs: Inputs) -> tuple[Outcome, Account, Array]:
-            return self._conclude(inputs, self._run(inputs, self._start(inputs), inputs.max_steps))
+            return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
 
         def solve(inputs: Inputs) -> Solution:
-            return self._finish(inputs, *_undifferentiated(whole)(inputs))
+            return self.finished(inputs, *_undifferentiated(whole)(inputs))
 
         return Compiled(locally(solve))
-
-    @cached_property
-    def _slice(self) -> Compiled:
-        @usual_promotion()
-        def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
-            first = self._start(inputs)
-            state, begun = unpack(saved, (first, jnp.bool_(True)))
-            state = choose(begun, state, first)
-            before = jnp.maximum(state.steps, 0)
-            state = self._run(inputs, state, before + jnp.minimum(steps, inputs.max_steps - before))
-            progress = jnp.stack([state.steps - before, is_done(state, inputs)])
-            return self._conclude(inputs, state), pack((state, jnp.bool_(True))), progress
-
-        def run(inputs: Inputs, saved: Array, steps: Array) -> tuple[Solution, Array, Array]:
-            result, saved, progress = for_cpu(some)(inputs, saved, steps)
-            return self._finish(inputs, *result), saved, progress
-
-        return Compiled(run, outermost=True)
-
-    def _saved(self, inputs: Inputs) -> jax.ShapeDtypeStruct:
-        return packed_shape(jax.eval_shape(lambda i: (self._start(i), jnp.bool_(True)), inputs))
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
         widen = self.posed.widen
@@ -152,7 +123,7 @@ class Program:
         return FlatProblem(self.posed, self.modes, self.storage, parameters, box)
 
     @usual_promotion()
-    def _start(self, inputs: Inputs) -> State:
+    def started(self, inputs: Inputs) -> State:
         posed, dtype, warm = self.posed, self.posed.dtype, None
         if inputs.warm is not None:
             multipliers, memory = inputs.warm
@@ -165,13 +136,13 @@ class Program:
         return start(problem, self.options, posed.widen(flatten(inputs.x0, dtype)), warm)
 
     @usual_promotion()
-    def _run(self, inputs: Inputs, state: State, until: Array) -> State:
+    def run(self, inputs: Inputs, state: State, until: Array, loop: Callable = iterate) -> State:
         problem = self.problem(inputs.parameters, inputs.bounds)
         tol = jnp.asarray(inputs.tol, self.functions.dtype)
-        return iterate(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
+        return loop(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
     @usual_promotion()
-    def _conclude(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
+    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Account]:
         problem, own = self.problem(inputs.parameters, inputs.bounds), self.functions.sizes
         outcome = conclude(problem, state)
         if self.posed.lifted is not None:
@@ -182,10 +153,17 @@ class Program:
 
             value = lax.cond(state.steps >= 0, own_objective, lambda: outcome.objective)
             outcome = outcome._replace(objective=value)
-        return outcome, account(state), diagnose(problem, state, outcome, inputs.places)
+        return outcome, account(state)
 
     @usual_promotion()
-    def _finish(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Array) -> Solution:
+    def diagnosed(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
+        """`concluded`, with the cause of a failure."""
+        outcome, record = self.concluded(inputs, state)
+        problem = self.problem(inputs.parameters, inputs.bounds)
+        return outcome, record, diagnose(problem, state, outcome, inputs.places)
+
+    @usual_promotion()
+    def finished(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Any) -> Solution:
         """Attach the derivatives, and restore the user's shapes."""
         layout, history = self.functions.layout, record.history
         data = (inputs.parameters, inputs.bounds)

@@ -119,8 +119,8 @@ def is_convex_on_firm_rows(centre: Centre, model: Model, step: Step) -> Array:
     caps = epsilon(weight) ** jnp.array(PROVING, weight.dtype) * stiffness
 
     def attempt(count: Array, _: Array) -> tuple[Array, Array]:
-        solve = model.rows.newton(step.hessian, shift, jnp.minimum(weight, caps[count]), stiffness)
-        definite = jnp.isfinite(solve(0 * step.step, jnp.zeros_like(weight))[0]).all()
+        capped = jnp.minimum(weight, caps[count])
+        definite = model.rows.is_definite(step.hessian, shift, capped, stiffness)
         return definite, definite
 
     return repeat(attempt, jnp.bool_(False), len(PROVING))

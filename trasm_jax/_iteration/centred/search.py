@@ -10,6 +10,7 @@ from jax import Array
 from ..._kernels.arrays import choose, epsilon
 from ..acceptance import ACCEPT, is_finite
 from ..state import Centre, Point, Ray, State
+from ..units import within_box
 from .newton import FIRST_SHIFT
 from .pairs import Pairs
 
@@ -39,8 +40,10 @@ def violation(pairs: Pairs, centre: Centre, point: Point, slack: Array) -> Array
     return jnp.abs(own).sum() / max(sizes.constraints, 1)
 
 
-def judge(pairs: Pairs, state: State, centre: Centre, new: Point) -> tuple[State, Array]:
-    """The state after the trial point, and whether that was taken."""
+def judge(pairs: Pairs, state: State, new: Point) -> tuple[State, Array, Array]:
+    """As `acceptance.judge`. There is no ρ, so that is NaN."""
+    centre = state.centre
+    assert centre is not None
     ray, sizes = centre.ray, pairs.problem.sizes
     slack = pairs.absorbed(new, centre.slack + ray.share * ray.slack)
     accepted = is_finite(new) & _is_better(pairs, state, centre, new, slack)
@@ -60,17 +63,16 @@ def judge(pairs: Pairs, state: State, centre: Centre, new: Point) -> tuple[State
     )
     centre = choose(accepted, moved, centre._replace(ray=ray._replace(share=ray.share / 2)))
     centre, point = centre._replace(setbacks=setbacks), choose(accepted, new, state.point)
-    unit = jnp.maximum(state.units.x, jnp.abs(point.x))
-    if pairs.problem.bounds is not None:
-        unit = jnp.minimum(unit, pairs.problem.bounds[1] - pairs.problem.bounds[0])
-    return state._replace(
+    unit = within_box(pairs.problem, jnp.maximum(state.units.x, jnp.abs(point.x)))
+    state = state._replace(
         point=point,
         multipliers=centre.multipliers,
         units=state.units._replace(x=unit),
         steps=state.steps + 1,
         fell=jnp.where(accepted, state.steps + 1, state.fell),
         centre=centre,
-    ), accepted
+    )
+    return state, jnp.full_like(new.f, jnp.nan), accepted
 
 
 def _is_better(pairs: Pairs, state: State, centre: Centre, new: Point, slack: Array) -> Array:

@@ -12,7 +12,7 @@ from ..._kernels.arrays import choose, epsilon, inner, largest
 from ..._kernels.dense import Dense
 from .. import penalty
 from ..acceptance import unconditional
-from ..crease import direction, nudged
+from ..crease import nudged
 from ..model import Model, Step
 from ..sampling import draws
 from ..state import Centre, Options, Phase, Point, Problem, State
@@ -24,9 +24,7 @@ from .search import trial_point
 SPARSE_SIZE = 500  # Variables and rows, from which a sparse problem is centred.
 DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
 MANY_INEQUALITIES = 300  # or this many inequalities.
-TALL = (
-    4  # With fewer l1 terms than this for each variable, the boxed line search settles them well,
-)
+TALL = 4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
 DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
 MAX_STEPS = 250
 MAX_SETBACKS = 12  # in a row
@@ -62,8 +60,8 @@ def may_end(
     )
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
-    change = epsilon(x) ** NUDGE * state.units.x * direction(len(x), jnp.int32(0), x.dtype)
-    ended = _handed_over(state, centre, jnp.where(clear, x, nudged(problem, x, change)))
+    beside = nudged(problem, x, epsilon(x) ** NUDGE * state.units.x)
+    ended = _handed_over(state, centre, jnp.where(clear, x, beside))
     return choose(progress.converged, ended, state), progress._replace(converged=clear)
 
 
