@@ -127,3 +127,13 @@ def test_tall_data_are_searched_and_the_answer_is_for_all_rows(centred):
     result = fit(model, t, y, {"size": 1, "rate": 0.1, "floor": 1}, search=True)
     known = fit(model, t, y, {"size": 1e4, "rate": 1e-3, "floor": 0})
     close(result.loss, known.loss, 1e-9)
+
+
+def test_of_two_answers_that_differ_in_sign_the_one_like_p0_is_returned():
+    def ring(t, size, rate, frequency, phase):
+        return size * jnp.exp(-rate * t) * jnp.cos(frequency * t + phase)
+
+    t = np.linspace(0, 6, 120)
+    for frequency, phase in [(3.1, -0.8), (7.7, -2.0), (12.3, 0.5), (17.0, -1.3)]:
+        result = fit(ring, t, np.asarray(ring(t, 2.5, 0.4, frequency, phase)))
+        assert close(result.params["frequency"], frequency)

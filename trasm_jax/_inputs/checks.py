@@ -130,9 +130,9 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
         return None
     sides = _side(bounds[0], -np.inf, layout), _side(bounds[1], np.inf, layout)
     if any(isinstance(part, Tracer) for side in sides for part in side):
-        return jnp.stack([_join(jnp, side, layout, dtype) for side in sides])
+        return _joined(jnp, sides, layout, dtype)
     with np.errstate(over="ignore"):
-        box = np.array([_join(np, side, layout, dtype) for side in sides])
+        box = _joined(np, sides, layout, dtype)
     valid = (box[0] <= box[1]) & (box[0] < np.inf) & (box[1] > -np.inf)
     if not valid.all():
         k = int(valid.argmin())
@@ -144,9 +144,10 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
     return box
 
 
-def _join(module: Any, parts: list[Any], layout: Layout, dtype: np.dtype) -> Any:
-    pairs = zip(parts, layout.shapes, strict=True)
-    return module.concatenate([module.full(shape, part, dtype).ravel() for part, shape in pairs])
+def _joined(module: Any, sides: tuple[list[Any], ...], layout: Layout, dtype: np.dtype) -> Any:
+    pairs = zip(sides[0] + sides[1], 2 * layout.shapes, strict=True)
+    parts = [module.full(shape, part, dtype).ravel() for part, shape in pairs]
+    return module.concatenate(parts).reshape(2, -1)
 
 
 def _side(side: Any, free: float, layout: Layout) -> list[Any]:

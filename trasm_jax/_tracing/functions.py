@@ -57,7 +57,7 @@ class Functions:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Functions) and self._key == other._key
 
-    @property
+    @cached_property
     def sizes(self) -> Sizes:
         return Sizes(self.layout.size, *(output.size for output in self.outputs))
 

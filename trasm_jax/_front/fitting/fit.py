@@ -124,10 +124,7 @@ def _fitted(
         return regression.descend(tau, start.params, warm_start=warm_start)
 
     solution = jax.vmap(from_p0)(quantile) if quantile.ndim else from_p0(float(quantile))
-    searched = [False] * quantile.size
-    result = FitResult(
-        regression.trimmed(solution), quantile, regression, _shaped(searched, quantile)
-    )
+    result = _result(regression, quantile, solution, [False] * quantile.size)
     if is_transformed():
         return result
     firsts = members(quantile, solution)
@@ -142,10 +139,11 @@ def _fitted(
         return result
     found = [dataclasses.replace(best, _cause=of_a_fit(best._cause)) for best in found]
     solution = jax.tree.map(lambda *parts: jnp.stack(parts), *found) if quantile.ndim else found[0]
-    return FitResult(
-        regression.trimmed(solution), quantile, regression, _shaped(searched, quantile)
-    )
+    return _result(regression, quantile, solution, searched)
 
 
-def _shaped(flags: list[bool], quantile: np.ndarray) -> Any:
-    return np.array(flags) if quantile.ndim else flags[0]
+def _result(
+    regression: Regression, quantile: np.ndarray, solution: Solution, searched: list[bool]
+) -> FitResult:
+    flags = np.array(searched) if quantile.ndim else searched[0]
+    return FitResult(solution, quantile, regression, flags)

@@ -120,13 +120,14 @@ class Regression(NamedTuple):
         return padded_size(len(self.data.y)) if self.rowwise else len(self.data.y)
 
     def _arguments(self, quantile: Any, weights: Any, exact: bool) -> "_Arguments":
-        data, rows = self.data, len(self.data.y)
-        factors = self.factors(data.weights if weights is None else weights)
+        (x, y, own), rows = self.data, len(self.data.y)
+        factors = self.factors(own if weights is None else weights)
         if self._size > rows:
-            index = np.arange(self._size)
-            data, factors = data.rows(index % rows), factors[index % rows] * (index < rows)
+            index = np.arange(self._size) % rows
+            x, y = jax.tree.map(lambda leaf: leaf[index], (x, y))
+            factors = factors[index] * (np.arange(self._size) < rows)
         return _Arguments(
-            self.model, self.calling, self.options["eq"], self.options["ineq"], *data[:2], factors,
+            self.model, self.calling, self.options["eq"], self.options["ineq"], x, y, factors,
             float(exact) if self.loss == "squares" else quantile,
         )  # fmt: skip
 

@@ -38,37 +38,44 @@ def _precise(method: Callable) -> Any:
 class FitResult:
     """For an array of quantiles, every array has a leading axis over them.
 
-    `solution` is that of the problem with its residuals divided by the scale of y. `searched` is
-    whether the answer came from another start than `p0`.
+    `searched` is whether the answer came from another start than `p0`.
     """
 
-    solution: Solution
+    _padded: Solution
     quantile: np.ndarray
     _regression: Regression
     searched: Any = False
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX would round its own arrays to float32, if that is the default where they load."""
-        return vars(self) | {"solution": jax.tree.map(np.asarray, self.solution)}
+        fields = vars(self) | {"solution": jax.tree.map(np.asarray, self.solution)}
+        return {name: value for name, value in fields.items() if name != "_padded"}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         with fields["_regression"].precision():
-            vars(self).update(fields, solution=jax.device_put(fields["solution"]))
+            solution = jax.device_put(fields["solution"])
+        vars(self).update(fields, solution=solution, _padded=solution)
+
+    @cached_property
+    @_precise
+    def solution(self) -> Solution:
+        """That of the problem with its residuals divided by the scale of y."""
+        return self._regression.trimmed(self._padded)
 
     @property
     def params(self) -> Any:
         """The fitted parameters, shaped like `p0`, or as a dict if the model names them."""
-        return self._regression.calling.ordered(self.solution.x)
+        return self._regression.calling.ordered(self._padded.x)
 
     @property
     @_precise
     def loss(self) -> Array:
         """With r = y - model, it is Σ weight·max(τr, (τ-1)r), Σ weight·r² or max weight·|r|."""
-        return self.solution.objective * self._regression.scale
+        return self._padded.objective * self._regression.scale
 
     @property
     def success(self) -> Array:
-        return self.solution.success
+        return self._padded.success
 
     @property
     def message(self) -> str:
@@ -149,7 +156,8 @@ class FitResult:
     @_precise
     def _loose(self) -> np.ndarray:
         """Whether each flat parameter is undetermined, for each quantile."""
-        return np.array([undetermined(self._regression, s) for _, s in self._members()])
+        solutions = members(self.quantile, self._padded)
+        return np.array([undetermined(self._regression, s) for _, s in solutions])
 
     def _spread(self, k: int, key: Any, resamples: int) -> Spread:
         quantile, solution = self._members()[k]

@@ -15,7 +15,7 @@ from ..._iteration.state import Status
 from ..._program.residuals import Residuals
 from ..._solution import Solution
 from .candidates import Drawer
-from .identify import linearised
+from .mirror import effects, with_signs_of
 from .regression import SAME, Regression, is_success
 from .screen import linear_parameters, screened
 
@@ -31,6 +31,7 @@ GAIN = 1e-3  # Losses within this share of each other count as one basin.
 TALL, SAMPLE = 2048, 1024  # rows
 SCREEN_ENTRIES = 2**24  # The most residuals in one screen.
 FEASIBLE = 0.4  # The violation that an unfinished solve may have, as a power of eps.
+_SHOWN = {"history", "verbose"}
 
 
 class _Trial(NamedTuple):
@@ -65,10 +66,11 @@ def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -
     best = own
     for trial in map(finished, finalists):
         best = trial if _is_better(trial, best) else best
+    x = with_signs_of(start, best.x, residuals) if is_success(best.solution) else best.x
+    if not np.array_equal(x, best.x, equal_nan=True):
+        twin = _trial(x, regression.descend(quantile, layout.unflatten(x)))
+        best = best if _is_lower(best, twin) or not is_success(twin.solution) else twin
     return best.solution
-
-
-_SHOWN = {"history", "verbose"}
 
 
 def _explore(regression: Regression, quantile: float, layout: Layout, own: _Trial) -> list[_Trial]:
@@ -159,9 +161,8 @@ def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Tri
 
     def oddness(trial: _Trial) -> tuple[bool, float]:
         with np.errstate(all="ignore"):
-            effects = np.abs(residuals.run(linearised, trial.x)[1]).sum(axis=1) * np.abs(trial.x)
-            flips = ((trial.x < 0) != (p0 < 0)).sum()
-            return not is_success(trial.solution), np.log2(effects.sum()) + flips
+            effect, flips = effects(residuals, trial.x).sum(), ((trial.x < 0) != (p0 < 0)).sum()
+            return not is_success(trial.solution), np.log2(effect) + flips
 
     return min(basin, key=oddness)
 
