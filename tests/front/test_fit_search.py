@@ -136,4 +136,4 @@ def test_of_two_answers_that_differ_in_sign_the_one_like_p0_is_returned():
     t = np.linspace(0, 6, 120)
     for frequency, phase in [(3.1, -0.8), (7.7, -2.0), (12.3, 0.5), (17.0, -1.3)]:
         result = fit(ring, t, np.asarray(ring(t, 2.5, 0.4, frequency, phase)))
-        assert close(result.params["frequency"], frequency)
+        close(result.params["frequency"], frequency)

@@ -147,7 +147,7 @@ def test_large_problems_take_few_steps_and_few_callbacks(family, monkeypatch):
 def test_the_rule_is_chosen_by_size_and_shape():
     def is_centred(case, **options):
         program, inputs = prepare(**case.arguments, **options)
-        return jax.eval_shape(program._start, inputs).centre is not None
+        return jax.eval_shape(program.started, inputs).centre is not None
 
     assert is_centred(middle.portfolio(60)) and is_centred(middle.chebyshev(8))
     assert not is_centred(paper.HS71) and not is_centred(middle.portfolio(60), method="boxed")
@@ -155,7 +155,7 @@ def test_the_rule_is_chosen_by_size_and_shape():
 
 
 def test_a_slow_dense_solve_points_to_sparse_only_if_it_is(monkeypatch):
-    monkeypatch.setattr(trasm_jax._program.program.Program, "solve", lambda *_: None)
+    monkeypatch.setattr(trasm_jax._front.solve, "run", lambda *_: None)
     with pytest.warns(UserWarning, match="sparse=True"):
         solve(**large.build("control", 400).arguments)
     with warnings.catch_warnings(action="error"):

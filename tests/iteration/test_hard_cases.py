@@ -6,7 +6,7 @@ from helpers import close, slow
 from judge import Judge, lagrangian_gradient
 from problems import awkward, large
 from problems.paper import HS71
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 from trasm_jax import Status, solve
 
@@ -178,3 +178,18 @@ def test_dense_problems_with_400_variables(family, size):
     case = large.build(family, size)
     solution = solve(**case.arguments)
     assert solution.success and solution.steps <= 30 and Judge(case)(solution.x).solved
+
+
+def test_a_start_where_twice_as_many_rows_meet_as_there_are_variables():
+    def distance(x, a, g):
+        return g @ x + x @ x / 2
+
+    def cone(x, a, g):
+        return a @ x
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        a, g = rng.normal(size=(48, 24)) * 10 ** rng.uniform(-1, 0, 24), 3 * rng.normal(size=24)
+        solution = solve(distance, x0=np.zeros(24), ineq=cone, args=(a, g))
+        assert solution.success
+        np.testing.assert_allclose(solution.x, -g - nnls(a.T, -g)[0] @ a, atol=1e-6)

@@ -6,9 +6,10 @@ Its dual is to minimise ½‖s‖² + gᵀs + Σ huber(a·s), where a row's deri
 multiplier centre + a·s/distance, clipped to the box. Each pass is a Newton step on the dual: it
 holds the released rows at their limits and solves (3.19) for the rest with one factorisation.
 
-These passes nearly always finish, but they can cycle, as on a long chain of second differences.
-Interior-point passes, which are slower and sure, then find the released set for them. Both kinds
-share one loop, so that the factorisation is compiled once.
+These passes nearly always finish, but they can cycle where more rows meet than there are variables,
+and the iteration would then stall there. Interior-point passes, which are slower and sure, find the
+released set for them. The centred step cannot do that: it leaves the point, and hands over to the
+boxed step. Both kinds of pass share one loop, so that the factorisation is compiled once.
 """
 
 from typing import NamedTuple
