@@ -164,6 +164,34 @@ def test_a_falling_objective_is_unbounded_only_if_it_is_feasible():
         assert solution.status == status, args
 
 
+def test_a_contradiction_is_not_lost_in_the_size_of_x_or_of_its_rows():
+    def f(x, far, size):
+        return ((x[0] - far) / far**0.6) ** 2
+
+    def eq(x, far, size):
+        return size * jnp.array([x[0] - x[1] - 1, x[0] - x[1]])
+
+    for args in [(1e17, 1.0), (3.0, 1e-16)]:
+        assert solve(f, x0=[0.0, 0.0], eq=eq, args=args).status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [
+        dict(f=lambda x: -jnp.exp(x[0]), ineq=lambda x: jnp.array([x[1] + 1, 1 - x[1]])),
+        dict(
+            f=lambda x: 1 / x[0],
+            eq=lambda x: jnp.array([x[0] - x[1] - 0.01, x[0] - x[1]]),
+            bounds=(0.1, None),
+        ),
+    ],
+)
+def test_an_objective_that_leads_far_away_hides_no_contradiction_in_float32(problem):
+    with jax.enable_x64(False):
+        assert solve(**problem, x0=[1.0, 1.0]).status == Status.INFEASIBLE
+
+
 def test_a_kink_in_f_is_no_success():
     solution = solve(
         lambda x: jnp.abs(x[0] - 2 * x[1]) + 0.1 * jnp.abs(x[0] + x[1] - 3), x0=[0.3, -4.0]

@@ -40,7 +40,22 @@ def test_a_number_in_a_closure_is_a_parameter(compilations):
     assert not compilations
 
 
-def test_so_is_a_number_in_scipys_args(compilations):
+def test_what_only_a_failure_needs_is_compiled_at_the_first_failure(compilations):
+    def outcome(least):
+        compilations.clear()
+        status = solve(
+            lambda x: x @ x, x0=np.zeros(2), ineq=lambda x, least=least: least - x.sum(),
+            bounds=(-1, 1), method="centred",
+        ).status  # fmt: skip
+        return trasm_jax.Status(int(status)).name, bool(compilations)
+
+    assert outcome(1.25) == ("CONVERGED", True)
+    assert outcome(3.0) == ("INFEASIBLE", True)
+    assert outcome(4.5) == ("INFEASIBLE", False)
+    assert outcome(1.75) == ("CONVERGED", False)
+
+
+def test_a_number_in_scipys_args_is_a_parameter(compilations):
     for k in (1.5, 2.5, -3.0):
         compilations.clear()
         found = minimize(lambda x, k: (x[0] - k) ** 2, [0], (k,), trasm_jax.scipy_method)

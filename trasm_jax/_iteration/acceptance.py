@@ -16,8 +16,10 @@ SLOW = 0.01  # Only steps that gain under this share of the merit let the units 
 REAL = 1e-5  # A gain of this share of the merit, over any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
 LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this share.
-GROW = 2.0
-REVIVAL = 8  # After this many idle steps the radius gets one more chance.
+GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25  # The radius after a good, a poor and a harmful step.
+REVIVAL = 8  # After this many idle steps the radius gets one more chance,
+FAINT = 1e3  # if the promised gain is within this multiple of rounding,
+REVIVED = 0.125  # at eps to this power.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
 
@@ -87,13 +89,13 @@ def judge(problem: Problem, state: State, new: Point) -> tuple[State, Array, Arr
 
 
 def _next_radius(trial: Trial, ratio: Array, idle: Array) -> Array:
-    shrunk = jnp.where(ratio > 0, 0.5, 0.25) * jnp.minimum(trial.length, trial.radius)
+    shrunk = jnp.where(ratio > 0, SHRINK, RETREAT) * jnp.minimum(trial.length, trial.radius)
     grown = jnp.minimum(GROW * trial.length, MAX_RADIUS * first_radius(len(trial.x)))
     grown = jnp.maximum(trial.radius, grown)
     radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, trial.radius))
     eps = epsilon(radius)
-    revived = (idle == REVIVAL) & (trial.gain < 1e3 * trial.noise)
-    return jnp.maximum(radius, jnp.where(revived, eps**0.125, eps**2))
+    revived = (idle == REVIVAL) & (trial.gain < FAINT * trial.noise)
+    return jnp.maximum(radius, jnp.where(revived, eps**REVIVED, eps**2))
 
 
 def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:

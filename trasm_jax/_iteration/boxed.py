@@ -25,6 +25,7 @@ FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
 NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
 NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
 RIGID_DISTANCE = 1e-3  # The share of its distance that a rigid row keeps in (3.19).
+SLACK = 100.0  # A multiplier within this many rounding errors of its limit is at it.
 TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
 BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
 DRIFT = 1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
@@ -127,8 +128,8 @@ def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _Plan]:
     distance = jnp.maximum(RIGID_DISTANCE * model.distance, epsilon(centre))
     box = Box(jnp.where(hints.rigid, distance, model.distance), centre, lo, hi)
     descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
-    # A multiplier within rounding of its limit releases its row, or a saddle behind it is missed.
-    slack = 100 * epsilon(y) * largest(jnp.abs(model.gradient))
+    # A multiplier at its limit must release its row, or a saddle behind it is missed.
+    slack = SLACK * epsilon(y) * largest(jnp.abs(model.gradient))
     at_lo, at_hi = y <= lo + slack, y >= hi - slack
     slope = jnp.where(at_lo, lo, jnp.where(at_hi, hi, jnp.where(on_kink, y, model.side)))
     weight = jnp.where(at_lo | at_hi, 0, 1 / model.distance)

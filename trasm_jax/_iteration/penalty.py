@@ -134,9 +134,8 @@ def _reweigh(
     """The new weights, whether the step must be found again, and whether to give up."""
     trade = _trade(sizes, model, step)
     usage = largest((jnp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
-    outgrown = usage > 1  # Only a rigid row's multiplier can pass its weight.
     settles = _settles(sizes, penalty, model, step, progress, trade)
-    too_low = _buys(trade) | jnp.where(progress.feasible, outgrown, _eats(trade) | settles)
+    too_low = _buys(trade) | ~progress.feasible & (_eats(trade) | settles)
 
     saturated = _is_saturated(penalty, units)
     rise = too_low & ~saturated
@@ -202,7 +201,7 @@ def _violation_is_stationary(
 ) -> Array:
     heaviest = largest(model.hi[sizes.terms : sizes.m] + penalty.level)
     balanced = trade.residual <= jnp.sqrt(progress.tol) * heaviest
-    no_gain = (step.gain <= progress.tol * trade.violation) | progress.stuck
+    no_gain = step.gain <= progress.tol * trade.violation
     runs_away = progress.diverged & (trade.relief <= progress.tol * trade.violation)
     return balanced & no_gain | runs_away
 

@@ -63,7 +63,7 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     value, least = objective(sizes, state.point), _least_scale(state)
     forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
     feasible = _is_feasible(sizes, state, model, tol)
-    y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending), feasible)
+    y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending))
     stationarity = _stationarity(state, model, y, forces, bending, least, tol)
 
     rounding = _rounding(state, model)
@@ -110,10 +110,9 @@ def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
     # A row that has always been smaller than VANISHING is judged by its own size.
     size = jnp.minimum(size, jnp.maximum(length, state.penalty.size / tol**0.5))
-    met = (model.value[own] == 0) | (violation <= tol * size)
     # Far from the start, rounding could hide a violation that is plain in the user's units.
     plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_size)
-    return (met & (violation <= plain)).all()
+    return (violation <= jnp.minimum(tol * size, plain)).all()
 
 
 def _stiffness(state: State, terms: Array) -> Array:
@@ -121,15 +120,13 @@ def _stiffness(state: State, terms: Array) -> Array:
     return largest(terms) if state.centre is None else state.centre.stiffness
 
 
-def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array, feasible: Array) -> Array:
-    """The multipliers, without those that only the scaling or the penalty has made."""
+def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array) -> Array:
+    """The multipliers, without those that only the scaling has made."""
     kinds = sizes.kinds(len(y))
     # A row is inactive if it is further from its kink than its multiplier is from its slope.
     inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * stiffness
     may_be_inactive = kinds.term | (model.lo == 0) & (model.value < 0)
-    y = jnp.where(inactive & may_be_inactive, model.side, y)
-    # Where a constraint's gradient vanishes with its value, a multiplier at its limit is spurious.
-    return jnp.where(kinds.constraint & feasible & (jnp.abs(y) == model.hi), 0, y)
+    return jnp.where(inactive & may_be_inactive, model.side, y)
 
 
 def _stationarity(
@@ -137,17 +134,9 @@ def _stationarity(
 ) -> Array:
     """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
     floor = jnp.minimum(jnp.maximum(bending, least), state.units.x)
-    rounding = epsilon(y) * (_leak(state, model, y, forces) + ROUGH * bending)
-    floor += jnp.where(state.idle >= POLISHED, rounding / tol, 0)
+    floor += jnp.where(state.idle >= POLISHED, ROUGH * epsilon(y) * bending / tol, 0)
     residual = jnp.abs(model.rows.combine(model.gradient, y))
     return largest(divide(residual, jnp.maximum(forces, floor)))
-
-
-def _leak(state: State, model: Model, y: Array, forces: Array) -> Array:
-    """Rounding, over eps, that the multipliers carry from large components into small ones."""
-    unit, general = state.units.x, model.rows.split(jnp.abs(y), len(forces))[0]
-    noisy = jnp.minimum(largest(forces), ROUGH * largest(divide(forces, unit)) * unit)
-    return ROUNDING * noisy * model.rows.matrix.map(jnp.abs).tdot(jnp.sign(general))
 
 
 def _gap(sizes: Sizes, model: Model, y: Array) -> Array:

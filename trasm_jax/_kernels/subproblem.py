@@ -22,6 +22,8 @@ from .matrix import Pencil
 
 ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
 MAX_FACTORISATIONS = 60
+INSIDE = 0.01  # The share by which a γ stays clear of a limit at which H + γN may be singular.
+SPLIT = 0.05  # After a short step the lower limit is sharp, so the bracket is cut this near it.
 WORTHWHILE = 1e-3  # The least share of the gain for which the hard case goes to the boundary.
 VALLEY = 10.0  # A γ up to this multiple of ‖g‖ may come from a valley.
 DAMPING = 3.0  # It is then raised by this factor,
@@ -55,7 +57,7 @@ def solve_subproblem(
     eps = epsilon(gradient)
     # N ≥ I, so this bounds the gradient's norm in the dual metric.
     pull = jnp.sqrt(inner(gradient, gradient)) / radius
-    ceiling = pull + noise / radius + 1.01 * pencil.bound
+    ceiling = pull + noise / radius + (1 + INSIDE) * pencil.bound
     ceiling = jnp.where(ceiling > 0, ceiling, 1)
     floor = eps * pull + noise / radius + eps**2 * ceiling
 
@@ -91,8 +93,8 @@ def solve_subproblem(
 
         low = jnp.where(inside, jnp.fmax(search.low, shift - least), jnp.maximum(shift, 2 * floor))
         high = jnp.where(inside, shift, search.high)
-        split = jnp.where(inside, low + 0.05 * (high - low), jnp.sqrt(low * high))
-        split = jnp.where(shift <= floor, high, jnp.maximum(split, low + 0.01 * (high - low)))
+        split = jnp.where(inside, low + SPLIT * (high - low), jnp.sqrt(low * high))
+        split = jnp.where(shift <= floor, high, jnp.maximum(split, low + INSIDE * (high - low)))
         split = jnp.where(low <= floor, floor, split)
         # A direction that is merely flat gains nothing, and would only run into other rows.
         worthwhile = shift * radius**2 > -WORTHWHILE * inner(gradient, z)
