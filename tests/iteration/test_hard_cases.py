@@ -9,6 +9,7 @@ from problems.paper import HS71
 from scipy.optimize import linprog, nnls
 
 from trasm_jax import Status, solve
+from trasm_jax._versions.names import enable_x64
 
 both_methods = pytest.mark.parametrize("method", ["boxed", *slow("li1994")])
 
@@ -188,7 +189,7 @@ def test_a_contradiction_is_not_lost_in_the_size_of_x_or_of_its_rows():
     ],
 )
 def test_an_objective_that_leads_far_away_hides_no_contradiction_in_float32(problem):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert solve(**problem, x0=[1.0, 1.0]).status == Status.INFEASIBLE
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, slow
 from jax import lax
 from scipy.optimize import minimize
 
@@ -18,6 +18,7 @@ from trasm_jax._front.fitting.calling import Calling
 from trasm_jax._front.fitting.rowwise import is_rowwise
 from trasm_jax._program import notice
 from trasm_jax._program.prepare import prepare
+from trasm_jax._program.slices import run_and_linearise
 
 
 @pytest.fixture
@@ -53,6 +54,18 @@ def test_what_only_a_failure_needs_is_compiled_at_the_first_failure(compilations
     assert outcome(3.0) == ("INFEASIBLE", True)
     assert outcome(4.5) == ("INFEASIBLE", False)
     assert outcome(1.75) == ("CONVERGED", False)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, *slow(np.float64)])
+def test_a_solve_leaves_the_jacobian_of_its_terms_for_fit_to_read(dtype):
+    t = np.linspace(0, 2, 7, dtype=dtype)
+
+    def c(p):
+        return p[0] * jnp.exp(p[1] * t) - 1 - t
+
+    problem = prepare(c=c, x0=np.ones(2, dtype), ineq=lambda p: p.sum() - 1.5, bounds=(0, 9))
+    solution, columns = run_and_linearise(*problem)
+    close(columns, jax.jacfwd(c)(solution.x).T, 1e-5)
 
 
 def test_a_number_in_scipys_args_is_a_parameter(compilations):

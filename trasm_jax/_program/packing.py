@@ -1,6 +1,7 @@
 """A pytree of arrays as one vector of their bits."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,6 +39,19 @@ def unpack(vector: Array, like: Any) -> Any:
         return lax.bitcast_convert_type(bits.astype(_word(leaf.dtype.itemsize)), leaf.dtype)
 
     return tree.unflatten(map(restore, [0, *ends], ends, leaves))
+
+
+def reader(like: Any, pick: Callable[[Any], Any]) -> Callable[[Array], np.ndarray]:
+    """A function that unpacks, on the host, the one leaf that `pick` takes from the pytree."""
+    leaves, tree = jax.tree.flatten(like)
+    index = pick(tree.unflatten(range(len(leaves))))
+    start, leaf = sum(other.size for other in leaves[:index]), leaves[index]
+
+    def read(vector: Array) -> np.ndarray:
+        bits = np.asarray(vector)[start : start + leaf.size].reshape(leaf.shape)
+        return bits.astype(_word(leaf.dtype.itemsize), copy=False).view(leaf.dtype)
+
+    return read
 
 
 def _word(itemsize: int) -> np.dtype:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from .._cause import SIZE
+from .._derivatives.flat import DenseStorage
 from .._iteration.loop import has_handed_over, iterate_boxed, iterate_centred
 from .._iteration.state import State, Status
 from .._kernels.arrays import choose
@@ -26,7 +27,7 @@ from .._solution import Solution
 from .._versions.names import is_transformed
 from .compiled import Compiled
 from .cpu import for_cpu
-from .packing import pack, packed_shape, unpack
+from .packing import pack, packed_shape, reader, unpack
 from .program import Inputs, Program, is_done, usual_promotion
 
 SECONDS = 0.2  # The aim for one slice.
@@ -37,10 +38,22 @@ GOES_ON, HANDED_OVER, FAILED, CONVERGED = range(4)
 
 def run(program: Program, inputs: Inputs) -> Solution:
     """Under a transformation the host sees nothing, and the solve is one program."""
-    if is_transformed():
-        return program.whole(inputs)
+    return program.whole(inputs) if is_transformed() else _solver(program, inputs)(inputs)[0]
+
+
+def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
+    """Also the transposed Jacobian of c at the last iterate, if the state holds it as it is."""
+    plain = isinstance(program.storage, DenseStorage) and program.posed.lifted is None
+    if is_transformed() or not plain:
+        return run(program, inputs), None
+    solver = _solver(program, inputs)
+    solution, saved = solver(inputs)
+    return solution, solver.jacobian(saved)[:, : program.functions.sizes.terms]
+
+
+def _solver(program: Program, inputs: Inputs) -> "_Solver":
     key = _Solver, inputs.bounds is None, inputs.warm is None
-    return program.once(key, lambda: _Solver(program, inputs))(inputs)
+    return program.once(key, lambda: _Solver(program, inputs))
 
 
 class _Solver:
@@ -54,16 +67,17 @@ class _Solver:
             _Stage(functools.partial(self._slice, loop, loop is loops[0])) for loop in loops
         ]
         self._diagnose = Compiled(self._cause, outermost=True)
+        self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
         self._shape = shape = packed_shape(self._like)
         self._blank = self._zeros() if shape.size * shape.dtype.itemsize <= KEPT_BYTES else None
 
-    def __call__(self, inputs: Inputs) -> Solution:
+    def __call__(self, inputs: Inputs) -> tuple[Solution, Array]:
         saved = self._zeros() if self._blank is None else self._blank
         solution, saved, end = self._stages[0](inputs, saved)
         if end == HANDED_OVER:
             solution, saved, end = self._stages[1](inputs, saved)
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
-        return dataclasses.replace(solution, _cause=cause)
+        return dataclasses.replace(solution, _cause=cause), saved
 
     def _zeros(self) -> Array:
         return jax.device_put(np.zeros(self._shape.shape, self._shape.dtype))
@@ -74,7 +88,6 @@ class _Solver:
         """Take up to `steps` more steps. The last result is how many it took, and how it ended."""
         program = self._program
 
-        @usual_promotion()
         def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
             state, begun = unpack(saved, self._like)
             state = choose(begun, state, program.started(inputs)) if starts else state
@@ -84,7 +97,8 @@ class _Solver:
             progress = jnp.stack([state.steps - before, _end(inputs, state, loop)])
             return program.concluded(inputs, state), pack((state, jnp.bool_(True))), progress
 
-        result, saved, progress = for_cpu(some)(inputs, saved, steps)
+        with usual_promotion():
+            result, saved, progress = for_cpu(some)(inputs, saved, steps)
         return program.finished(inputs, *result, None), saved, progress
 
     def _cause(self, inputs: Inputs, saved: Array) -> Array:

@@ -16,6 +16,7 @@ from ..._inputs.layout import Layout
 from ..._solution import Solution
 from ..._versions.names import is_transformed
 from .data import compare_indexes, is_double, read, response
+from .identify import undetermined
 from .losses import LOSSES
 from .parameters import Start, matched, starts
 from .regression import Regression, data_scale, is_success, precision
@@ -123,10 +124,17 @@ def _fitted(
     def from_p0(tau: Any) -> Solution:
         return regression.descend(tau, start.params, warm_start=warm_start)
 
-    solution = jax.vmap(from_p0)(quantile) if quantile.ndim else from_p0(float(quantile))
+    if quantile.ndim:
+        solution, columns = jax.vmap(from_p0)(quantile), None
+    else:
+        solution, columns = regression.linearised(
+            float(quantile), start.params, warm_start=warm_start
+        )
     result = _result(regression, quantile, solution, [False] * quantile.size)
     if is_transformed():
         return result
+    if columns is not None:  # It saves a second call of compiled code.
+        vars(result)["_loose"] = undetermined(regression, solution, columns)[None]
     firsts = members(quantile, solution)
     may_search = search == "auto" and Layout.of(start.params).size <= MAX_SEARCHED
     found = []

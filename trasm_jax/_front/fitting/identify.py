@@ -18,7 +18,7 @@ from ..._iteration.state import Status
 from ..._kernels.products import product
 from ..._program.residuals import Residuals
 from ..._solution import Solution
-from .regression import Regression
+from .regression import Regression, is_success
 
 # Each is a power of eps.
 SINGULAR = 2 / 3  # A singular value below this is zero.
@@ -36,12 +36,16 @@ class Identification(NamedTuple):
     freedom: int  # the rows less the rank
 
 
-def undetermined(regression: Regression, solution: Solution) -> np.ndarray:
-    """The same as from `identify`, but quick when J plainly has full rank."""
+def undetermined(regression: Regression, solution: Solution, columns: Any = None) -> np.ndarray:
+    """The same as from `identify`, but quick when J plainly has full rank. Jᵀ may be given."""
     x = vector(solution.x)
     if not regression.has_room(len(x)):
         return _named_flat(solution, len(x))
-    gram = regression.residuals(solution.x).run(_gram, x)
+    if columns is None or not is_success(solution):
+        gram = regression.residuals(solution.x).run(_gram, x)
+    else:
+        with np.errstate(all="ignore"):
+            gram = columns @ columns.T
     lengths = np.sqrt(np.diagonal(gram))
     if np.isfinite(gram).all() and not _is_faint(regression, x, lengths).any():
         least = np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0]
@@ -96,7 +100,7 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
 
 def _named_flat(solution: Solution, n: int) -> np.ndarray:
     flat = np.zeros(n, bool)
-    if int(solution.status) == Status.FLAT:
+    if np.asarray(solution.status).item() == Status.FLAT:
         flat[Cause.unpacked(solution._cause).places] = True
     return flat
 

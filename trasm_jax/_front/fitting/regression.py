@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from ..._iteration.state import Status
+from ..._program.advice import suggest_sparse
 from ..._program.prepare import prepare
 from ..._program.residuals import Residuals
+from ..._program.slices import run_and_linearise
 from ..._solution import Solution
 from ..._versions.names import enable_x64, is_transformed
 from ..solve import solve
@@ -49,16 +51,15 @@ class Regression(NamedTuple):
 
     def solve(self, quantile: Any, weights: Any = None, exact: bool = True, **own: Any) -> Solution:
         """`own` holds the start, and any options that replace the user's."""
-        options = self.options | own
-        for name in ("eq", "ineq"):
-            options[name] = None if options[name] is None else _CONSTRAINTS[name]
-        if (warm := options.get("warm_start")) is not None:
-            options["warm_start"] = self.resized(warm, len(self.data.y), self._size)
-        if self.loss == "absolute":
-            options |= {"f": None if self.median_only else _tilt, "c": _residuals}
-        else:
-            options |= {"f": _squares if self.loss == "squares" else _largest}
-        return solve(args=(self._arguments(quantile, weights, exact),), **options)
+        return solve(**self._problem(quantile, weights, exact, own))
+
+    def linearised(self, quantile: float, x0: Any, **own: Any) -> tuple[Solution, Any]:
+        """`descend`, with Jᵀ of the residuals if the solve leaves it behind, and otherwise None."""
+        if self.loss != "absolute":
+            return self.descend(quantile, x0, **own), None
+        program, inputs = prepare(**self._problem(quantile, None, True, own | {"x0": x0}))
+        suggest_sparse(program, inputs)
+        return run_and_linearise(program, inputs)
 
     def descend(self, quantile: Any, x0: Any, **own: Any) -> Solution:
         """From a start that may be far off. Least squares takes Gauss-Newton steps first."""
@@ -111,6 +112,18 @@ class Regression(NamedTuple):
     def factors(self, weights: Any) -> Any:
         return losses.factors(self.loss, weights, self.scale)
 
+    def _problem(self, quantile: Any, weights: Any, exact: bool, own: dict[str, Any]) -> dict:
+        options = self.options | own
+        for name in ("eq", "ineq"):
+            options[name] = None if options[name] is None else _CONSTRAINTS[name]
+        if (warm := options.get("warm_start")) is not None:
+            options["warm_start"] = self.resized(warm, len(self.data.y), self._size)
+        if self.loss == "absolute":
+            options |= {"f": None if self.median_only else _tilt, "c": _residuals}
+        else:
+            options |= {"f": _squares if self.loss == "squares" else _largest}
+        return dict(args=(self._arguments(quantile, weights, exact),), **options)
+
     def _rows(self, function: Callable, like: Any) -> Residuals:
         given, bounds = self._arguments(0.5, None, True), self.options["bounds"]
         return Residuals(*prepare(None, function, like, args=(given,), bounds=bounds))
@@ -144,7 +157,7 @@ class _Arguments(NamedTuple):
 
 
 def is_success(solution: Solution) -> bool:
-    return int(solution.status) == Status.CONVERGED
+    return np.asarray(solution.status).item() == Status.CONVERGED
 
 
 def precision(double: bool) -> contextlib.AbstractContextManager:
