@@ -50,9 +50,15 @@ def _in_fresh_process(name: str, package: Path | str) -> list[float]:
     return json.loads(subprocess.check_output([sys.executable, __file__, "--one", name], env=env))
 
 
+def _best(name: str, packages: tuple[Path | str, ...], repeats: int) -> np.ndarray:
+    """Each package's least first and warm times. They take turns, so both meet the same load."""
+    return np.min([[_in_fresh_process(name, p) for p in packages] for _ in range(repeats)], axis=0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="a718ca2", help="the other revision")
+    parser.add_argument("--repeats", type=int, default=3, help="processes for each time")
     parser.add_argument("--one", choices=CALLS, help="time one call in this process")
     options = parser.parse_args()
     if options.one:
@@ -65,7 +71,7 @@ def main() -> None:
         files.extractall(other, filter="data")
         ratios = []
         for name in CALLS:
-            (first, warm), (then, then_warm) = (_in_fresh_process(name, p) for p in (ROOT, other))
+            (first, warm), (then, then_warm) = _best(name, (ROOT, other), options.repeats)
             ratios.append(then / first)
             print(
                 f"{name}: first {first:.1f} s against {then:.1f}, "
