@@ -98,8 +98,8 @@ class _Solver:
             return program.concluded(inputs, state), pack((state, jnp.bool_(True))), progress
 
         with usual_promotion():
-            result, saved, progress = for_cpu(some)(inputs, saved, steps)
-        return program.finished(inputs, *result, None), saved, progress
+            (outcome, record), saved, progress = for_cpu(some)(inputs, saved, steps)
+        return program.finished(inputs, outcome, record, None), saved, progress
 
     def _cause(self, inputs: Inputs, saved: Array) -> Array:
         return self._program.diagnosed(inputs, unpack(saved, self._like)[0])[2]
