@@ -32,8 +32,10 @@ def test_the_code_of_old_problems_is_freed(use):
     run(f"""
         from trasm_jax import multistart, solve
         from trasm_jax._program import compiled
-        compiled.KEPT, maps = 2, []
+        maps = []
         for k in range(1, 8):
+            if k == 3:  # The first two show what one problem holds.
+                compiled.KEPT = 2
             f = lambda x: (x - k) ** 2 + 0 * x**k
             assert abs({use} - k) < 1e-6
             maps.append(len(open("/proc/self/maps").readlines()))
