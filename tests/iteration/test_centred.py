@@ -132,12 +132,16 @@ def test_small_problems_end_as_with_the_boxed_step(name):
     assert not found.success or Judge(case)(found.x).solved
 
 
-@pytest.mark.parametrize("family", ["trend", *slow("rocket", "picture", *further.FAMILIES)])
-def test_large_problems_take_few_steps_and_few_callbacks(family, monkeypatch):
+@pytest.mark.parametrize(
+    "name", ["trend", *slow("rocket", "rocket 10000", "picture", *further.FAMILIES)]
+)
+def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
+    """On its fine grid, the rocket's steps stay long for a while after the stopping test holds."""
+    family, _, size = name.partition(" ")
     ldl = pytest.importorskip("trasm_jax._kernels.ldl")
     calls, on_host = [], ldl.SaddleSystem.solve
     monkeypatch.setattr(ldl.SaddleSystem, "solve", lambda *a: calls.append(0) or on_host(*a))
-    case = (large.FAMILIES | further.FAMILIES)[family](900, large.Algebra())
+    case = (large.FAMILIES | further.FAMILIES)[family](int(size or 900), large.Algebra())
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 50 and len(calls) <= 4 * found.steps
     assert Judge(case).measure(found.x)[1] < 1e-9

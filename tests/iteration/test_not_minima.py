@@ -29,6 +29,13 @@ def test_a_place_that_is_only_flat(name, named):
     assert not Judge(case_of(name))(solution.x).solved
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [lambda x: 1 + 1 / x, lambda x: 1 + 1 / (1 + x**2)])
+def test_centring_follows_a_valley_to_its_verdict(f):
+    solution = solve(f, x0=1.0, bounds=(0.1, None), method="centred")
+    assert solution.status == Status.FLAT and solution.x > 1e6
+
+
 @pytest.mark.parametrize("name", degenerate.MINIMA)
 def test_a_minimum_that_looks_flat(name):
     case = case_of(name)

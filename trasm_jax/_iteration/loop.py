@@ -11,7 +11,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import epsilon, largest
+from .._kernels.arrays import choose, epsilon, largest
 from .._kernels.dense import Dense
 from .._kernels.matrix import Matrix
 from . import penalty, record
@@ -91,7 +91,10 @@ def _advance_centred(problem: Problem, options: Options, tol: Array, state: Stat
         def tested() -> State:
             progress = assess(problem.sizes, state, model, step, tol)
             ended, progress = turns.may_end(problem, state, model, step, progress)
-            return _decide(problem, ended, model, step, progress, jnp.bool_(False))
+            ended = _decide(problem, ended, model, step, progress, jnp.bool_(False))
+            # A verdict that only waits for the steps to shrink is no reason to hand over.
+            waits = ended.course.patience > state.course.patience
+            return choose(waits, state._replace(course=ended.course), ended)
 
         # Only a step from a ripe point has put variables on their bounds.
         early = (centre.ripe <= (state.steps > 0)) & (state.status == RUNNING)

@@ -70,7 +70,8 @@ def next_turn(pairs: Pairs, state: State) -> State:
     centre, x = state.centre, state.point.x
     assert centre is not None
     runs_away = (jnp.abs(x) > RUNAWAY * state.units.horizon).any()
-    stalled = (centre.setbacks >= MAX_SETBACKS) | (centre.ripe > MAX_RIPE) | runs_away
+    overripe = centre.ripe > MAX_RIPE + state.course.patience
+    stalled = (centre.setbacks >= MAX_SETBACKS) | overripe | runs_away
     stalled |= (state.steps >= MAX_STEPS) | ~jnp.isfinite(centre.ray.slope + inner(x, centre.ray.x))
     gained = penalty.merit(pairs.problem.sizes, state.penalty, state.point) <= centre.first_merit
     resumed = _handed_over(state, centre, jnp.where(gained | (centre.ripe > 0), x, centre.origin))
