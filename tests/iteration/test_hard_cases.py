@@ -193,6 +193,21 @@ def test_an_objective_that_leads_far_away_hides_no_contradiction_in_float32(prob
         assert solve(**problem, x0=[1.0, 1.0]).status == Status.INFEASIBLE
 
 
+@pytest.mark.parametrize("dtype, fars", [("f4", [1e5, 1e6]), ("f8", [1e11, 1e13])])
+def test_a_violation_that_is_only_rounding_is_no_contradiction(dtype, fars):
+    def f(x, far):
+        return (x[0] / far - 1) ** 2 + (x[2] - 1) ** 2
+
+    def eq(x, far):
+        return x[0] * x[2] - 1.3 * x[1] - 0.37
+
+    for far in fars:
+        with enable_x64(dtype == "f8"):
+            solution = solve(f, x0=[1.0, 1.0, 1.0], eq=eq, args=(far,))
+        assert solution.status in (Status.STALLED, Status.CONVERGED) and solution.steps < 100
+        np.testing.assert_allclose(solution.x, [far, far / 1.3, 1], rtol=1e-3)
+
+
 def test_a_kink_in_f_is_no_success():
     solution = solve(
         lambda x: jnp.abs(x[0] - 2 * x[1]) + 0.1 * jnp.abs(x[0] + x[1] - 3), x0=[0.3, -4.0]

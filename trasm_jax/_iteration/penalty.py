@@ -42,6 +42,7 @@ MENDED = 0.1  # The level may fall when a step leaves under this share of the vi
 SURPLUS = 2.0  # and it is this many times its target.
 LEAP = 100.0  # One far above its target falls to this multiple of their geometric mean.
 SOFT = 0.9  # A kept row is about to give way when its multiplier is this share of its weight.
+NEARLY = 1e-3  # Constraints are nearly met within this share of their first size.
 EASY = 1e3  # A level that has risen further than this is in trouble.
 CRAMPED = 0.2  # So is a smaller radius than this: the curvature of the violation then matters.
 
@@ -135,13 +136,14 @@ def _reweigh(
     trade = _trade(sizes, model, step)
     usage = largest((jnp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
     settles = _settles(sizes, penalty, model, step, progress, trade)
-    too_low = _buys(trade) | ~progress.feasible & (_eats(trade) | settles)
+    violated = ~progress.feasible & ~_is_only_rounding(sizes, penalty, model, trade)
+    too_low = _buys(trade) | violated & (_eats(trade) | settles)
 
     saturated = _is_saturated(penalty, units)
     rise = too_low & ~saturated
     cut, lower = _cut(penalty, trade, usage)
     cut &= ~rise
-    hopeless = saturated & ~progress.feasible
+    hopeless = saturated & violated
     hopeless &= _violation_is_stationary(sizes, penalty, model, step, progress, trade)
     # Equal weights seek the least violation in the user's units, and may find a way out.
     levelling = hopeless & ~penalty.levelled
@@ -189,6 +191,16 @@ def _settles(
     allowed = BALANCED * norm(model.gradient + pull) + progress.tol * penalty.level
     creeping = (trade.residual <= allowed) & (step.gain < CREEPING * trade.violation)
     return creeping | progress.stuck | progress.diverged
+
+
+def _is_only_rounding(sizes: Sizes, penalty: Penalty, model: Model, trade: _Trade) -> Array:
+    """No weight can remove such a violation.
+
+    Far away a contradiction looks the same, so the constraints must have been nearly met before.
+    """
+    noise = jnp.where(model.value >= 0, model.hi * model.noise, 0)[sizes.terms : sizes.m]
+    were_met = penalty.closest_measures[1] <= NEARLY * penalty.first_size.min()
+    return were_met & (trade.violation <= largest(noise))
 
 
 def _is_saturated(penalty: Penalty, units: Units) -> Array:
