@@ -4,8 +4,9 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from examples import DISC, T, Y
+from examples import DISC, T, Y, worst
 from helpers import ROOT, close, run
 
 from trasm_jax import FitResult, MultistartResult, Solution, Status, plot, solve
@@ -72,3 +73,18 @@ def test_a_fit(load):
 
     assert load("fit_quantiles").predict(T).shape == (2, 8)
     close(load("fit_sparse").params, old.params)
+
+
+@pytest.mark.parametrize("load", FOLDERS[1:], indirect=True, ids=lambda folder: folder.name)
+def test_kinks_and_named_fits(load):
+    old = load("kinks")
+    again = solve(worst, warm_start=old)
+    assert old.success and again.success
+    close([old.objective, again.objective], [worst(old.x)] * 2)
+
+    named, frame = load("fit_named"), pd.DataFrame({"t": T, "u": T**2})
+    (slope, level), covariance = np.polyfit(T, Y, 1, cov=True)
+    close((named.params, named.predict(frame)), (dict(level=level, slope=slope), level + slope * T))
+    close(named.standard_errors()["slope"], covariance[0, 0] ** 0.5)
+    assert named.undetermined == [] and not named.searched
+    close(load("fit_matrix").predict(frame), T + 5 * T**2)

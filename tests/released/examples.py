@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import trasm_jax
 
@@ -33,6 +34,27 @@ def wells(x):
     return x**2 - 4
 
 
+def worst(x):
+    return jnp.abs(x[0] + x[1] * T - Y).max()
+
+
+def named(frame, level, slope):
+    return level + slope * frame.t
+
+
+def added_in_format_2():
+    frame = pd.DataFrame({"note": list("abcdefgh"), "t": T, "u": T**2})
+    return {
+        "kinks": trasm_jax.solve(worst, x0=np.zeros(2)),
+        "fit_named": trasm_jax.fit(named, frame, Y, loss="squares"),
+        "fit_matrix": trasm_jax.fit(product, frame[["t", "u"]], T + 5 * T**2, [0, 0]),
+    }
+
+
+def product(matrix, p):
+    return matrix @ p
+
+
 def write(version):
     jax.config.update("jax_enable_x64", True)
     start, p0 = {"a": jnp.ones(2), "b": 0.0}, {"level": 0.0, "slope": 0.0}
@@ -46,5 +68,7 @@ def write(version):
         "fit_quantiles": trasm_jax.fit(line, T, Y, p0, quantile=[0.3, 0.5]),
         "fit_sparse": trasm_jax.fit(line, T, Y, p0, sparse=trasm_jax.Sparsity()),
     }
+    if int(version) >= 2:
+        results |= added_in_format_2()
     for name, result in results.items():
         (Path(__file__).parent / version / f"{name}.pickle").write_bytes(pickle.dumps(result))
