@@ -30,6 +30,7 @@ class Reason(enum.IntEnum):
     FALLING = 6  # MAX_STEPS
     LEVEL = 7
     ROUNDING = 8  # STALLED
+    REWRITE = 9
 
 
 class Cause(NamedTuple):
@@ -53,6 +54,10 @@ class Cause(NamedTuple):
         text = kink.tobytes().rstrip(b"\0").decode(errors="ignore")
         reason, of_fit = Reason(head[0] & ~OF_FIT), bool(head[0] & OF_FIT)
         return cls(reason, head[1], places[: head[1]], amounts.view("<f4"), text, of_fit)
+
+
+def is_misread(packed: Any) -> np.ndarray:
+    return np.asarray(packed)[..., 0] == Reason.REWRITE
 
 
 def of_a_fit(packed: Any) -> Array:

@@ -19,7 +19,7 @@ def message(solution: Any) -> str:
     if status == Status.MAX_STEPS:
         return _max_steps(cause)
     if status == Status.STALLED:
-        return _stalled(cause, solution)
+        return _stalled(cause, solution, _listed(names, cause))
     if status == Status.NONFINITE:
         return _nonfinite(cause, _listed(names, cause))
     if status == Status.INFEASIBLE:
@@ -50,11 +50,17 @@ def _max_steps(cause: Cause) -> str:
     )
 
 
-def _stalled(cause: Cause, solution: Any) -> str:
+def _stalled(cause: Cause, solution: Any, names: str) -> str:
     single = np.asarray(solution.objective).dtype.itemsize < 8
     cure = "Centre and rescale the variables or the data" + (
         ", or use float64: jax.config.update('jax_enable_x64', True)." if single else "."
     )
+    if cause.reason == Reason.REWRITE:
+        return (
+            f"The solver's rewritten form of {names} disagrees with your own at x, so there is no "
+            f"verdict. Look at {cause.kink}. Outside jit, vmap and grad, solve then repeats the "
+            "solve with the functions as written. Please report this."
+        )
     if cause.kink:
         return f"No step makes progress. {_kink(cause)}"
     if cause.reason == Reason.ROUNDING:

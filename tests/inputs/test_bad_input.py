@@ -100,3 +100,24 @@ def test_float64_data_in_32_bit_mode_warns_once():
         print(*(warning.message for warning in caught))
     """, JAX_ENABLE_X64="0")  # fmt: skip
     assert out.count("jax_enable_x64") == 1
+
+
+MASKED = np.ma.masked_equal([1.0, 2, -9999], -9999)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        dict(args=(MASKED,)),
+        dict(args=({"y": [MASKED]},)),
+        dict(x0=MASKED),
+        dict(x0=[1.0, 2.0, np.ma.masked]),
+        dict(bounds=(MASKED, None)),
+        dict(bounds=np.ma.stack([MASKED, MASKED + 1])),
+        dict(eq=lambda x: MASKED),
+        dict(eq=lambda x: x - MASKED),
+    ],
+)
+def test_a_mask_is_never_dropped(given):
+    with pytest.raises(ValueError, match="masked array"):
+        solve(lambda x, *_: x @ x, **{"x0": np.ones(3)} | given)

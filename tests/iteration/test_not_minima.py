@@ -99,6 +99,19 @@ def test_no_success_in_a_curved_valley_where_the_radius_stays_small():
     assert not solution.success or np.abs(solution.x).max() < 100
 
 
+def test_a_likelihood_whose_shape_runs_to_infinity():
+    """Weibull's tends to Gumbel's, and these data are skewed further than that."""
+    x = 22 - 3 * np.random.default_rng(0).exponential(size=40) ** 1.5
+
+    def surprise(p):
+        z = (x - p[1]) / p[2]
+        return -jnp.sum(jnp.log(p[0] / p[2]) + (p[0] - 1) * jnp.log(z) - z ** p[0])
+
+    bounds = [0, -np.inf, 0], [np.inf, x.min(), np.inf]
+    solution = solve(surprise, x0=[1.0, x.min() - 2, 1], bounds=bounds)
+    assert solution.status == Status.FLAT and solution.x[0] > 1e3
+
+
 def test_multistart_lists_no_minima_along_a_valley():
     c = degenerate.NOT_MINIMA["valley_to_infinity"][0]["c"]
     starts = np.random.default_rng(0).uniform(0, [20, 3, 10], (16, 3))

@@ -19,6 +19,7 @@ from helpers import close, run
 
 from trasm_jax import fit, init, multistart, solve, step
 from trasm_jax._program import prepare
+from trasm_jax._versions.names import enable_x64
 
 TARGET = 1.0
 HERE = sys.modules[__name__]
@@ -255,6 +256,55 @@ def test_a_changed_derivative_rule_is_seen_and_an_equal_one_compiles_nothing():
         return prepare.prepare(lambda x: same(x) ** 2, x0=1.0)[0]
 
     assert program(1.0) is program(1.0) is not program(2.0)
+
+
+class Ruled:
+    def __init__(self, k):
+        self.k, self.f = k, jax.custom_vjp(lambda x: ((x - self.k) ** 2).sum())
+        self.f.defvjp(lambda x: (self.f(x), x), lambda x, g: (2 * g * (x - self.k),))
+
+
+@pytest.mark.parametrize("seen_before", [False, True])
+def test_a_shared_program_does_not_run_the_rule_of_an_object_that_has_changed(seen_before):
+    x0 = np.full(2 + seen_before, 5.0)
+    first, second = Ruled(1.0), Ruled(1.0)
+    solve(first.f, x0=x0)
+    if seen_before:
+        solve(second.f, x0=x0)
+    first.k = 5.0
+    close(solve(second.f, x0=x0, bounds=(-9, 9)).x, np.ones_like(x0))
+
+
+@pytest.mark.parametrize("padding", [0, 30])
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_data_that_only_a_rule_reads_are_seen_through_the_users_jit(kind, padding):
+    slope = [1.0]
+    same = kind(lambda x: x + sum(0 * x for _ in range(padding)))
+    if kind is jax.custom_jvp:
+        same.defjvp(lambda x, dx: (same(x[0]), slope[0] * dx[0]))
+    else:
+        same.defvjp(lambda x: (same(x), None), lambda _, g: (slope[0] * g,))
+    f = jax.jit(same)
+    for slope[0] in (1.0, 2.0):
+        program, inputs = prepare.prepare(f, x0=1.0)
+        problem = program.problem(inputs.parameters, None)
+        gradient = program.once("gradient", lambda p=problem: p.gradient(jnp.ones(1), jnp.zeros(0)))
+        close(gradient, slope)
+
+
+def test_an_array_in_a_rule_that_is_changed_in_place_is_seen_or_refused():
+    data = np.array([1.0, 2.0])
+    f = jax.custom_jvp(lambda x: ((x - data) ** 2).sum())
+    f.defjvp(lambda p, t: (f(p[0]), (2 * (p[0] - data) * t[0]).sum()))
+    with enable_x64(False):
+        solve(f, x0=[0.0, 0.0])
+        data += 10
+        try:
+            x = np.asarray(solve(f, x0=[0.0, 0.0]).x)
+        except ValueError as error:
+            assert "changed in place" in str(error)
+        else:
+            close(x, data, 1e-4)
 
 
 @dataclasses.dataclass(frozen=True)

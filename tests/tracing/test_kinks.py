@@ -71,7 +71,7 @@ def drawdown(x):
 )
 def test_how_many_variables_terms_and_inequalities_are_added(problem, added):
     found = posed(**problem)
-    n, terms, _, inequalities, _ = np.subtract(found.sizes, found.user.sizes)
+    n, terms, _, inequalities, *_ = np.subtract(found.sizes, found.user.sizes)
     assert (n, terms, inequalities) == added
 
 
@@ -221,6 +221,14 @@ def test_more_kinks_than_a_dense_solve_has_room_for():
     solution = solve(f, x0=np.ones(2), sparse=True)
     assert solution.success
     assert f(solution.x) <= optimize.minimize(f, solution.x, method="Nelder-Mead").fun + 1e-10
+
+
+@pytest.mark.parametrize("name", others(everyday.CASES, "chebyshev", "lasso"))
+def test_a_warm_start_from_the_solution_takes_at_most_two_steps(name):
+    case = everyday.CASES[name]
+    again = solve(**case, warm_start=solve(**case))
+    assert again.success and again.steps <= 2
+    close(again.objective, everyday.BEST[name])
 
 
 def test_a_tie_between_concave_kinks_is_no_minimum():

@@ -81,6 +81,9 @@ class FlatProblem(NamedTuple):
     def creased(self) -> bool:
         return self.functions.creased
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self.functions(x, self.parameters)
+
     def rows(self, x: Array) -> Array:
         return self.functions(x, self.parameters)[1]
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -133,7 +134,10 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
 
     # At a solution, a row's distance from its kink or its multiplier's from a limit has vanished.
     kinds, distance = sizes.kinds(len(y)), jnp.abs(value) / norm
-    margin = jnp.where(kinds.term, 1 - jnp.abs(y), y * norm / stiffness)
+    margin = y * norm / stiffness
+    lower = np.pad(sizes.lower_slopes(y.dtype), (0, len(y) - sizes.terms))
+    # A hinge of any weight is near its lower slope as an inequality is.
+    margin = jnp.where(kinds.term, jnp.minimum(1 - y, jnp.where(lower, 1 + y, margin)), margin)
     active = (margin > jnp.maximum(distance, 100 * epsilon(x))) | kinds.equality
     if problem.bounds is not None:
         lower_holds = (problem.bounds[0] == problem.bounds[1]) & ~active[-sizes.n :]

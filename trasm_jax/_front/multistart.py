@@ -9,11 +9,14 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .._cause import is_misread
 from .._inputs.checks import check_positive, start_leaves
 from .._inputs.layout import table
 from .._iteration.state import Status
+from .._kernels.arrays import choose
 from .._program.batches import solve_in_chunks
 from .._program.prepare import prepare
+from .._program.verification import in_place_of
 from .._solution import Solution, brief, html_table
 from .minima import group
 
@@ -117,5 +120,9 @@ def multistart(
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
         raise TypeError("multistart cannot run inside jit, vmap or grad. Use jax.vmap over solve.")
     leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-    solutions = solve_in_chunks(program, inputs._replace(x0=leaves), chunk_size, progress)
+    inputs = inputs._replace(x0=leaves)
+    solutions = solve_in_chunks(program, inputs, chunk_size, progress)
+    if (misread := is_misread(solutions._cause)).any():
+        again = solve_in_chunks(*program.as_written(program, inputs), chunk_size, progress)
+        solutions = jax.vmap(choose)(misread, in_place_of(solutions, again), solutions)
     return MultistartResult(solutions, layout.tree.unflatten(leaves))

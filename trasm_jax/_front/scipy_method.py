@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._inputs.checks import refuse_masks
 from .._program.prepare import MAX_INT32, prepare
 from .._solution import Solution
 from .._versions.names import enable_x64
@@ -53,6 +54,7 @@ def _as_range(constraint: Any) -> _Range:
         if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
             raise ValueError("A constraint dict needs a 'type' of 'eq' or 'ineq', and a 'fun'.")
         return _Range(lambda x: constraint["fun"](x, *args), 0, 0 if kind == "eq" else np.inf)
+    refuse_masks([getattr(constraint, name, None) for name in ("A", "lb", "ub")], "A constraint")
     if np.any(getattr(constraint, "keep_feasible", False)):
         warnings.warn("keep_feasible is ignored: only bounds hold at every point.", stacklevel=2)
     if hasattr(constraint, "A"):
@@ -88,6 +90,7 @@ def _as_box(bounds: Any, n: int) -> tuple[Any, Any] | None:
         sides = [[pair[k] for pair in bounds] for k in (0, 1)]
     else:
         raise ValueError("bounds must be a Bounds, or one (min, max) pair for each variable.")
+    refuse_masks(sides, "bounds")
     if len(sides[0]) not in (1, n):
         raise ValueError(f"bounds has {len(sides[0])} entries, but x0 has {n}.")
     lower, upper = (

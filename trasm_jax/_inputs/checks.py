@@ -58,8 +58,30 @@ def owned(value: Any) -> Any:
     return np.array(value) if copied else value
 
 
+def refuse_masks(value: Any, name: str) -> None:
+    """Converting a masked array would bring back the entries that it hides."""
+    if isinstance(value, list | tuple):
+        for part in value:
+            if not isinstance(part, numbers.Number):
+                refuse_masks(part, name)
+    elif np.any(mask_of(value)):
+        raise ValueError(
+            f"{name} holds a masked array, and JAX has no masks. Pass its entries that count, as "
+            "a.compressed(), or pass a.filled(0) and a.mask, and use jnp.where."
+        )
+
+
+def mask_of(value: Any) -> Any:
+    """That of a masked array of NumPy or a library like it, or else False."""
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        return False
+    mask = getattr(value, "mask", None) if hasattr(value, "filled") else None
+    return mask if isinstance(mask, np.ndarray | np.bool_) else False
+
+
 def as_array(value: Any, name: str) -> Any:
     """A real NumPy or JAX array."""
+    refuse_masks(value, name)
     if isinstance(value, ARRAYS):
         array = value
     elif any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
@@ -105,6 +127,7 @@ def split_arguments(args: Any) -> tuple[list[Any], Any, tuple[Any, ...]]:
     leaves, tree = jax.tree.flatten(tuple(args))
     dynamic, static = [], []
     for leaf in leaves:
+        refuse_masks(leaf, "args")
         if hasattr(leaf, "__array__") and not isinstance(leaf, ARRAYS):
             leaf = np.asarray(leaf)
         is_number = type(leaf) in (int, float, complex) or isinstance(leaf, ARRAYS)
@@ -126,6 +149,7 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
         raise ValueError("bounds must be a pair (lower, upper), each None, a scalar or like x0.")
     if type(bounds) is list and layout.shapes == ((2,),) and {*map(type, bounds)} == {tuple}:
         raise ValueError("bounds looks like SciPy's list of pairs. Pass a tuple (lower, upper).")
+    refuse_masks(bounds, "bounds")
     if bounds[0] is None and bounds[1] is None:
         return None
     sides = _side(bounds[0], -np.inf, layout), _side(bounds[1], np.inf, layout)

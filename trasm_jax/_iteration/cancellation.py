@@ -14,7 +14,7 @@ from .._kernels.arrays import divide, epsilon, inner
 from .model import Model, Step
 from .state import Sizes, State
 from .stopping import POLISHED, ROUGH, Progress
-from .units import objective
+from .units import objective, steepest_slopes
 
 SIZEABLE = 0.01  # Of the objective.
 ROWS_CANCEL = 1 / 3  # They have if their sum is under eps to this power, of their terms.
@@ -32,7 +32,8 @@ def hides_decrease(
 
 def _in_rows(sizes: Sizes, model: Model, progress: Progress, x: Array, value: Array) -> Array:
     matrix, is_term = model.rows.matrix, sizes.kinds().term
-    weight = jnp.where(is_term, model.hi[: sizes.m], jnp.abs(progress.multipliers[: sizes.m]))
+    of_terms = steepest_slopes(sizes, model.value[: sizes.m]) * model.hi[: sizes.m]
+    weight = jnp.where(is_term, of_terms, jnp.abs(progress.multipliers[: sizes.m]))
     net = inner(weight, jnp.abs(matrix.dot(x)))
     terms = inner(weight, matrix.map(jnp.abs).dot(jnp.abs(x)))
     noise = inner(weight, model.noise[: sizes.m])

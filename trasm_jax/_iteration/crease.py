@@ -3,15 +3,17 @@
 Where a function has a kink that is not a row, JAX gives the slope of one side, or the mean of two.
 The stopping test can then hold though another side leads down. So before a verdict, and at the
 start, the gradient of the Lagrangian is taken a little way off, in a direction and its opposite. If
-it has jumped, the iteration resumes from there. A verdict stands when no jump is seen, or when
-`LOOKS` such points have all led back to the same value.
+it has jumped, the iteration resumes from there, until `LOOKS` such points have all led back to the
+same value. Beside the tip of a norm the Hessian is instead huge, and predicts a change that does
+not come. After either sign of a kink, a success needs the certificate of `certificate.py`.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import choose, epsilon
+from .._kernels.arrays import choose, divide, epsilon
 from .acceptance import unconditional
+from .model import Step
 from .state import RUNNING, Looks, Problem, State, Status
 from .stopping import VANISHING, Progress
 from .units import objective
@@ -39,7 +41,11 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
     return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
 
 
-def look_past(problem: Problem, state: State, progress: Progress) -> State:
+def first_looks(zero: Array) -> Looks:
+    return Looks(jnp.int32(0), zero + jnp.inf, jnp.int32(0), *[jnp.bool_(False)] * 2)
+
+
+def look_past(problem: Problem, state: State, step: Step, progress: Progress) -> State:
     """The state, running again with a nearby trial point if the gradient jumps on the way there."""
     if state.looks is None:
         return state
@@ -54,18 +60,26 @@ def look_past(problem: Problem, state: State, progress: Progress) -> State:
         unit = jnp.where(state.shy, 0, unit)
     points = jnp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
 
-    def jumps() -> Array:
+    def compared() -> tuple[Array, Array]:
+        """Whether the gradient changes far more than the Hessian predicts, and whether far less."""
         y = state.multipliers[: problem.sizes.m]
         here = state.point.gradient + state.point.jacobian.tdot(y)
         there = lax.map(lambda point: problem.gradient(point, y), points)
-        smooth = progress.forces + progress.bending + VANISHING * state.units.slope
-        return (jnp.abs(there - here) * unit > JUMP * distance * smooth).any()
+        change = (jnp.abs(there - here) * unit).max(0)
+        least = distance * (progress.forces + VANISHING * state.units.slope)
+        predicted = jnp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
+        more = change > JUMP * (least + distance * progress.bending)
+        return more.any(), predicted.sum() > JUMP * (change + least).sum()
 
     looking = (final | first) & (count < LOOKS) & (state.steps >= 0)
-    again = lax.cond(looking, jumps, lambda: jnp.bool_(False))
-    resumed = state._replace(
-        trial=unconditional(points[0], jnp.maximum(state.radius, 1)),
-        status=jnp.int32(RUNNING),
-        looks=Looks(count + 1, jnp.where(lower, value, state.looks.value)),
+    jumps, spike = lax.cond(looking, compared, lambda: (looking, looking))
+    looks = state.looks._replace(
+        taken=jnp.where(jumps, count + 1, state.looks.taken),
+        value=jnp.where(jumps & lower, value, state.looks.value),
+        probes=state.looks.probes + jnp.int32(len(points)) * looking - jumps,
+        on_kink=spike | (count >= LOOKS),
     )
-    return choose(again, resumed, state)
+    resumed = state._replace(
+        trial=unconditional(points[0], jnp.maximum(state.radius, 1)), status=jnp.int32(RUNNING)
+    )
+    return choose(jumps, resumed, state)._replace(looks=looks)

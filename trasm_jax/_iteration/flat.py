@@ -7,7 +7,7 @@ The stopping test sees a small gradient and a small gain. Three other places sho
   outward, it is in a valley to infinity.
 - **The far end of such a valley,** where the terms of the objective have grown until their rounding
   hides the slope. Its sign is a variable that has grown far, and whose last stretch of growth
-  gained no more than that rounding.
+  gained no more than that rounding, or than the rounding of the curvature over such a stretch.
 - **A plateau,** where a variable has no effect because an `exp` or its like has saturated. It has
   one again when the saturation is undone, which an unused variable, or one that is multiplied by
   zero, has not.
@@ -57,7 +57,7 @@ def review(problem: Problem, state: State, model: Model, step: Step, progress: P
     ended = converged & ~goes_on | (state.status == Status.STALLED.value) & progress.feasible
 
     outward = sloping & long & (step.step * x > 0) & (jnp.abs(x) > course.first)
-    lost = far & (course.gained <= HIDDEN * progress.noise)
+    lost = far & (course.gained <= HIDDEN * progress.noise + epsilon(x) * progress.bending)
     lost &= jnp.abs(x) * STRETCH > course.size
     flat = (outward | course.flat | lost) & _is_free_outward(problem, x) & ended
 

@@ -21,6 +21,7 @@ from .centred import search, turns
 from .centred.first import started
 from .centred.newton import centred_step
 from .centred.pairs import Pairs
+from .certificate import certified
 from .correction import propose
 from .crease import look_past
 from .flat import follow, review
@@ -39,7 +40,7 @@ def iterate(problem: Problem, options: Options, state: State, tol: Array, until:
     """Run until there is a verdict, or `until` steps have been judged."""
     if state.centre is not None:
         state = iterate_centred(problem, options, state, tol, until)
-    return iterate_boxed(problem, options, state, tol, until)
+    return certified(problem, iterate_boxed(problem, options, state, tol, until), tol)
 
 
 def iterate_boxed(
@@ -94,7 +95,7 @@ def _advance_centred(problem: Problem, options: Options, tol: Array, state: Stat
             ended = _decide(problem, ended, model, step, progress, jnp.bool_(False))
             # A verdict that only waits for the steps to shrink is no reason to hand over.
             waits = ended.course.patience > state.course.patience
-            return choose(waits, state._replace(course=ended.course), ended)
+            return choose(waits, state._replace(course=ended.course, looks=ended.looks), ended)
 
         # Only a step from a ripe point has put variables on their bounds.
         early = (centre.ripe <= (state.steps > 0)) & (state.status == RUNNING)
@@ -161,7 +162,7 @@ def _decide(
         stationarity=progress.stationarity,
         status=_verdict(state, progress, hopeless, _misses_entries(model, step)),
     )
-    return review(problem, look_past(problem, state, progress), model, step, progress)
+    return review(problem, look_past(problem, state, step, progress), model, step, progress)
 
 
 def _hessian(problem: Problem, state: State, model: Model, multipliers: Array) -> Matrix:

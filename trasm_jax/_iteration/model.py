@@ -3,7 +3,8 @@
 Every row adds max(lo·c, hi·c) to the penalty function:
 
     l1 term      -1, 1        inequality   0, w
-    equality     -w, w        bound        0, ∞
+    hinge         0, 1        bound        0, ∞
+    equality     -w, w
 
 A row is divided by the norm of its gradient, and its slopes are multiplied by it. Its value is
 then the distance to its kink, and the scaling D of (3.3) does not depend on the row's units.
@@ -12,6 +13,7 @@ then the distance to its kink, and the scaling D of (3.3) does not depend on the
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._kernels.arrays import divide, epsilon, inner, largest, norm
@@ -117,7 +119,8 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     if state.penalty is not None:
         hi = jnp.concatenate([hi, state.penalty.weights(sizes)])
     hi = hi * norm
-    lo = jnp.where(kinds.term | kinds.equality, -hi, 0)
+    two_sided = (np.arange(sizes.m) < sizes.terms - sizes.hinges) | kinds.equality
+    lo = jnp.where(two_sided, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
     noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + ZERO * length) / norm

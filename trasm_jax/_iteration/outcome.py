@@ -25,6 +25,7 @@ class Account(NamedTuple):
     """What else is reported. It has no derivatives."""
 
     steps: Array
+    evaluations: Array
     stationarity: Array
     history: History | None
     unit: Array
@@ -32,7 +33,10 @@ class Account(NamedTuple):
 
 
 def account(state: State) -> Account:
-    return Account(state.steps, state.stationarity, state.history, state.units.x, remember(state))
+    evaluations = state.steps + 1 + (0 if state.looks is None else state.looks.probes)
+    return Account(
+        state.steps, evaluations, state.stationarity, state.history, state.units.x, remember(state)
+    )
 
 
 def shown(problem: Problem, state: State) -> Point:
@@ -42,8 +46,9 @@ def shown(problem: Problem, state: State) -> Point:
     return lax.cond(state.steps > 0, lambda: problem.evaluate(state.point.x), lambda: state.point)
 
 
-def conclude(problem: Problem, state: State) -> Outcome:
-    sizes, point, y = problem.sizes, shown(problem, state), state.multipliers
+def conclude(problem: Problem, state: State, point: Point) -> Outcome:
+    """`point` is the one `shown`."""
+    sizes, y = problem.sizes, state.multipliers
     status = jnp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
     if state.penalty is not None:

@@ -8,11 +8,11 @@ from jax import Array
 from .acceptance import first_radius
 from .centred.first import blank_centre
 from .centred.turns import is_centred
+from .crease import first_looks
 from .flat import first_course
 from .state import (
     RUNNING,
     History,
-    Looks,
     Options,
     Penalty,
     Problem,
@@ -91,7 +91,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         shy=shy,
         secant=jnp.zeros((n, n), x.dtype) if options.quasi_newton else None,
         history=_blank_history(options.history, x) if options.history else None,
-        looks=Looks(jnp.int32(0), zero + jnp.inf) if problem.creased else None,
+        looks=first_looks(zero) if problem.creased else None,
         centre=blank_centre(problem, x, y, warm is not None) if centred else None,
     )
 

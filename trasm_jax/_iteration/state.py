@@ -1,7 +1,7 @@
 """What the iteration is given, and what it carries from step to step."""
 
 import enum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +52,7 @@ class Sizes(NamedTuple):
     equalities: int
     inequalities: int
     kept: int = 0  # The last inequalities hold at every evaluated point.
+    hinges: int = 0  # The last terms add max(c, 0) in place of |c|.
 
     @property
     def constraints(self) -> int:
@@ -60,6 +61,10 @@ class Sizes(NamedTuple):
     @property
     def m(self) -> int:
         return self.terms + self.constraints
+
+    def lower_slopes(self, dtype: Any) -> np.ndarray:
+        """Of the terms. The upper ones are all 1."""
+        return np.where(np.arange(self.terms) < self.terms - self.hinges, -1, 0).astype(dtype)
 
     def kinds(self, rows: int | None = None) -> Kinds:
         """Of the m rows, or of more, where those past the m-th are bounds."""
@@ -98,6 +103,10 @@ class Problem(Protocol):
 
     def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
         """If `tight`, it moves the variables of the kept rows to their best values."""
+        ...
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """f and the rows."""
         ...
 
     def gradient(self, x: Array, multipliers: Array) -> Array:
@@ -174,6 +183,9 @@ class Looks(NamedTuple):
 
     taken: Array
     value: Array
+    probes: Array  # the points evaluated that were not trial points
+    on_kink: Array  # At the last verdict, the gradient nearby was not what the Hessian predicts.
+    decided: Array  # The certificate has been sought.
 
 
 class Course(NamedTuple):

@@ -60,21 +60,21 @@ class Progress(NamedTuple):
 
 
 def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
-    value, least = objective(sizes, state.point), _least_scale(state)
+    value, least = objective(sizes, state.point), least_scale(state)
     forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
-    feasible = _is_feasible(sizes, state, model, tol)
+    feasible = is_feasible(sizes, state, model, tol)
     y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending))
     stationarity = _stationarity(state, model, y, forces, bending, least, tol)
 
-    rounding = _rounding(state, model)
+    of_values = rounding(state, model)
     scale = jnp.maximum(jnp.minimum(jnp.abs(value), (forces + bending).sum()), least)
-    negligible = tol * scale + rounding + inner(jnp.abs(y), model.noise)
+    negligible = tol * scale + of_values + inner(jnp.abs(y), model.noise)
     excess = jnp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
     level = step.gain - excess.sum() <= negligible
     stationary = (stationarity <= tol) & level
 
     diverged = _has_diverged(state, value, level)
-    noise = rounding + _rounding_of_rows(model)
+    noise = of_values + _rounding_of_rows(model)
     return Progress(
         tol, y, stationarity, forces, bending, noise,
         doubt=_doubt(state, noise, tol * jnp.abs(value)),
@@ -89,7 +89,7 @@ def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> 
     )  # fmt: skip
 
 
-def _least_scale(state: State) -> Array:
+def least_scale(state: State) -> Array:
     """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
     slope = state.units.slope
     share = VANISHING ** jnp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
@@ -101,7 +101,7 @@ def _forces(model: Model, y: Array) -> Array:
     return jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
 
 
-def _is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
+def is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     if state.penalty is None:
         return jnp.bool_(True)
     own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
@@ -145,7 +145,7 @@ def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
     return jnp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, jnp.abs(work)).sum()
 
 
-def _rounding(state: State, model: Model) -> Array:
+def rounding(state: State, model: Model) -> Array:
     """Of f, of x as f sees it, and of the sum of the rows' costs."""
     point = state.point
     terms = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))

@@ -12,6 +12,7 @@ than |xⱼ|, and never more than the width of the bounds.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._kernels.arrays import divide, epsilon, inner, largest
@@ -35,7 +36,22 @@ def move_inside(x: Array, lower: Array, upper: Array) -> Array:
 
 def objective(sizes: Sizes, point: Point) -> Array:
     """f + ‖c‖₁."""
-    return point.f + jnp.abs(point.rows[: sizes.terms]).sum()
+    return point.f + term_costs(sizes, point.rows).sum()
+
+
+def term_costs(sizes: Sizes, rows: Array) -> Array:
+    terms = rows[: sizes.terms]
+    if not sizes.hinges:
+        return jnp.abs(terms)
+    return jnp.maximum(terms, sizes.lower_slopes(rows.dtype) * terms)
+
+
+def steepest_slopes(sizes: Sizes, rows: Array) -> Array:
+    """1 for a row that is a term, unless it is a hinge on its flat side, and 0 for any other."""
+    is_term = jnp.asarray(sizes.kinds().term, rows.dtype)
+    if not sizes.hinges:
+        return is_term
+    return jnp.where((np.arange(sizes.m) >= sizes.terms - sizes.hinges) & (rows < 0), 0, is_term)
 
 
 def violations(sizes: Sizes, point: Point) -> Array:
@@ -48,8 +64,8 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
     """A bound on the objective's derivative in each variable."""
     if not sizes.terms:
         return jnp.abs(point.gradient)
-    is_term = jnp.asarray(sizes.kinds().term, point.x.dtype)
-    return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(is_term)
+    slopes = steepest_slopes(sizes, point.rows)
+    return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(slopes)
 
 
 def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
@@ -87,7 +103,7 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     """The units at a new point. A unit of zero is not known yet."""
     sizes, x = problem.sizes, jnp.abs(point.x)
     slopes = objective_slopes(sizes, point)
-    terms = jnp.abs(point.f) + jnp.abs(point.rows[: sizes.terms]).sum() + inner(slopes, x)
+    terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
     reach = _reach(sizes, point, slopes, terms)
     peak = _peak(units, x, reach)
     unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, reach, slow)))

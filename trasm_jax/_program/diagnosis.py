@@ -1,5 +1,6 @@
 """Find the `Cause` of a failure, inside the compiled program."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,20 +21,29 @@ RECENT_SHARE = 10  # or within the last of this many parts of the run.
 NOTABLE = 1e-3  # A violation or a growth under this share of the largest is not named.
 
 
-def diagnose(problem: FlatProblem, state: State, outcome: Outcome, places: Any) -> Array:
-    """The packed cause. `places` holds the text for each kink that stays."""
+def diagnose(
+    problem: FlatProblem, state: State, outcome: Outcome, differs: Array, places: Any
+) -> Array:
+    """The packed cause. `differs` is from `verified`, and `places` from `Program.places`."""
+    posed = problem.functions
 
     def find() -> Array:
-        reason, blame = _blame(problem, state, outcome)
+        reason, blame = _blame(problem, state, outcome, differs)
         worst, amounts = _largest(blame)
-        kink = jnp.zeros(WORDS, np.int32) if places is None else _kink(problem, state, places)
+        kink = _kink(problem, state, places) if posed.staying else jnp.zeros(WORDS, np.int32)
+        if posed.rewritten:
+            sizes = [1, *(math.prod(s) for layout in posed.user.outputs for s in layout.shapes)]
+            result = (differs.argmax() >= np.cumsum(sizes)).sum()
+            kink = jnp.where(differs.any(), places[len(posed.staying) + result], kink)
         return Cause(reason, (blame > 0).sum(), worst, amounts, kink).packed()
 
     failed = outcome.status != Status.CONVERGED.value
     return lax.cond(failed, find, lambda: jnp.zeros(SIZE, np.int32))
 
 
-def _blame(problem: FlatProblem, state: State, outcome: Outcome) -> tuple[Array, Array]:
+def _blame(
+    problem: FlatProblem, state: State, outcome: Outcome, differs: Array
+) -> tuple[Array, Array]:
     """The first reason that holds, and how far each place is at fault."""
     own, dtype = problem.functions.user.sizes, outcome.x.dtype
     x = outcome.x[: own.n]
@@ -62,6 +72,7 @@ def _blame(problem: FlatProblem, state: State, outcome: Outcome) -> tuple[Array,
     slopes = _bad_slopes(problem, state)
     recent = jnp.maximum(RECENT, state.steps // RECENT_SHARE)
     cases = [
+        (differs.any(), Reason.REWRITE, rows(differs)),
         (nonfinite & ~jnp.isfinite(x).all(), Reason.START, variables(~jnp.isfinite(x))),
         ((state.steps < 0) & empty.any(), Reason.BOUNDS, variables(empty)),
         (nonfinite & ~jnp.isfinite(values).all(), Reason.VALUE, rows(~jnp.isfinite(values))),

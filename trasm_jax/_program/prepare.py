@@ -1,5 +1,6 @@
 """From a user's call to a `Program` and its `Inputs`, quickly when the call was seen before."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax.core import Tracer
 
 from .._derivatives.flat import DenseStorage
 from .._derivatives.modes import find_modes
+from .._derivatives.sparse.pattern import UndetectedKinks
 from .._derivatives.sparse.request import Request, sparse_request
 from .._inputs import checks as check
 from .._inputs.layout import Layout
@@ -19,6 +21,7 @@ from .._iteration.start import memory_size
 from .._iteration.state import METHODS, Options
 from .._solution import Solution
 from .._tracing.functions import Functions, record
+from .._tracing.key import has_users_rules, rule_constants
 from .._tracing.literals import generalised
 from .._tracing.posed import Posed
 from .._versions.stale import refreshed
@@ -80,7 +83,7 @@ def prepare(
     request = sparse_request(sparse)
 
     signature = tuple(map(_kind, leaves + numbers))
-    identities = tuple(map(_identity, functions + static))
+    identities = tuple(map(identity, functions + static))
     key = (identities, layout, dtype, tree, signature, options, request, check.x64())
     call = _calls.get(key)
     if call is None or not call.snapshot.is_current():
@@ -88,14 +91,16 @@ def prepare(
         traced, constants = trace(lambda: record(functions, layout, dtype, arguments), snapshot)
         for value in leaves + numbers:
             check.notice_float64(value)
-        constants = refreshed(constants, snapshot.arrays)
+        constants = refreshed(constants, snapshot.arrays, lambda: rule_constants(traced.jaxpr))
         traced, literals = generalised(traced, request is not None)
         program = _program(traced, constants, numbers + literals, options, request)
+        # The derivative rules of another function may yet change, unseen by this snapshot.
+        borrowed = program.functions is not traced and has_users_rules(traced.jaxpr)
         with jax.core.eval_context():
             constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
             literals, places = jax.device_put((literals, program.places(traced)))
         call = _Call(program, constants, literals, places, snapshot)
-        if snapshot.complete and not any(isinstance(value, Tracer) for value in constants):
+        if snapshot.complete and not (borrowed or any(isinstance(v, Tracer) for v in constants)):
             held = snapshot.nbytes + sum(v.size * v.dtype.itemsize for v in constants)
             _calls.put(key, call, max(held, CALL_BYTES // REMEMBERED))
     warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
@@ -111,23 +116,47 @@ def _program(
     options: Options,
     request: Request | None,
 ) -> Program:
-    key = (functions, options, request and request.key(constants))
-    program = _programs.get(key)
-    if program is not None:
+    rest = options, request and request.key(constants)
+    program = _programs.get((functions, *rest))
+    if program is not None and not program.functions.is_current():
+        functions = dataclasses.replace(functions)  # Its key may be as old.
+        program = _programs.get((functions, *rest))
+    if program is not None and program.functions.is_current():
         return program
     posed = Posed.of(functions, sparse=request is not None)
+    try:
+        program = _built(posed, constants, numbers, options, request)
+    except UndetectedKinks:
+        program = _built(Posed.as_written(functions), constants, numbers, options, request)
+    _programs.put((functions, *rest), program)
+    return program
+
+
+def _built(
+    posed: Posed,
+    constants: Sequence[Any],
+    numbers: Sequence[Any],
+    options: Options,
+    request: Request | None,
+) -> Program:
     if request is None:
         check_dense_fits(posed.sizes, posed.dtype.itemsize)
-    modes = find_modes(functions, constants + numbers)
+    modes, closed_over = find_modes(posed.user, [*constants, *numbers]), len(constants)
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:
         storage = DenseStorage.suiting(posed)
     else:
-        storage = request.storage(posed, modes, options, constants, numbers)
-    program = Program(posed, modes, storage, options)
-    _programs.put(key, program)
-    return program
+        storage = request.storage(posed, modes, options, [*constants], [*numbers])
+
+    def as_written(program: Program, inputs: Inputs) -> tuple[Program, Inputs]:
+        parts = inputs.parameters[:closed_over], inputs.parameters[closed_over:]
+        plain = program.once(
+            as_written, lambda: _built(Posed.as_written(posed.user), *parts, options, request)
+        )
+        return plain, inputs._replace(places=plain.places(posed.user))
+
+    return Program(posed, modes, storage, options, as_written)
 
 
 def _kind(number: Any) -> Hashable:
@@ -136,10 +165,10 @@ def _kind(number: Any) -> Hashable:
     return type(number)
 
 
-def _identity(value: Any) -> Hashable:
+def identity(value: Any) -> Hashable:
     """A bound method is a new object at every access, and so may be a list of functions."""
     if type(value) is tuple:
-        return tuple(map(_identity, value))
+        return tuple(map(identity, value))
     return id(getattr(value, "__func__", value)), id(getattr(value, "__self__", None))
 
 
@@ -172,7 +201,7 @@ def _warm_point(warm_start: Any, x0: Any) -> Any:
 
 def _warm_parts(warm_start: Solution, functions: Functions) -> tuple[Any, jax.Array]:
     sizes = tuple(Layout.of(part).size for part in warm_start.multipliers[:3])
-    if sizes != functions.sizes[1:4] or len(warm_start._memory) != memory_size(functions.sizes):
+    if sizes != functions.sizes[1:4] or len(warm_start._memory) < memory_size(functions.sizes):
         raise ValueError(
             f"warm_start has {sizes} rows of c, eq and ineq, and this problem has "
             f"{functions.sizes[1:4]}. To reuse only the point, pass x0=warm_start.x."

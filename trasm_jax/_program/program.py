@@ -17,9 +17,9 @@ from .._derivatives.modes import Modes
 from .._derivatives.sensitivity import differentiable
 from .._inputs.layout import flatten
 from .._iteration.loop import iterate
-from .._iteration.outcome import Account, Outcome, account, conclude
-from .._iteration.start import Warm, memory_size, start
-from .._iteration.state import RUNNING, Options, State
+from .._iteration.outcome import Account, Outcome, account
+from .._iteration.start import start
+from .._iteration.state import RUNNING, Options, State, Status
 from .._solution import Multipliers, Solution
 from .._tracing.functions import Functions
 from .._tracing.posed import Posed
@@ -29,6 +29,8 @@ from .._versions.varying import locally
 from .compiled import Compiled
 from .cpu import for_cpu
 from .diagnosis import diagnose
+from .verification import verified
+from .warm import remembered, warm_start
 
 
 class Inputs(NamedTuple):
@@ -40,7 +42,7 @@ class Inputs(NamedTuple):
     tol: Any
     max_steps: Any
     warm: tuple[Multipliers, Array] | None
-    places: Any  # where the user wrote each kink that stays, or None
+    places: Any  # where the user wrote each kink that stays, and each rewritten result, or None
 
 
 def is_done(state: State, inputs: Inputs) -> Array:
@@ -67,6 +69,7 @@ class Program:
     modes: Modes
     storage: Storage
     options: Options
+    as_written: Callable[["Program", Inputs], tuple["Program", Inputs]]  # without its rewrites
     _made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -75,13 +78,14 @@ class Program:
 
     def places(self, functions: Functions) -> np.ndarray | None:
         """Equal functions may have been written elsewhere, so these are an input."""
-        staying = [*map(id, self.posed.staying)]
-        if not staying:
+        if not self.posed.staying + self.posed.rewritten:
             return None
         pairs = zip(equations(self.functions.jaxpr), equations(functions.jaxpr), strict=True)
         theirs = {id(mine): other for mine, other in pairs}
         more = ", one of too many for a dense solve (pass sparse=True)" * self.posed.crowded
-        return np.stack([encoded(described(theirs[key], more)) for key in staying])
+        texts = [described(theirs[id(site)], more) for site in self.posed.staying]
+        texts += [described(theirs[id(site)]) for site in self.posed.rewritten]
+        return np.stack([*map(encoded, texts)])
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Keep something that is made from this program, for no longer than the program."""
@@ -128,10 +132,7 @@ class Program:
         if inputs.warm is not None:
             multipliers, memory = inputs.warm
             used = multipliers[:3] if inputs.bounds is None else multipliers
-            units, rest = jnp.split(memory.astype(dtype), [self.functions.sizes.n])
-            memory = jnp.concatenate([posed.widen(units), rest])
-            memory = jnp.pad(memory, (0, memory_size(posed.sizes) - len(memory)))
-            warm = Warm(posed.widen_rows(flatten(jax.tree.leaves(used), dtype)), memory)
+            warm = warm_start(posed, flatten(jax.tree.leaves(used), dtype), memory.astype(dtype))
         problem = self.problem(inputs.parameters, inputs.bounds)
         return start(problem, self.options, posed.widen(flatten(inputs.x0, dtype)), warm)
 
@@ -142,25 +143,21 @@ class Program:
         return loop(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
     @usual_promotion()
-    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Account]:
-        problem, own = self.problem(inputs.parameters, inputs.bounds), self.functions.sizes
-        outcome = conclude(problem, state)
-        if self.posed.lifted is not None:
-
-            def own_objective() -> Array:
-                f, rows = self.functions(outcome.x[: own.n], inputs.parameters)
-                return f + jnp.abs(rows[: own.terms]).sum()
-
-            value = lax.cond(state.steps >= 0, own_objective, lambda: outcome.objective)
-            outcome = outcome._replace(objective=value)
-        return outcome, account(state)
+    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
+        """Also whether f and each of the user's rows differs from its rewritten form."""
+        problem, record = self.problem(inputs.parameters, inputs.bounds), account(state)
+        outcome, differs = verified(problem, state)
+        if self.posed.staying:  # The diagnosis looks for the kink from one more point.
+            looks = (outcome.status != Status.CONVERGED.value) & (state.steps > 0)
+            record = record._replace(evaluations=record.evaluations + looks)
+        return outcome, record, differs
 
     @usual_promotion()
     def diagnosed(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
-        """`concluded`, with the cause of a failure."""
-        outcome, record = self.concluded(inputs, state)
+        """The outcome and the account, with the cause of a failure."""
+        outcome, record, differs = self.concluded(inputs, state)
         problem = self.problem(inputs.parameters, inputs.bounds)
-        return outcome, record, diagnose(problem, state, outcome, inputs.places)
+        return outcome, record, diagnose(problem, state, outcome, differs, inputs.places)
 
     @usual_promotion()
     def finished(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Any) -> Solution:
@@ -174,13 +171,12 @@ class Program:
         for part in layouts:
             parts.append(part.unflatten(y[end : end + part.size]))
             end += part.size
-        units, rest = jnp.split(record.memory, [self.posed.sizes.n])
         return Solution(
             x=layout.unflatten(outcome.x),
             objective=outcome.objective,
             status=outcome.status,
             steps=jnp.maximum(record.steps, 0),
-            evaluations=record.steps + 1,
+            evaluations=record.evaluations,
             multipliers=Multipliers(*parts),
             stationarity=record.stationarity,
             violation=outcome.violation,
@@ -188,8 +184,6 @@ class Program:
             and history._replace(
                 x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)
             ),
-            _memory=jnp.concatenate([units[: layout.size], rest])[
-                : memory_size(self.functions.sizes)
-            ],
+            _memory=remembered(self.posed, record.memory, lax.stop_gradient(outcome.multipliers)),
             _cause=cause,
         )

@@ -3,8 +3,8 @@
 Between slices the state leaves the program as one vector, so a solve that ends within its first
 slice pays for one more array. The digits do not depend on where the slices end.
 
-The host also sees what the solve needs next. So the boxed step of a centred problem, and the
-diagnosis of a failure, are compiled only when a solve comes to them.
+The host also sees what the solve needs next. So the boxed step of a centred problem, the
+certificate on a kink and the diagnosis of a failure are compiled only when a solve comes to them.
 """
 
 import dataclasses
@@ -20,8 +20,9 @@ from jax import Array
 
 from .._cause import SIZE
 from .._derivatives.flat import DenseStorage
+from .._iteration.certificate import certified, needs_certificate
 from .._iteration.loop import has_handed_over, iterate_boxed, iterate_centred
-from .._iteration.state import State, Status
+from .._iteration.state import Options, Problem, State, Status
 from .._kernels.arrays import choose
 from .._solution import Solution
 from .._versions.names import is_transformed
@@ -29,16 +30,17 @@ from .compiled import Compiled
 from .cpu import for_cpu
 from .packing import pack, packed_shape, reader, unpack
 from .program import Inputs, Program, is_done, usual_promotion
+from .verification import in_place_of
 
 SECONDS = 0.2  # The aim for one slice.
 MAX_DOUBLINGS = 20
 KEPT_BYTES = 2**20  # A larger blank state is made anew for each solve.
-GOES_ON, HANDED_OVER, FAILED, CONVERGED = range(4)
+GOES_ON, HANDED_OVER, ON_KINK, MISREAD, FAILED, CONVERGED = range(6)
 
 
 def run(program: Program, inputs: Inputs) -> Solution:
     """Under a transformation the host sees nothing, and the solve is one program."""
-    return program.whole(inputs) if is_transformed() else _solver(program, inputs)(inputs)[0]
+    return program.whole(inputs) if is_transformed() else _run(program, inputs)[0]
 
 
 def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
@@ -46,14 +48,18 @@ def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.nd
     plain = isinstance(program.storage, DenseStorage) and program.posed.lifted is None
     if is_transformed() or not plain:
         return run(program, inputs), None
-    solver = _solver(program, inputs)
-    solution, saved = solver(inputs)
+    solution, solver, saved = _run(program, inputs)
     return solution, solver.jacobian(saved)[:, : program.functions.sizes.terms]
 
 
-def _solver(program: Program, inputs: Inputs) -> "_Solver":
+def _run(program: Program, inputs: Inputs) -> tuple[Solution, "_Solver", Array]:
     key = _Solver, inputs.bounds is None, inputs.warm is None
-    return program.once(key, lambda: _Solver(program, inputs))
+    solver = program.once(key, lambda: _Solver(program, inputs))
+    solution, saved, end = solver(inputs)
+    if end != MISREAD:
+        return solution, solver, saved
+    again, solver, saved = _run(*program.as_written(program, inputs))
+    return in_place_of(solution, again), solver, saved
 
 
 class _Solver:
@@ -62,22 +68,25 @@ class _Solver:
     def __init__(self, program: Program, inputs: Inputs) -> None:
         self._program = program
         self._like = jax.eval_shape(lambda i: (program.started(i), jnp.bool_(True)), inputs)
-        loops = [iterate_centred] * (self._like[0].centre is not None) + [iterate_boxed]
-        self._stages = [
-            _Stage(functools.partial(self._slice, loop, loop is loops[0])) for loop in loops
-        ]
+        first = iterate_boxed if self._like[0].centre is None else iterate_centred
+        self._first, self._boxed, self._certificate = (
+            _Stage(functools.partial(self._slice, loop, k == 0))
+            for k, loop in enumerate([first, iterate_boxed, _certify])
+        )
         self._diagnose = Compiled(self._cause, outermost=True)
         self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
         self._shape = shape = packed_shape(self._like)
         self._blank = self._zeros() if shape.size * shape.dtype.itemsize <= KEPT_BYTES else None
 
-    def __call__(self, inputs: Inputs) -> tuple[Solution, Array]:
+    def __call__(self, inputs: Inputs) -> tuple[Solution, Array, int]:
         saved = self._zeros() if self._blank is None else self._blank
-        solution, saved, end = self._stages[0](inputs, saved)
+        solution, saved, end = self._first(inputs, saved)
         if end == HANDED_OVER:
-            solution, saved, end = self._stages[1](inputs, saved)
+            solution, saved, end = self._boxed(inputs, saved)
+        if end == ON_KINK:
+            solution, saved, end = self._certificate(inputs, saved)
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
-        return dataclasses.replace(solution, _cause=cause), saved
+        return dataclasses.replace(solution, _cause=cause), saved, end
 
     def _zeros(self) -> Array:
         return jax.device_put(np.zeros(self._shape.shape, self._shape.dtype))
@@ -94,8 +103,9 @@ class _Solver:
             before = jnp.maximum(state.steps, 0)
             until = before + jnp.minimum(steps, inputs.max_steps - before)
             state = program.run(inputs, state, until, loop)
-            progress = jnp.stack([state.steps - before, _end(inputs, state, loop)])
-            return program.concluded(inputs, state), pack((state, jnp.bool_(True))), progress
+            outcome, record, differs = program.concluded(inputs, state)
+            progress = jnp.stack([state.steps - before, _end(inputs, state, loop, differs.any())])
+            return (outcome, record), pack((state, jnp.bool_(True))), progress
 
         with usual_promotion():
             (outcome, record), saved, progress = for_cpu(some)(inputs, saved, steps)
@@ -105,11 +115,16 @@ class _Solver:
         return self._program.diagnosed(inputs, unpack(saved, self._like)[0])[2]
 
 
-def _end(inputs: Inputs, state: State, loop: Callable) -> Array:
+def _certify(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
+    return certified(problem, state, tol)
+
+
+def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
     unfinished = GOES_ON
     if loop is iterate_centred:
         unfinished = jnp.where(has_handed_over(state), HANDED_OVER, GOES_ON)
     ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
+    ended = jnp.where(misread, MISREAD, jnp.where(needs_certificate(state), ON_KINK, ended))
     return jnp.where(is_done(state, inputs), ended, unfinished)
 
 
@@ -120,6 +135,7 @@ class _Stage:
         self._slice, self._doublings = Compiled(one_slice, outermost=True), 0
 
     def __call__(self, inputs: Inputs, saved: Array) -> tuple[Solution, Array, int]:
+        inputs = inputs._replace(places=None)
         while True:
             began = time.perf_counter()
             solution, saved, progress = self._slice(inputs, saved, _power(self._doublings))

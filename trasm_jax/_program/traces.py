@@ -6,15 +6,16 @@ used, because a library's operations may be comparable only by identity.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 
 from .._tracing.functions import Functions, Recording
 from .._tracing.inline import is_jax_own
-from .._tracing.key import by_identity, outline
+from .._tracing.key import by_identity, outline, users_rules
 from .._tracing.walk import nested
+from .._versions.varying import unchecked
 from .recent import Recent
 from .snapshot import Snapshot
 
@@ -43,12 +44,17 @@ def trace(record: Callable[[], Recording], snapshot: Snapshot) -> tuple[Function
     if known is None or not known.snapshot.is_current():
         with _generation(next(_generations)):
             second = record()
-        if outline(first.program) != outline(second.program):
+        if _outline(first) != _outline(second):
             return _finished(second)
         functions, constants = first.flattened() if known is None else known[:2]
         known = _Confirmed(functions, constants, snapshot)
         _confirmed.put(key, known)
     return known.functions, [*known.inner_constants, *first.program.consts]
+
+
+def _outline(recording: Recording) -> Hashable:
+    with unchecked():
+        return outline(recording.program), users_rules(recording.program)
 
 
 def _may_hold_user_code(equation: Any) -> bool:

@@ -4,6 +4,7 @@ The parameters are the numbers in `args` and the arrays that the functions close
 inputs of the compiled loop, so both can change without a compilation, and both have derivatives.
 """
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs.checks import NAMES, call_each
+from .._inputs.checks import NAMES, call_each, refuse_masks
 from .._inputs.layout import Layout, flatten
 from .._iteration.state import Sizes
 from .._versions.varying import unchecked
 from .inline import inline, retraced
-from .key import structure
+from .key import structure, users_rules
 from .walk import unbound
 
 UNTRACEABLE = (
@@ -51,11 +52,23 @@ class Functions:
         with unchecked():
             return self.layout, self.dtype, self.outputs, self.magnitudes, structure(self.jaxpr)
 
+    @cached_property
+    def _rules(self) -> Hashable:
+        with unchecked():
+            return users_rules(self.jaxpr)
+
+    def is_current(self) -> bool:
+        """A derivative rule is Python that runs again at each compilation, on its data as then."""
+        return not self._rules or self._rules == dataclasses.replace(self)._rules
+
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash((self._key, self._rules))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Functions) and self._key == other._key
+        return isinstance(other, Functions) and (self._key, self._rules) == (
+            other._key,
+            other._rules,
+        )
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -136,6 +149,7 @@ def checked_call(name: str, function: Any, *arguments: Any) -> Any:
             "y[i] = v. Close over any size or count, since the numbers that it is given are traced."
         ) from error
     leaves = jax.tree.leaves(value)
+    refuse_masks(leaves, f"The result of {name}")
     if value is None or not all(
         isinstance(v, Array | np.ndarray) or np.isscalar(v) for v in leaves
     ):

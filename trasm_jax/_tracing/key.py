@@ -6,7 +6,8 @@ what cannot be hashed is unequal to everything.
 
 import contextlib
 import hashlib
-from collections.abc import Callable, Hashable
+import os
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .walk import PROGRAMS, apply, equations, opened
+from .inline import is_jax_own
+from .source import LIBRARIES, PACKAGE
+from .walk import PROGRAMS, apply, equations, nested, opened
 
 ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
 SMALL = 50  # operations. The derivatives of a larger function take too long to trace.
@@ -32,7 +35,7 @@ def structure(program: Any, orders: int = ORDERS) -> Hashable:
 
     def settings(equation: Any) -> Hashable:
         found, name = dict(equation.params), equation.primitive.name
-        if name in RULES and sum(1 for _ in equations(found["call_jaxpr"])) <= SMALL:
+        if name in RULES and _is_small(equation):
             with contextlib.suppress(Exception):  # The rule then stands for itself.
                 rule = structure(_derivative(equation), orders - 1) if orders else None
                 found |= dict.fromkeys(RULES[name], _Key(rule))
@@ -53,6 +56,43 @@ def outline(program: Any) -> Hashable:
         return value if isinstance(value, int | float | str | np.dtype) else type(value)
 
     return _body(program, lambda equation: _each(equation.params, outline, plain))
+
+
+def users_rules(program: Any) -> tuple[Hashable, ...]:
+    """The outline of each derivative rule that may read the user's data, as it is now."""
+    return tuple(map(outline, _users_derivatives(program)))
+
+
+def has_users_rules(program: Any) -> bool:
+    return any(map(_is_users_rule, equations(program)))
+
+
+def rule_constants(program: Any) -> list[Any]:
+    """The arrays that those rules close over."""
+    found = [*_users_derivatives(program)]
+    found += [inner for rule in found for eqn in equations(rule) for inner in nested(eqn)]
+    return [constant for rule in found for constant in opened(rule)[1]]
+
+
+def _users_derivatives(program: Any) -> Iterator[Any]:
+    for equation in filter(_is_users_rule, equations(program)):
+        with contextlib.suppress(Exception):  # The solve will report it, if it matters.
+            yield _derivative(equation)
+
+
+def _is_users_rule(equation: Any) -> bool:
+    """A small rule of a library may wrap one of the user's. A large one is such as an ODE's."""
+    if equation.primitive.name not in RULES:
+        return False
+    inner = equation.params["call_jaxpr"]
+    place = (opened(inner)[0].debug_info.func_src_info or "").partition(" at ")[2]
+    if is_jax_own(inner) or place.startswith(PACKAGE + os.sep):
+        return False
+    return _is_small(equation) or not place.startswith(LIBRARIES)
+
+
+def _is_small(equation: Any) -> bool:
+    return sum(1 for _ in equations(equation.params["call_jaxpr"])) <= SMALL
 
 
 def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:

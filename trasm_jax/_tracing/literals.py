@@ -95,7 +95,7 @@ def _numbers(
                 continue  # XLA has quicker code for the usual exponents.
             with np.errstate(all="ignore"):
                 value = 1 / dtype.type(value) if (name, k) == ("div", 1) else value
-            if np.isfinite(value):
+            if np.isfinite(value) and not 0 < abs(value) < np.finfo(dtype).tiny:
                 yield (id(equation), k), name, float(value)
 
 

@@ -7,16 +7,17 @@ import sysconfig
 from typing import Any
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
-_LIBRARIES = (PACKAGE + os.sep, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+LIBRARIES = (PACKAGE + os.sep, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 _SPOKEN = {"reduce_max": "max", "reduce_min": "min", "sqrt": "sqrt or norm"}
 _SPOKEN |= dict.fromkeys(("lt", "le", "gt", "ge"), "comparison")
+_SPOKEN |= {"eigh": "eigenvalue", "eig": "eigenvalue", "svd": "singular value"}
 
 
 def described(equation: Any, remark: str = "") -> str:
     """As in "the abs at model.py:12, `return abs(x)`"."""
     name = _SPOKEN.get(equation.primitive.name, equation.primitive.name)
     frames = getattr(equation.source_info.traceback, "frames", ())
-    frame = next((f for f in frames if not f.file_name.startswith(_LIBRARIES)), None)
+    frame = next((f for f in frames if not f.file_name.startswith(LIBRARIES)), None)
     if frame is None:
         return f"the {name}{remark}"
     line = linecache.getline(frame.file_name, frame.line_num).strip()

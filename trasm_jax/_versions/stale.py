@@ -4,7 +4,7 @@ JAX reuses its 32-bit copy of a 64-bit array for as long as any trace holds that
 new trace can see old data. Versions 0.10 and 0.12 do so, and none is known to have stopped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,21 +12,30 @@ import numpy as np
 
 
 @np.errstate(over="ignore")  # The functions need not use every array that they can reach.
-def refreshed(constants: Sequence[Any], arrays: Sequence[np.ndarray]) -> list[Any]:
-    """Our own copies of a trace's constants, as the `arrays` behind them are now."""
-    shapes = {(), *(getattr(constant, "shape", ()) for constant in constants)}
-    copies = [
-        (_as_jax_sees(array), array)
+def refreshed(
+    constants: Sequence[Any], arrays: Sequence[np.ndarray], in_rules: Callable[[], list[Any]]
+) -> list[Any]:
+    """Our own copies of a trace's constants, as the `arrays` behind them are now.
+
+    `in_rules` gives the constants of its derivative rules.
+    """
+    narrowed = [
+        array
         for array in arrays
-        if array.dtype.kind in "fiu" and array.dtype.isnative and array.shape in shapes
+        if array.dtype.kind in "fiu" and array.dtype.isnative
         if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
     ]
+    fixed = in_rules() if narrowed else []
+    shapes = {(), *(getattr(constant, "shape", ()) for constant in (*constants, *fixed))}
+    copies = [(_as_jax_sees(array), array) for array in narrowed if array.shape in shapes]
     for copy, array in copies:
         # A scalar is written into the operations themselves, where it cannot be replaced.
-        if not array.ndim and np.asarray(copy).tobytes() != array.astype(copy.dtype).tobytes():
+        is_fixed = not array.ndim or any(copy is constant for constant in fixed)
+        if is_fixed and np.asarray(copy).tobytes() != array.astype(copy.dtype).tobytes():
             raise ValueError(
-                "The functions use a NumPy array of shape () that was changed in place, and JAX "
-                "still holds its old value. Assign a new array instead, or pass it in args."
+                f"The {'derivative rules' if array.ndim else 'functions'} use a NumPy array of "
+                f"shape {array.shape} that was changed in place, and JAX still holds its old "
+                "value. Assign a new array instead, or pass it in args."
             )
     sources = {id(copy): array for copy, array in copies}
     return [

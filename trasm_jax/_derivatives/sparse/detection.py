@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from ..._inputs.layout import flatten
 from ..._inputs.memory import available_bytes
-from ..._tracing.inline import evaluate, without_calls
+from ..._tracing.inline import evaluate, pruned, without_calls
 from ..._tracing.posed import Posed
-from ..._tracing.walk import primitives
+from ..._tracing.walk import opened, primitives
 from ..._versions.asdex import asdex
 from ..modes import Modes
-from .pattern import Sparsity, entries, is_known
+from .pattern import Sparsity, UndetectedKinks, entries, is_known
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
 SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
@@ -45,36 +46,66 @@ def find_patterns(
     functions: Posed, modes: Modes, given: Sparsity, constants: list[Any], numbers: list[Any]
 ) -> tuple[Any, Any]:
     """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
-    n, m = functions.sizes.n, functions.sizes.m
+    n, m, own = functions.sizes.n, functions.sizes.m, functions.user.sizes
     parameters, chains = constants + numbers, sorted(CHAINS & primitives(functions.user.jaxpr))
     known = {k: np.asarray(v) for k, v in enumerate(constants) if is_known(v)}
     unknown = {k: _zeros(v) for k, v in enumerate(parameters) if k not in known}
 
-    def values(x: Array, unknown: dict[int, Any]) -> tuple[Array, Array]:
-        return functions(x, [(known | unknown)[k] for k in range(len(parameters))])
+    def results(x: Array, unknown: dict[int, Any]) -> list[Array]:
+        """f, and the rows in parts."""
+        every = [(known | unknown)[k] for k in range(len(parameters))]
+        return jax.core.eval_jaxpr(*opened(functions.jaxpr), x, *every)
 
     def rows(x: Array, y: Array, unknown: dict[int, Any]) -> Array:
-        return values(x, unknown)[1]
+        return flatten(results(x, unknown)[1:], x.dtype)
 
     def gradient(x: Array, y: Array, unknown: dict[int, Any]) -> Array:
         def lagrangian(x: Array) -> Array:
-            f, rows = values(x, unknown)
-            return f + (y * rows).sum()
+            f, *parts = results(x, unknown)
+            return f + (y * flatten(parts, x.dtype)).sum()
 
         return modes.gradient(lagrangian)(x)
 
-    def pattern(name: str, function: Callable, height: int) -> Any:
+    def detect(name: str, function: Callable, height: int, first: int = 0) -> Any:
+        """The columns from the `first` on."""
+        x, y = np.zeros(n, functions.dtype), np.zeros(m, functions.dtype)
+
+        def of_last(last: Array, others: Array, *rest: Any) -> Array:
+            return function(jnp.concatenate([others, last]) if first else last, *rest)
+
+        return _detect(name, of_last, height, chains, x[first:], x[:first], y, unknown)
+
+    def part(k: int, height: int) -> Any:
+        return detect("jacobian", lambda x, _, unknown: results(x, unknown)[1 + k], height)
+
+    def with_kinks(name: str, matrix: Any) -> Any:
+        """A twin lies within its row of ineq, and a piece's Hessian within that of its kink."""
+        assert functions.lifted is not None
+        every, twins = functions.sizes, functions.lifted.twins
+        if name == "hessian":
+            blank = sparse.csr_array((n - own.n, own.n), dtype=bool)
+            return sparse.hstack([sparse.vstack([matrix, blank]), detect(name, gradient, n, own.n)])
+        ineq, terms = matrix[own.terms + own.equalities :], every.terms - own.terms
+        parts = [matrix[: own.terms], part(1, terms), matrix[own.terms :], ineq[twins]]
+        in_x = sparse.vstack([block[:, : own.n] for block in (*parts, part(5, every.kept))])
+        return sparse.hstack([in_x, detect(name, rows, m, own.n)])
+
+    def pattern(name: str, function: Callable, height: int, own_height: int) -> Any:
         matrix = getattr(given, name)
         if matrix is None:
-            x, y = np.zeros(n, functions.dtype), np.zeros(m, functions.dtype)
-            return _detect(name, function, height, chains, x, y, unknown)
-        if np.shape(matrix) != (height, n):
+            return detect(name, function, height)
+        if np.shape(matrix) == (height, n):
+            return entries(matrix)
+        if np.shape(matrix) != (own_height, own.n):
             raise ValueError(
-                f"sparse.{name} must have shape {(height, n)}, not {np.shape(matrix)}."
+                f"sparse.{name} must have shape {(own_height, own.n)}, not {np.shape(matrix)}."
             )
-        return entries(matrix)
+        try:
+            return sparse.csr_array(with_kinks(name, entries(matrix)))
+        except ValueError as error:
+            raise UndetectedKinks from error
 
-    jacobian, hessian = pattern("jacobian", rows, m), pattern("hessian", gradient, n)
+    jacobian, hessian = pattern("jacobian", rows, m, own.m), pattern("hessian", gradient, n, own.n)
     return jacobian, (hessian + hessian.T + sparse.eye_array(n, dtype=bool)).tocsr()
 
 
@@ -87,7 +118,7 @@ def _detect(
     name: str, function: Callable, height: int, chains: list[str], x: np.ndarray, *rest: Any
 ) -> Any:
     shape = (height, len(x))
-    if not height:
+    if not (height and len(x)):
         return sparse.csr_array(shape, dtype=bool)
     room = min(available_bytes() / BYTES_PER_ENTRY, max(QUICK_ENTRIES, MAX_FILL * height * len(x)))
     if height * len(x) > (min(room, NOTICED) if chains else room):
@@ -113,7 +144,7 @@ def _trace(name: str, function: Callable, *arguments: Any) -> Any:
     """asdex 0.5.2 takes the constants of one call for those of the next, so it is shown none."""
     try:
         with jax.core.eval_context():
-            program = jax.make_jaxpr(function)(*arguments)
+            program = pruned(jax.make_jaxpr(function)(*arguments))
             return asdex.jacobian_sparsity(
                 lambda *inputs: evaluate(program, inputs, without_calls)[0],
                 *jax.tree.leaves(arguments),

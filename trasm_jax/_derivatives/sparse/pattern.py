@@ -22,6 +22,10 @@ class Sparsity:
     hessian: Any = None
 
 
+class UndetectedKinks(ValueError):
+    """A pattern is given for the user's own rows, and none was found for those of the kinks."""
+
+
 def is_known(constant: Any) -> bool:
     """Whether detection reads the entries of an array that the functions close over."""
     return not isinstance(constant, Tracer) and not is_key(constant)

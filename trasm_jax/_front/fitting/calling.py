@@ -26,28 +26,46 @@ class Named(dict):
         return self[name]
 
     def __missing__(self, key: Hashable) -> Any:
-        if type(key) is int and -len(self) <= key < len(self):
+        if type(key) is int and -len(self.keys()) <= key < len(self.keys()):
             return list(self.values())[key]
         raise KeyError(f"There is no {key!r} among {list(self)}.")
 
     def tree_flatten(self) -> tuple[list[Any], tuple]:
-        return list(self.values()), tuple(self)
+        return list(self.values()), tuple(self.keys())
 
     @classmethod
     def tree_unflatten(cls, keys: tuple, values: Iterable[Any]) -> "Named":
         return cls(zip(keys, values, strict=True))
 
 
+@jax.tree_util.register_pytree_node_class
+class Frame(Named):
+    """The columns of a data frame. As for one, its length is its number of rows."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values())))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "shape" and name not in self:
+            return len(self), len(self.keys())
+        return [*self] if name == "columns" and name not in self else super().__getattr__(name)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Calling:
-    """The default is `model(x, params)`, with both as they are stored."""
+    """The default is `model(x, params)`, with both as they are stored.
+
+    Pickles hold these fields, so a new one needs a default that keeps the former meaning.
+    """
 
     names: tuple[Any, ...] = ()  # of the parameters, in the user's order, if they have one
     spread: int | None = None  # They are separate arguments, and this many go by position.
-    dotted: bool = False  # x is `Named`.
+    dotted: bool = False  # x is `Named`, as a frame was in release 0.2.
     spare: tuple[tuple[Any, tuple[int, ...]], ...] = ()  # unread columns, and each one's shape
     unread: tuple[int, ...] = ()  # The same, for a matrix.
+    columns: tuple[Any, ...] = ()  # the labels of a frame or a dict, in the user's order
+    framed: bool = False  # x was a data frame.
 
     def __call__(self, model: Callable, x: Any, params: Any) -> Any:
         x, params = self._table(x), self._named(params)
@@ -81,6 +99,10 @@ class Calling:
             x = x | {key: jnp.full(rows + shape, jnp.nan, first.dtype) for key, shape in self.spare}
             with contextlib.suppress(TypeError):
                 x = {key: x[key] for key in sorted(x)}
+        if self.columns and isinstance(x, dict):  # JAX sorts a dict.
+            x = {key: x[key] for key in self.columns if key in x}
+            if self.framed:
+                return Frame(x)
         return Named(x) if self.dotted else x
 
 

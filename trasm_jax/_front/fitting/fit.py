@@ -21,9 +21,9 @@ from .losses import LOSSES
 from .parameters import Start, matched, starts
 from .regression import Regression, data_scale, is_success, precision
 from .result import FitResult, members
-from .rowwise import is_rowwise
 from .search import improve
 from .tables import understand
+from .traits import traits_of
 
 MAX_SEARCHED = 40  # With more parameters than this, random starts seldom help, and are slow.
 LISTED = 10  # Parameters that the warning names.
@@ -78,26 +78,36 @@ def fit(
         raise ValueError("fit cannot search under jit, vmap or grad. Pass a good p0 instead.")
 
     def attempt(double: bool) -> FitResult:
-        with precision(double and not x64()):
+        widened = double and not x64()
+        with precision(widened):
             observed = response(y)
             start, predictors = understand(model, x, observed, starts(model, p0, double))
-            data = read(predictors, observed, weights, nan_policy)
+            constraints = options["eq"], options["ineq"]
+            traits = traits_of(model, constraints, start.calling, predictors, start.params)
+            if widened and traits.random:
+                raise TypeError("Its random numbers are those of float32.")
+            data, context = read(predictors, observed, weights, nan_policy, traits.rowwise)
             regression = Regression(
                 model, data, data_scale(data, loss),
                 options | {"bounds": copy.deepcopy(matched(bounds, start.calling))},
-                bool((quantile == 0.5).all()), loss, start.calling,
-                eager and is_rowwise(model, start.calling, data.x, start.params),
+                bool((quantile == 0.5).all()), loss, start.calling, eager and traits.rowwise,
+                context,
             )  # fmt: skip
             return _fitted(regression, quantile, start, warm_start, search)
 
     try:
         result = attempt(eager and is_double(x, y))
     except TypeError as error:
-        # A model may hold float32 arrays in a loop or a `lax` call, which allow no mixing.
+        # A model may hold float32 arrays in a loop or a `lax` call, which allow no mixing. And
+        # from the same key, JAX draws other numbers in float64.
         if not ("float32" in str(error) and eager and is_double(x, y)):
             raise
         result = attempt(False)
-        warnings.warn("The model works only in float32, so the fit is in float32.", stacklevel=2)
+        warnings.warn(
+            "The model works only in float32, or draws its random numbers in it, so the fit is in "
+            "float32.",
+            stacklevel=2,
+        )
     names = result.undetermined if eager else []
     if names:
         more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)

@@ -31,6 +31,7 @@ def _doubled(params: Any) -> Any:
 
 def _readings(model: Callable, p0: Any) -> list[Start]:
     given = arguments(model)
+    starred = any(p.kind == p.VAR_POSITIONAL for p in given) and _is_flat(p0)
     if p0 is None or len(required(given)) > 2:
         # A decorator shows the signature of what it wraps, and may supply some arguments itself.
         if p0 is None or not hasattr(model, "__wrapped__"):
@@ -40,10 +41,22 @@ def _readings(model: Callable, p0: Any) -> list[Start]:
     found = [_whole(p0)]
     if _is_labelled(p0) and not isinstance(p0, Mapping):
         found.append(Start(Calling(tuple(p0.keys())), _arrays(dict(p0))))
-    if any(p.kind == p.VAR_POSITIONAL for p in given) and getattr(found[0].params, "ndim", 0) == 1:
+    if starred:  # Given one vector, a loop over such parameters may run without an error.
         names = tuple(f"p{k}" for k in range(len(p0)))
-        found.append(Start(Calling(names, len(names)), _arrays(dict(zip(names, p0, strict=True)))))
+        star = Start(Calling(names, len(names)), _arrays(dict(zip(names, p0, strict=True))))
+        found.insert(0 if len(names) > 1 else len(found), star)
+    elif _is_flat(p0) or _is_labelled(p0):
+        with contextlib.suppress(ValueError):
+            spread = _spread(given[1:], p0)
+            found += [spread] * (len(spread.calling.names) > 1 or _is_labelled(p0))
     return found
+
+
+def _is_flat(p0: Any) -> bool:
+    """Whether it is a sequence of numbers."""
+    if isinstance(p0, list | tuple):
+        return all(np.isscalar(v) or getattr(v, "ndim", None) == 0 for v in p0)
+    return getattr(p0, "ndim", None) == 1
 
 
 def matched(bounds: Any, calling: Calling) -> Any:
@@ -71,14 +84,20 @@ def _spread(parameters: list[Parameter], p0: Any) -> Start:
     every = [p.name for p in parameters if p.name in needed or p.default is not p.empty]
     if not needed and p0 is None:
         raise ValueError("p0 is missing, and the model's signature does not name its parameters.")
+    kinds = {p.kind for p in parameters}
+    leading = [p.name for p in parameters if p.kind in POSITIONAL]
     if p0 is None or _is_labelled(p0):
+        if p0 is not None and Parameter.VAR_KEYWORD in kinds:
+            every += [name for name in dict(p0) if name not in every]
         values = _by_name({} if p0 is None else p0, tuple(every), "p0")
     else:
+        if Parameter.VAR_POSITIONAL in kinds:
+            more = [f"p{k}" for k in range(len(leading), _length(p0))]
+            every, leading = [*leading, *more, *every[len(leading) :]], leading + more
         count = np.clip(_length(p0), len(needed), len(every))
         chosen = [*needed, *(name for name in every if name not in needed)][:count]
         values = _by_name(p0, tuple(name for name in every if name in chosen), "p0")
     names = tuple(name for name in every if name in needed or name in values)
-    leading = [p.name for p in parameters if p.kind in POSITIONAL]
     spread = next((k for k, name in enumerate(leading) if name not in names), len(leading))
     params = _arrays(dict.fromkeys(names, 1.0) | values)
     return Start(Calling(names, spread), params, len(values) < len(names))

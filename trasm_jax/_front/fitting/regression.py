@@ -20,7 +20,7 @@ from ..._versions.names import enable_x64, is_transformed
 from ..solve import solve
 from . import losses
 from .calling import Calling
-from .data import Data
+from .data import Context, Data
 from .rowwise import padded_size
 
 GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
@@ -42,12 +42,18 @@ class Regression(NamedTuple):
     loss: str = "absolute"
     calling: Calling = Calling()
     rowwise: bool = False  # The model treats each row alone, so rows of no weight may be added.
+    context: Context | None = None
 
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.data.y.dtype == np.float64)
 
     def curve(self, x: Any, params: Any) -> Array:
         return self.calling(self.model, x, params)
+
+    def fitted_values(self, params: Any) -> Array:
+        x, used = self.context or (self.data.x, None)
+        x = jax.tree.map(jnp.array, x)
+        return predicted(self.model, self.calling, x, params, self.data.y.shape, used)
 
     def solve(self, quantile: Any, weights: Any = None, exact: bool = True, **own: Any) -> Solution:
         """`own` holds the start, and any options that replace the user's."""
@@ -73,11 +79,12 @@ class Regression(NamedTuple):
         if int(first.status) not in (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED):
             return first
         last = self.solve(quantile, **own | {"x0": first.x, "warm_start": None})
+        evaluations = int(first.evaluations) + int(last.evaluations)
         lower = float(last.objective) < float(first.objective) * (1 - SAME)
         if is_success(first) and int(last.status) not in (Status.CONVERGED, Status.FLAT):
             last = last if lower else first
         steps = int(first.steps) + int(last.steps) * (last is not first)
-        counts = jax.device_put([np.int32(steps), np.int32(steps + 1 + (last is not first))])
+        counts = jax.device_put([np.int32(steps), np.int32(evaluations)])
         return dataclasses.replace(last, steps=counts[0], evaluations=counts[1])
 
     def resized(self, solution: Any, old: int, new: int) -> Solution:
@@ -139,8 +146,9 @@ class Regression(NamedTuple):
             index = np.arange(self._size) % rows
             x, y = jax.tree.map(lambda leaf: leaf[index], (x, y))
             factors = factors[index] * (np.arange(self._size) < rows)
+        x, used = self.context or (x, None)
         return _Arguments(
-            self.model, self.calling, self.options["eq"], self.options["ineq"], x, y, factors,
+            self.model, self.calling, self.options["eq"], self.options["ineq"], x, used, y, factors,
             float(exact) if self.loss == "squares" else quantile,
         )  # fmt: skip
 
@@ -151,6 +159,7 @@ class _Arguments(NamedTuple):
     eq: Any
     ineq: Any
     x: Any
+    used: Any  # the rows of x that y has, if not all
     y: Any
     factors: Array
     setting: Any  # the quantile, or the exactness of the Hessian of a sum of squares
@@ -180,7 +189,16 @@ def data_scale(data: Data, loss: str) -> float:
     return spread_of(data.y) ** (2 if loss == "squares" else 1) * float(data.weights.mean())
 
 
-def predicted(model: Callable, calling: Calling, x: Any, params: Any, shape: tuple) -> Array:
+def predicted(
+    model: Callable, calling: Calling, x: Any, params: Any, shape: tuple, used: Any = None
+) -> Array:
+    """The model's values, in the rows that are `used`."""
+    if used is not None:
+        rows = len(jax.tree.leaves(x)[0])
+        values = predicted(model, calling, x, params, (rows, *shape[1:]))
+        mask = jnp.zeros(rows, bool).at[used].set(True).reshape(-1, *[1] * len(shape[1:]))
+        # The choice lets the guard keep a NaN in the other rows out of the derivatives.
+        return jnp.where(mask, values, 0)[used]
     values = jnp.asarray(calling(model, x, params))
     if values.shape not in (shape, (*shape, 1)):
         raise ValueError(
@@ -192,7 +210,7 @@ def predicted(model: Callable, calling: Calling, x: Any, params: Any, shape: tup
 
 def _residuals(params: Any, given: _Arguments) -> Array:
     y = given.y
-    values = predicted(given.model, given.calling, given.x, params, y.shape)
+    values = predicted(given.model, given.calling, given.x, params, y.shape, given.used)
     return jnp.expand_dims(given.factors, range(1, y.ndim)) * (y - values)
 
 

@@ -16,7 +16,7 @@ from ..._solution import Solution, brief, html_table
 from .bootstrap import Draws, Interval, resample
 from .identify import identify, undetermined
 from .parameters import names_of
-from .regression import Regression, is_success, predicted
+from .regression import Regression, is_success
 from .summary import TITLES, Spread, Summary, table
 from .tables import predictors
 
@@ -91,12 +91,8 @@ class FitResult:
     @_precise
     def residuals(self) -> Array:
         """y - model, for the rows that were used."""
-        regression = self._regression
-        model, calling = regression.model, regression.calling
-        x, y = jax.tree.map(jnp.array, regression.data[:2])
-        return self._stacked(
-            [y - predicted(model, calling, x, s.x, y.shape) for _, s in self._members()]
-        )
+        y, values = jnp.array(self._regression.data.y), self._regression.fitted_values
+        return self._stacked([y - values(solution.x) for _, solution in self._members()])
 
     @_precise
     def predict(self, x: Any) -> Array:

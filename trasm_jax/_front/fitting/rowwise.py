@@ -11,14 +11,10 @@ from typing import Any
 import jax
 from jax import export
 
-from ..._inputs.checks import x64
-from ..._program.recent import Recent
-from ..._program.snapshot import Snapshot
 from ..._tracing.walk import equations
 from .calling import Calling
 
 SMALLEST, DOUBLING, LARGEST = 32, 256, 4096  # rows
-REMEMBERED = 64
 # Each moves no entry along an axis that it keeps whole.
 ALONE = frozenset(
     """
@@ -31,8 +27,6 @@ ALONE = frozenset(
     """.split()  # noqa: SIM905
 )
 
-_known = Recent(REMEMBERED)
-
 
 def padded_size(rows: int) -> int:
     """One of a few sizes, so that data of different lengths share a compilation."""
@@ -43,19 +37,6 @@ def padded_size(rows: int) -> int:
 
 
 def is_rowwise(model: Callable, calling: Calling, x: Any, params: Any) -> bool:
-    (columns, table), (leaves, tree) = jax.tree.flatten(x), jax.tree.flatten(params)
-    types = *((v.shape[1:], v.dtype) for v in columns), *((v.shape, v.dtype) for v in leaves)
-    key = id(model), calling, table, tree, types, x64()
-    known = _known.get(key)
-    if known is None or not known[1].is_current():
-        snapshot = Snapshot((model, tree))
-        known = _shown(model, calling, x, params), snapshot
-        if snapshot.complete:
-            _known.put(key, known)
-    return known[0]
-
-
-def _shown(model: Callable, calling: Calling, x: Any, params: Any) -> bool:
     (rows,) = export.symbolic_shape("rows")
     blank = jax.tree.map(lambda v: jax.ShapeDtypeStruct((rows, *v.shape[1:]), v.dtype), x)
     try:

@@ -1,6 +1,7 @@
 """Find how a model reads a table, and which columns, so that the others do not matter."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -19,15 +20,18 @@ from .regression import predicted
 def understand(model: Callable, x: Any, y: np.ndarray, starts: list[Start]) -> tuple[Start, Any]:
     """The first reading under which the model can be traced, and the predictors that it reads."""
     whole = None
+    if is_frame(x) or isinstance(x, dict):
+        labels = {"columns": tuple(x.columns if is_frame(x) else x), "framed": is_frame(x)}
+        starts = [start._replace(calling=replace(start.calling, **labels)) for start in starts]
     if not is_frame(x):
         with contextlib.suppress(*[TypeError] * (isinstance(x, dict) or _has_columns(x))):
             whole = _converted(x, "x")
         if whole is not None and len(starts) == 1 and not _may_have_spare(whole, len(y)):
             return starts[0], whole
     errors = []
-    for blank, dotted in _forms(x, whole, len(y)):
+    for blank in _forms(x, whole, len(y)):
         for start in starts:
-            calling = replace(start.calling, dotted=dotted)
+            calling = start.calling
             try:
                 program = _traced(model, calling, blank, start.params, y.shape)
             except Exception as error:  # A wrong reading can fail in any way.
@@ -44,6 +48,8 @@ def predictors(x: Any, calling: Calling, like: Any) -> Any:
         present, spare = x.columns if is_frame(x) else x, dict(calling.spare)
         keys = [key for key in like if key in present and key not in spare]
         return {key: _converted(x[key], f"x[{key!r}]") for key in keys}
+    if calling.framed and _is_relabelled(x, calling):
+        return _by_label(x, calling)
     if not calling.unread or not _has_columns(x):
         return _converted(x, "x")
     matrix = np.zeros(np.shape(x), default_float())
@@ -51,6 +57,29 @@ def predictors(x: Any, calling: Calling, like: Any) -> Any:
         column = x[x.columns[k]] if is_frame(x) else np.asanyarray(x)[:, k]
         matrix[:, k] = numbers(column, f"Column {k} of x")
     return matrix
+
+
+def _is_relabelled(x: Any, calling: Calling) -> bool:
+    """Whether x has other columns than the frame that was fitted, and must be read by label."""
+    if not (is_frame(x) or isinstance(x, dict)):
+        return False
+    labels = tuple(x.columns if is_frame(x) else x)
+    if is_frame(x) and len(labels) == len(calling.columns) and not {*labels} & {*calling.columns}:
+        warnings.warn(
+            f"x has none of the columns {list(calling.columns)}, so they are matched by position.",
+            stacklevel=5,
+        )
+        return False
+    return labels != calling.columns or not is_frame(x)
+
+
+def _by_label(x: Any, calling: Calling) -> np.ndarray:
+    read = {k: label for k, label in enumerate(calling.columns) if k not in calling.unread}
+    if missing := [label for label in read.values() if label not in x]:
+        raise ValueError(f"x lacks the columns {missing}, which the model reads.")
+    columns = {k: numbers(x[label], f"x[{label!r}]") for k, label in read.items()}
+    blank = np.zeros_like(next(iter(columns.values())))
+    return np.stack([columns.get(k, blank) for k in range(len(calling.columns))], axis=-1)
 
 
 def _converted(x: Any, name: str) -> Any:
@@ -73,8 +102,8 @@ def _may_have_spare(x: Any, rows: int) -> bool:
     return _has_columns(x) and not is_finite(x)
 
 
-def _forms(x: Any, whole: Any, rows: int) -> Iterator[tuple[Any, bool]]:
-    """The shapes in which the model may want x, and whether it is `Named`."""
+def _forms(x: Any, whole: Any, rows: int) -> Iterator[Any]:
+    """The shapes in which the model may want x."""
 
     def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((rows, *shape[1:]), default_float())
@@ -85,12 +114,11 @@ def _forms(x: Any, whole: Any, rows: int) -> Iterator[tuple[Any, bool]]:
         return blank(getattr(part, "shape", ()))
 
     if is_frame(x):
-        columns = dict.fromkeys(x.columns, blank(()))
-        yield from ((columns, False), (blank(x.shape), False), (columns, True))
+        yield from (dict.fromkeys(x.columns, blank(())), blank(x.shape))
     elif isinstance(x, dict):
-        yield {key: like(part) for key, part in x.items()}, False
+        yield {key: like(part) for key, part in x.items()}
     else:
-        yield like(x if whole is None else whole), False
+        yield like(x if whole is None else whole)
 
 
 def _traced(model: Callable, calling: Calling, blank: Any, params: Any, shape: tuple) -> Any:

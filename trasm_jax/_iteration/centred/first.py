@@ -64,13 +64,31 @@ def _cold(pairs: Pairs, room: Array, unit: Array, force: Array) -> tuple[Array, 
     """Slacks of the rows' typical size, with prices that could balance the objective."""
     index = jnp.arange(len(room)) - 2 * pairs.problem.sizes.terms
     is_inequality = (index >= 0) & (index < pairs.problem.sizes.inequalities)
-    pad = _mean(room, pairs.is_term)
-    pad = jnp.where(pad > 0, pad, LEAST * _mean(unit, pairs.is_term))
+    costs = pairs.costs(room.dtype)
+    of_terms = _prices_of_terms(pairs, room, force / jnp.maximum(unit, room / FAR))
+    least = jnp.minimum(of_terms, pairs.spread(pairs.collect(costs)) - of_terms)
+    pad = _mean(least * room, pairs.is_term)
+    pad = jnp.where(pad > 0, pad, LEAST * _mean(least * unit, pairs.is_term)) / of_terms
     typical = unit * jnp.maximum(_mean(room / unit, is_inequality), LEAST)
     slack = jnp.where(room > 0, jnp.maximum(room, is_inequality * LEAST * typical), typical)
     slack = jnp.where(pairs.is_term, jnp.maximum(room, 0) + pad, slack)
-    price = jnp.where(pairs.is_term, 1, force / jnp.maximum(unit, slack / FAR))
-    return slack, price, pairs.collect(pairs.signed(price))
+    price = jnp.where(pairs.is_term, of_terms, force / jnp.maximum(unit, slack / FAR))
+    return slack, price, _multipliers(pairs, price)
+
+
+def _prices_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
+    """Halfway between the slopes. An inactive hinge pulls no harder than an inequality would."""
+    costs = pairs.costs(room.dtype)
+    width = pairs.spread(pairs.collect(costs))
+    lowered = jnp.where((costs == 0) & (room > 0), jnp.maximum(width / 2 - as_inequality, 0), 0)
+    of_q = jnp.where(lowered > 0, as_inequality, width / 2)
+    return jnp.where(costs == 0, of_q, width / 2 + pairs.spread(pairs.collect(lowered)))
+
+
+def _multipliers(pairs: Pairs, price: Array) -> Array:
+    """A term's is told by its lower price, whose small digits the upper one rounds away."""
+    is_p = jnp.arange(len(price)) < pairs.problem.sizes.terms
+    return pairs.collect(jnp.where(is_p, 0, price - pairs.costs(price.dtype)))
 
 
 def _warm(
@@ -79,7 +97,8 @@ def _warm(
     """The old ones, moved from zero in proportion to how far they now are from a solution."""
     kinds, eps = pairs.problem.sizes.kinds(len(guess)), epsilon(force)
     slack = jnp.maximum(room, 0)
-    price = jnp.maximum(pairs.is_term + pairs.signed(pairs.spread(guess)), 0)
+    costs = pairs.costs(room.dtype)
+    price = jnp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
     dual = model.rows.combine(model.gradient, guess * model.norm)
     unmet = jnp.where(kinds.equality, jnp.abs(model.value), jnp.maximum(model.value, 0))
     error = jnp.abs(dual).mean() + force * _mean(unmet, jnp.asarray(kinds.constraint))
@@ -90,7 +109,6 @@ def _warm(
     least = unit * jnp.sqrt(centring / force)
     price = jnp.maximum(price, centring / jnp.maximum(slack, least))
     slack = jnp.where(pairs.is_term, slack + centring, jnp.maximum(slack, centring / price))
-    # The two prices of an l1 term add up to 2.
-    price *= jnp.where(pairs.is_term, 2 / pairs.spread(pairs.collect(price)), 1)
-    y = pairs.collect(pairs.signed(price)) / jnp.where(kinds.term, 2, 1)
-    return slack, price, jnp.where(kinds.equality, guess, y)
+    # The two prices of a term add up to hi - lo.
+    price *= jnp.where(pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(price)), 1)
+    return slack, price, jnp.where(kinds.equality, guess, _multipliers(pairs, price))

@@ -20,7 +20,7 @@ from ..._kernels.matrix import Matrix, row_sums
 from ..model import ROUNDING, Model, Step
 from ..state import Centre, Ray, State
 from ..stopping import VANISHING
-from ..units import objective, objective_slopes
+from ..units import objective, objective_slopes, steepest_slopes
 from .pairs import TETHER, Pairs
 
 FIRST_SHIFT = 1e-4  # δ, over the stiffness, when none has been needed yet
@@ -77,7 +77,9 @@ def centred_step(
     shift, direction = _convex_direction(system)
     gap = divide(inner(centre.slack, centre.price), system.scale)
     near = largest(jnp.abs(system.dual)) <= tol**NEAR * len(direction.step) * system.stiffness
-    of_terms = (model.noise * model.norm)[: pairs.problem.sizes.terms].sum()
+    m = pairs.problem.sizes.m
+    of_terms = steepest_slopes(pairs.problem.sizes, model.value[:m])
+    of_terms = inner(of_terms, (model.noise * model.norm)[:m])
     ripe = (gap <= tol + of_terms / system.scale) & system.feasible & near
     share = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
     longest = pairs.room(centre.slack, direction.slack, share)

@@ -5,12 +5,12 @@ and q > 0 has the price y - lo. A limit that is infinite drops its slack, so an 
 inequality or a bound only q, and an equality neither. On the central path each slack times its
 price is μ, and the barrier function is
 
-    φ = f + Σ (p + q) over the l1 terms - μ Σ (log slack - TETHER·slack/size).
+    φ = f + Σ (hi·p - lo·q) over the terms - μ Σ (log slack - TETHER·slack/size).
 
 One vector holds every p, and then every q. All are in the user's units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,12 @@ class Pairs(NamedTuple):
     @property
     def is_term(self) -> Array:
         return jnp.arange(len(self.live)) < 2 * self.problem.sizes.terms
+
+    def costs(self, dtype: Any) -> np.ndarray:
+        """What each slack adds to the objective."""
+        lower = self.problem.sizes.lower_slopes(dtype)
+        others = np.zeros(len(self.live) - 2 * len(lower), dtype)
+        return np.concatenate([np.ones_like(lower), np.abs(lower), others])
 
     def signed(self, v: Array) -> Array:
         """Negated for each p, so that c + collect(signed(slack)) = 0."""
@@ -76,11 +82,12 @@ class Pairs(NamedTuple):
     def barrier(self, point: Point, slack: Array, size: Array, centring: Array) -> Array:
         """φ."""
         push = jnp.where(self.live, jnp.log(slack) - TETHER * slack / self.spread(size), 0)
-        return point.f + (jnp.where(self.is_term, slack, 0) - centring * push).sum()
+        return point.f + (self.costs(slack.dtype) * slack - centring * push).sum()
 
     def barrier_slope(self, slack: Array, size: Array, centring: Array, change: Array) -> Array:
         """The slacks' part of the derivative of φ."""
-        return inner(self.is_term - centring * (1 / slack - TETHER / self.spread(size)), change)
+        push = 1 / slack - TETHER / self.spread(size)
+        return inner(self.costs(slack.dtype) - centring * push, change)
 
     def room(self, v: Array, change: Array, share: Array | float) -> Array:
         """The longest step, up to 1, that takes no entry of v more than `share` of its way to 0."""

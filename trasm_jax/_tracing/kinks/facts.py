@@ -50,11 +50,11 @@ class Facts:
         value = literal(atom)
         if value is None:
             return Fact() if isinstance(atom, core.Literal) else self._known.get(atom, Fact())
-        return Fact(sign=1 if value >= 0 else -1, tip=value == 0)
+        return Fact(sign=(value >= 0) - (value < 0), tip=value == 0)
 
     def is_kink(self, equation: Any) -> bool:
         name, atoms = equation.primitive.name, equation.invars
-        if name not in op.KINKS or not all(map(op.is_real, atoms)):
+        if op.name_of(equation) not in op.KINKS or not all(map(op.is_real, atoms)):
             return False
         return any(self[a].varies for a in atoms) and not (name == "abs" and self[atoms[0]].sign)
 
@@ -73,7 +73,7 @@ class Facts:
         facts = [self[atom] for atom in equation.invars if op.is_real(atom)]
         varies = any(fact.varies for fact in every)
         indexed = any(self[atom].varies and not op.is_real(atom) for atom in equation.invars)
-        sign = _sign(name, equation, facts) if facts else int(name in op.POSITIVE)
+        sign = _sign(name, equation, [fact.sign for fact in every])
         if name in op.MOVES | op.SUMS | op.PRODUCTS | op.POWERS | op.KEEPS_SIGN | {
             "neg",
             *op.KINKS,
@@ -89,6 +89,7 @@ class Facts:
             tip = sum(fact.varies for fact in facts) == 1 and any(fact.tip for fact in facts)
         else:
             tip = name == "abs" or (name in op.MOVES | {"neg"} and all(fact.tip for fact in facts))
+        tip &= op.is_real(equation.outvars[0]) if equation.outvars else False
         kinked = self.is_kink(equation) or any(fact.kinked for fact in every)
         return Fact(varies, sign, steady or bool(sign) or not varies, kinked, tip)
 
@@ -108,19 +109,26 @@ def exponent(equation: Any) -> float | None:
     return 2 if name == "square" else equation.params["y"]
 
 
-def _sign(name: str, equation: Any, facts: list[Fact]) -> int:
-    signs = [fact.sign for fact in facts]
+def _sign(name: str, equation: Any, signs: list[int]) -> int:
+    """Of the results, from those of the operands. Integers can overflow, and so have none."""
+    if not equation.outvars or not all(map(op.is_real, equation.outvars)):
+        return int(all(map(op.is_unsigned, equation.outvars)))
     if name in op.POSITIVE:
         return 1
     if name in op.POWERS:
         power = exponent(equation)
-        return signs[0] if power is None or power % 2 == 1 else 1
-    if name in ("neg", "sub"):
-        signs[-1] *= -1
+        if power is None:  # A negative base has powers of both signs.
+            return max(signs[0], 0)
+        return signs[0] if power % 2 == 1 else 1
     if name in op.PRODUCTS or name == "div":
-        return signs[0] * signs[-1]
+        return signs[0] * signs[1]
+    if name in ("neg", "sub"):
+        signs = [*signs[:-1], -signs[-1]]
     if name in ("max", "min", "logaddexp") and op.KINKS.get(name, 1) in signs:
         return op.KINKS.get(name, 1)
-    if name in op.MOVES | op.SUMS | op.KEEPS_SIGN | {"neg", "sub", *op.KINKS}:
-        return signs[0] if len(set(signs)) == 1 else 0
-    return 0
+    if name not in op.MOVES | op.SUMS | op.KEEPS_SIGN | {"neg", "sub", *op.KINKS}:
+        return 0
+    if name != "convert_element_type":  # Any other operand is an index.
+        signs = [s for s, atom in zip(signs, equation.invars, strict=True) if op.is_real(atom)]
+    found = {*signs, *(int(v > 0) - int(v < 0) for v in op.fill_values(equation))}
+    return found.pop() if len(found) == 1 else 0

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..inline import evaluate
-from ..walk import apply, equations, nested
+from ..inline import CALLS, RULED, evaluate, is_jax_own
+from ..walk import apply, nested
 from . import operations as op
 from .plan import Path, Plan
 
@@ -22,27 +22,37 @@ def staying(plan: Plan, crowded: bool) -> Iterator[Any]:
     If the problem is `crowded`, any kink that needs a variable may have gone without.
     """
     for position, equation in enumerate(plan.jaxpr.eqns):
-        name, atoms = equation.primitive.name, equation.invars
         paths = {use.path for var in equation.outvars for use in plan.uses(var)}
+        varies = any(plan.facts[atom].varies and op.is_inexact(atom) for atom in equation.invars)
+        matters = paths or not all(map(op.is_inexact, equation.outvars))
         if position in plan.inner:
             yield from staying(plan.inner[position], crowded)
-        elif not any(plan.facts[atom].varies and op.is_inexact(atom) for atom in atoms):
-            continue
-        elif name in COMPARISONS:
-            yield equation
-        elif not paths:
+        elif not (varies and matters):
             continue
         elif plan.facts.is_kink(equation):
+            binary = equation.primitive.name in op.BINARY
             unhandled = max(paths) >= (Path.STRAIGHT if crowded else Path.MIXED)
-            if unhandled or position in plan.staying or (crowded and name not in op.BINARY):
+            if unhandled or position in plan.staying or (crowded and not binary):
                 yield equation
-        elif name in {"sqrt", *op.ORDERINGS} or (name == "abs" and not op.is_real(atoms[0])):
-            yield equation
-        elif name in ("while", "cond"):
-            inner = (eqn for part in nested(equation) for eqn in equations(part))
-            yield from (
-                e for e in inner if e.primitive.name in op.KINKS and op.is_real(e.invars[0])
-            )
+        elif equation.primitive.name != "abs" or not op.is_real(equation.invars[0]):
+            yield from not_smooth(equation)
+
+
+def not_smooth(equation: Any) -> Iterator[Any]:
+    """The operation, or those inside it, unless they are known to be smooth."""
+    name, inner = op.name_of(equation), [*nested(equation)]
+    if not any(map(op.is_inexact, equation.invars)):
+        return
+    if name == "custom_jvp_call" and is_jax_own(inner[0]):
+        return
+    if name == "convert_element_type" and not op.is_inexact(equation.outvars[0]):
+        yield equation
+    elif name in op.SMOOTH or (name == "ne" and equation.invars[0] is equation.invars[1]):
+        return
+    elif name in ("scan", "while", "cond", *CALLS, *RULED, "remat2", "checkpoint"):
+        yield from (site for part in inner for eqn in part.eqns for site in not_smooth(eqn))
+    else:
+        yield equation
 
 
 def may_be_concave(plan: Plan) -> bool:

@@ -1,8 +1,10 @@
 """Run a program with its kinks replaced by rows and new variables.
 
-A kink that is a term of f, with a weight w, becomes an l1 row, since
+A kink that is a term of f, with a weight w > 0, becomes one row. For w·|a| it is an l1 term, and
 
-    w·max(a, b) = w·(a + b)/2 + |w·(a - b)/2|    for w > 0.
+    w·max(a, b) = w·b + max(w·(a - b), 0)
+
+has a hinge, with the slopes 0 and 1. A constant is taken as b, so an inactive hinge adds nothing.
 
 Any other is followed as in interval arithmetic. Each value has an upper version, for results that
 rise with it, and a lower one. The upper version of max(a, b) is a new variable t with the rows
@@ -29,6 +31,9 @@ from .plan import Link, Path, Plan
 
 TERM, OWN = 0, 2  # The version for affine uses, and the user's. The upper is +1 and the lower -1.
 MAX_PIECES = 8  # In one list.
+DWARFS = -0.25  # A term dwarfs f if it is larger by eps to this power.
+APART = 0.01  # Two pieces that differ by this share are not on their kink.
+HEAVIEST = 0.25  # The size of an inactive row, as a power of the largest float.
 
 
 class Given(NamedTuple):
@@ -45,6 +50,7 @@ class Found(NamedTuple):
     variables: dict[str, Any]
     shifts: dict[str, Any]  # zeros
     terms: dict[str, Any]  # l1 rows
+    hinges: dict[str, Any]
     pieces: dict[str, Any]  # rows that must be <= 0
 
 
@@ -53,13 +59,22 @@ Allowance = Callable[[int, Path], bool]
 
 
 class Run:
-    """One run of a planned program. `inputs` holds the versions of each input."""
+    """One run of a planned program. `inputs` holds the versions of each input.
+
+    `objective` is the value of f, which is needed with the weights of its terms.
+    """
 
     def __init__(
-        self, plan: Plan, inputs: Sequence[dict[Any, Any]], given: Given, allowance: Allowance
+        self,
+        plan: Plan,
+        inputs: Sequence[dict[Any, Any]],
+        given: Given,
+        allowance: Allowance,
+        objective: Any = None,
     ) -> None:
-        self.found = Found({}, {}, {}, {})
+        self.found = Found({}, {}, {}, {}, {})
         self._plan, self._given, self._allowance = plan, given, allowance
+        self._objective = objective
         jaxpr = plan.jaxpr
         self._own = dict(zip(jaxpr.constvars, opened(plan.facts.program)[1], strict=True))
         self._pieces: dict[Hashable, list[Any]] = {}
@@ -106,12 +121,25 @@ class Run:
         if not extreme.size or not self._allowance(extreme.size, max(paths, default=Path.AFFINE)):
             return extreme
         place, finite = f"{self._places[var]}{side:+}", jnp.isfinite(extreme)
-        t = self._given.variables.get(place)
-        t = jnp.where(finite, extreme, 0) if t is None else t.astype(extreme.dtype)
+        t, factor = self._given.variables.get(place), self._factor(var)
+        t = jnp.where(finite, factor * extreme, 0) if t is None else t.astype(extreme.dtype)
         self.found.variables[place] = t
-        # An infinite piece is a masked one.
-        self.found.pieces[place] = [jnp.where(jnp.isinf(gap), -1, side * gap) for gap in gaps(t)]
-        return jnp.where(finite, t, lax.stop_gradient(extreme))
+        # What is not finite makes no row. If it is not masked out later, the result shows it.
+        t = jnp.where(finite, t / factor, lax.stop_gradient(extreme))
+        self.found.pieces[place] = [jnp.where(jnp.isfinite(gap), side * gap, -1) for gap in gaps(t)]
+        return t
+
+    def _factor(self, var: Any) -> Any:
+        """The variable of a heavy term is measured in the units of f, or its slope would dwarf f's.
+
+        It is a power of two, so that the value stays exact.
+        """
+        if (weight := self._given.weights.get(self._places[var])) is None:
+            return 1
+        weight, info = lax.stop_gradient(jnp.abs(weight)), jnp.finfo(weight.dtype)
+        heavy = (weight > float(info.eps) ** DWARFS) & jnp.isfinite(weight)
+        bits = lax.bitcast_convert_type(jnp.where(heavy, weight, 1), f"u{weight.dtype.itemsize}")
+        return lax.bitcast_convert_type(bits // 2**info.nmant * 2**info.nmant, weight.dtype)
 
     def _store(self, var: Any, versions: dict[Any, Any]) -> None:
         for version, value in versions.items():
@@ -173,15 +201,10 @@ class Run:
             chosen, operands = side * weight > 0, equation.invars
             is_row = is_kink and name in op.BINARY and side == op.KINKS[name]
             if is_row and name != "abs":
-                a, b = (self.single(atom, side) for atom in operands)
-                near = chosen & ~self._is_remote(equation)
-                self.found.terms[place] = weight * jnp.where(near, a - b, 0) / 2
-                version = jnp.where(near, (a + b) / 2, apply(equation, [a, b])[0])
+                self.found.hinges[place], version = self._hinge(equation, side, weight, chosen)
             elif is_row and not self._is_lifted(operands[0]):
-                self.found.terms[place], version = (
-                    jnp.where(chosen, weight, 0) * self.own(*operands),
-                    0,
-                )
+                factor, row = (jnp.where(chosen, v, 0) for v in (weight, self.own(*operands)))
+                self.found.terms[place], version = factor * row, 0
             else:
                 version = self.single(var, side)
             value = jnp.where(chosen, version, value)
@@ -191,14 +214,19 @@ class Run:
         facts = self._plan.facts[atom]
         return facts.kinked and facts.steady
 
-    def _is_remote(self, equation: Any) -> Array:
-        """Whether an operand is a limit so far off that the row would round the other one away."""
-        a, b = (jnp.abs(self.own(atom)) for atom in equation.invars)
-        far, remote = jnp.finfo(a.dtype).eps ** -0.5, jnp.isinf(a) | jnp.isinf(b)
-        for atom, size, other in zip(equation.invars, (a, b), (b, a), strict=True):
-            if not self._plan.facts[atom].varies:
-                remote |= size > far * jnp.maximum(1, other)
-        return remote
+    def _hinge(self, equation: Any, side: int, weight: Array, chosen: Array) -> tuple[Array, Array]:
+        """The row of a `max` or a `min`, and the piece that stays in f."""
+        atoms = sorted(equation.invars, key=lambda atom: not self._plan.facts[atom].varies)
+        a, b = (self.single(atom, side) for atom in atoms)
+        plain, info = apply(equation, [a, b])[0], jnp.finfo(equation.outvars[0].aval.dtype)
+        live = chosen & jnp.isfinite(a - b)
+        weight, gap = (side * jnp.where(live, v, 0) for v in (weight, a - b))
+        # A huge b and its hinge would cancel, and round the rest of f away. Then a stays instead.
+        limit = float(info.eps) ** DWARFS * jnp.maximum(1, jnp.abs(self._objective))
+        swap = (gap > APART * jnp.abs(b)) & (weight * jnp.abs(b) > limit.astype(gap.dtype))
+        return tamed(weight * jnp.where(swap, -gap, gap)), jnp.where(
+            live, jnp.where(swap, a, b), plain
+        )
 
     def _of_kink(self, equation: Any, links: list[Link | None], side: int) -> list[list[Any]]:
         name, var, atom = equation.primitive.name, equation.outvars[0], equation.invars[0]
@@ -239,7 +267,7 @@ class Run:
             free = passes and (name in op.MOVES or all(len(pieces) == 1 for pieces in lists))
             lists.append(self._operand(equation, k, atom, link, side, free))
         return [
-            self._apply(equation, [pieces[min(k, len(pieces) - 1)] for pieces in lists])
+            self._apply(equation, [_nth(pieces, k) for pieces in lists])
             for k in range(max(map(len, lists)))
         ]
 
@@ -256,9 +284,11 @@ class Run:
 
         if link.sign:
             return version(side * link.sign)
-        rises, same, other = self._slope(equation, k) >= 0, version(side), version(-side)
+        # A factor of zero keeps the user's own value, from which its derivative comes.
+        slope, own = self._slope(equation, k), self.own(atom)
+        same, other = version(side), version(-side)
         return [
-            jnp.where(rises, same[min(j, len(same) - 1)], other[min(j, len(other) - 1)])
+            jnp.where(slope > 0, _nth(same, j), jnp.where(slope < 0, _nth(other, j), own))
             for j in range(max(len(same), len(other)))
         ]
 
@@ -277,14 +307,14 @@ class Run:
         if link.path >= Path.MIXED:
             return [self.own(equation.outvars[0])]
 
-        def part(weights: Any, version: int) -> Array:
-            pair = [self.single(atom, version), weights]
-            return apply(equation, pair[::-1] if k else pair)[0]
+        def part(value: Any, weights: Any) -> Array:
+            return apply(equation, [weights, value] if k else [value, weights])[0]
 
         if link.sign:
-            return [part(fixed, side * link.sign)]
-        rises = fixed >= 0
-        return [part(jnp.where(rises, fixed, 0), side) + part(jnp.where(rises, 0, fixed), -side)]
+            return [part(self.single(atom, side * link.sign), fixed)]
+        values = self.single(atom, side), self.single(atom, -side), self.own(atom)
+        masks = fixed > 0, fixed < 0, ~((fixed > 0) | (fixed < 0))
+        return [sum(map(part, values, (jnp.where(mask, fixed, 0) for mask in masks)))]
 
     def _scan(self, position: int, equation: Any) -> None:
         """The variables are one more input of each step, and the rows one more output."""
@@ -295,9 +325,12 @@ class Run:
         wanted[carried] = leaving[returned] = [*map(set.union, wanted[carried], leaving[returned])]
         inputs = [*map(self._versions, equation.invars, wanted)]
 
+        def allowance(wanted: int, path: Path) -> bool:
+            return self._allowance(wanted * length, path)
+
         def step(carry: list[Any], each: tuple[list[Any], Given]) -> tuple[list[Any], Any]:
             operands = [*inputs[: carried.start], *carry, *each[0]]
-            run = Run(body, operands, each[1], lambda n, path: self._allowance(n * length, path))
+            run = Run(body, operands, each[1], allowance, self._objective)
             results = [*map(run._versions, body.jaxpr.outvars, leaving)]
             return results[returned], (results[returned.stop :], run.found)
 
@@ -310,6 +343,17 @@ class Run:
             self._store(var, versions)
         for mine, theirs in zip(self.found, found, strict=True):
             mine[place] = theirs
+
+
+def tamed(row: Array) -> Array:
+    """A row on its inactive side, scaled down if it is so large that its square could overflow."""
+    most = float(jnp.finfo(row.dtype).max) ** HEAVIEST
+    return row * lax.stop_gradient(jnp.where(row < -most, most / -row, 1))
+
+
+def _nth(pieces: list[Any], k: int) -> Any:
+    """A shorter list repeats its last piece."""
+    return pieces[min(k, len(pieces) - 1)]
 
 
 def _wanted(plan: Plan, atom: Any) -> set[int]:

@@ -1,5 +1,10 @@
-"""The kinds of operation through which a kink can be followed."""
+"""The kinds of operation through which a kink can be followed.
 
+An operation that is not listed here, or has settings that `name_of` does not know, ends the
+analysis: its operands keep the values that the user wrote.
+"""
+
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +27,6 @@ KINKS = {
     "cummin": -1,
 }
 BINARY = _names("abs max min")  # with two pieces for each result
-ORDERINGS = _names("sort top_k scatter-max scatter-min reduce_window_max reduce_window_min")
 
 # Each entry of the result is one entry of an operand. Any other operand is an index.
 MOVES = _names("""
@@ -37,10 +41,23 @@ POWERS = _names("integer_pow pow square")
 POSITIVE = _names("abs cosh erfc exp exp2 logistic rsqrt sqrt square")
 KEEPS_SIGN = _names("asinh atan cbrt erf expm1 log1p sinh tanh")
 
+# With a slope that never jumps. At any other operation, a verdict needs a look around.
+SMOOTH = (MOVES | SUMS | PRODUCTS | RISING | FALLING | POWERS) - {"sqrt"} | _names("""
+    acos acosh asin atanh bessel_i0e bessel_i1e cholesky complex conj cos cosh cumlogsumexp cumprod
+    custom_linear_solve debug_callback debug_print digamma div erf_inv fft igamma igammac imag
+    is_finite lgamma lu neg optimization_barrier polygamma real reduce_prod
+    regularized_incomplete_beta scatter-mul scatter-sub sin stop_gradient sub tan triangular_solve
+    tridiagonal_solve zeta
+""")
+
 
 def name_of(equation: Any) -> str:
     """The primitive's name, or that of JAX's `logaddexp`, from which `softplus` is made."""
     name = equation.primitive.name
+    if name == "scatter" and equation.params.get("update_jaxpr") is not None:
+        return "scatter with a function"
+    if name in KINKS and not equation.invars[0].aval.size:
+        return "an extreme of nothing"
     if name == "custom_jvp_call" and is_jax_own(callee(equation), "logaddexp"):
         return "logaddexp"
     if name == "mul" and equation.invars[0] is equation.invars[1]:
@@ -50,6 +67,16 @@ def name_of(equation: Any) -> str:
 
 def is_real(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+
+
+def is_unsigned(atom: Any) -> bool:
+    return getattr(getattr(atom.aval, "dtype", None), "kind", "?") in "bu"
+
+
+def fill_values(equation: Any) -> list[float]:
+    """What a gather gives for an index that is out of range, unless that is zero or NaN."""
+    value = equation.params.get("fill_value") if equation.primitive.name == "gather" else None
+    return [] if value is None or value == 0 or math.isnan(value) else [value]
 
 
 def is_inexact(atom: Any) -> bool:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._inputs.layout import Layout, flatten
 from ..._iteration.state import Sizes
 from ..functions import Functions
 from .facts import VARIABLE, Fact, Facts
-from .lift import OWN, Given, Run
+from .lift import OWN, Given, Run, tamed
 from .plan import Path, Plan, Use
 
 # A dense step's cost grows with the cube of the variables, so there is a limit to the new ones. It
@@ -25,8 +25,8 @@ PER_VARIABLE = 2  # This many for each of the user's are always allowed.
 class Lifted(NamedTuple):
     """`jaxpr` and `tighten` take x and t as one vector, and then the parameters.
 
-    The rows are c, the kinks' terms, eq, ineq, the `twins` and the pieces. A row of ineq that is
-    the larger of several pieces has a twin for each piece after the first.
+    The rows come in parts: c, the kinks' terms, eq, ineq, the `twins` and the pieces. A row of ineq
+    that is the larger of several pieces has a twin for each piece after the first.
     """
 
     sizes: Sizes
@@ -67,17 +67,16 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
     terms, equalities = np.cumsum([len(layout.shapes) for layout in functions.outputs[:2]])
     types = [var.aval for var in plan.jaxpr.invars]
 
-    def run(inputs: Sequence[Any], variables: Any = (), weights: Any = (), shifts: Any = ()) -> Run:
+    def run(inputs: Sequence[Any], given: Given, objective: Any = None) -> Run:
         rooms.append(_Room(n, sparse))
-        given = Given(dict(variables), dict(weights), dict(shifts))
-        return Run(plan, [{OWN: value} for value in inputs], given, rooms[-1])
+        return Run(plan, [{OWN: value} for value in inputs], given, rooms[-1], objective)
 
     def weighed(inputs: Sequence[Any], variables: Any = ()) -> Run:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shifts)
-        weights = jax.grad(lambda shifts: run(inputs, shifts=shifts).term(f))(zeros)
-        return run(inputs, variables, weights)
+        value, weights = jax.value_and_grad(lambda s: run(inputs, Given({}, {}, s)).term(f))(zeros)
+        return run(inputs, Given(dict(variables), weights, {}), lax.stop_gradient(value))
 
-    shifts = jax.eval_shape(lambda *inputs: run(inputs).found.shifts, *types)
+    shifts = jax.eval_shape(lambda *inputs: run(inputs, Given({}, {}, {})).found.shifts, *types)
     layouts: list[Layout] = []
 
     def lowest(x: Array, *parameters: Any) -> Array:
@@ -88,18 +87,20 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
     tighten = jax.make_jaxpr(lowest)(*types)
     twins, counts = [np.zeros(0, int)], []
 
-    def rows(vector: Array, *parameters: Any) -> tuple[Array, Array]:
+    def rows(vector: Array, *parameters: Any) -> list[Array]:
         ran = weighed([vector[:n], *parameters], layouts[0].unflatten(vector[n:]))
         own, first, more = [ran.own(atom) for atom in leaves[:equalities]], [], []
         for atom in leaves[equalities:]:
-            main, *others = ran.pieces(atom, 1)
+            main, *others = _unmasked(ran.pieces(atom, 1), ran.own(atom))
             twins.extend(sum(map(len, first)) + np.arange(len(main)) for _ in others)
             first.append(main)
-            more.extend(jnp.where(piece == -jnp.inf, -1, piece) for piece in others)
-        parts = (own[:terms], ran.found.terms), own[terms:], (first, more, ran.found.pieces)
+            more.extend(others)
+        found = ran.found
+        parts = own[:terms], (found.terms, found.hinges), own[terms:], first, more, found.pieces
         parts = [flatten(jax.tree.leaves(part), dtype) for part in parts]
-        counts.extend([*map(len, parts), Layout.of(ran.found.pieces).size])
-        return ran.term(f), jnp.concatenate(parts)
+        c, added, eq, *ineq = map(len, parts)
+        counts.extend([c + added, eq, sum(ineq), ineq[-1], Layout.of(found.hinges).size])
+        return [ran.term(f), *parts]
 
     vector = jax.ShapeDtypeStruct((n + layouts[0].size,), dtype)
     jaxpr = jax.make_jaxpr(rows)(vector, *types[1:])
@@ -107,3 +108,12 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
     if sizes == functions.sizes:
         return None, rooms[-1].refused
     return Lifted(sizes, jaxpr, tighten, np.concatenate(twins)), rooms[-1].refused
+
+
+def _unmasked(pieces: list[Array], own: Array) -> list[Array]:
+    """A piece that is not finite in a row that is, becomes a constant that never binds."""
+    if len(pieces) == 1:
+        return pieces
+    below = jnp.minimum(lax.stop_gradient(own), -1)
+    pieces = [jnp.where(tamed(piece) < own, tamed(piece), piece) for piece in pieces]
+    return [jnp.where(jnp.isfinite(piece) | ~jnp.isfinite(own), piece, below) for piece in pieces]
