@@ -51,7 +51,7 @@ class _Bundle(NamedTuple):
     offsets: Array
     gradients: Array
     multipliers: Array  # of the rows, in the user's units
-    count: Array
+    samples: Array
     weights: Array  # of the samples in r, and then of the normals of the bounds
     residual: Array  # r
     radius: Array
@@ -168,7 +168,7 @@ def _first_bundle(
     offsets, first = jnp.zeros((size, n), y.dtype), jnp.arange(size)[:, None] == 0
     _, lower, upper = model.rows.split(y * model.norm, n)
     bundle = _Bundle(
-        offsets, first * gradient, first * y[:m], count=jnp.int32(1),
+        offsets, first * gradient, first * y[:m], samples=jnp.int32(1),
         weights=jnp.concatenate([first[:, 0].astype(y.dtype), lower, upper]),
         residual=gradient - lower + upper, radius=tol**0.5,
         stationarity=state.stationarity, evaluations=jnp.int32(0),
@@ -202,12 +202,12 @@ def _sampled(
         )
         counts = jnp.abs(here - there + inner(gradient, offset)) <= allowed
 
-        slot = jnp.arange(size)[:, None] == bundle.count
+        slot = jnp.arange(size)[:, None] == bundle.samples
         more = bundle._replace(
             offsets=jnp.where(slot, offset, bundle.offsets),
             gradients=jnp.where(slot, gradient, bundle.gradients),
             multipliers=jnp.where(slot, y, bundle.multipliers),
-            count=bundle.count + 1,
+            samples=bundle.samples + 1,
         )
         nearer = bundle._replace(radius=bundle.radius * jnp.where(count < LOOKS, 1, SHRINK))
         bundle = choose(counts, more, nearer)._replace(evaluations=count + 1)
@@ -215,7 +215,7 @@ def _sampled(
         falls = there < here - allowed
         bundle = bundle._replace(stationarity=jnp.where(falls, jnp.inf, bundle.stationarity))
         done = (count + 1 >= LOOKS) & (bundle.stationarity <= tol**LOOSER)
-        spent = (bundle.count == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
+        spent = (bundle.samples == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
         return done | spent | falls, bundle
 
     return repeat(sample, bundle, size + LOOKS + MAX_SHRINKS)
@@ -225,7 +225,7 @@ def _with_least_norm(model: Model, scales: _Scales, bundle: _Bundle) -> _Bundle:
     """Minimise ‖Σ λg‖² + (Σ λ - 1)² over λ ≥ 0, whose solution is a multiple of the one wanted."""
     (size, n), eps = bundle.gradients.shape, epsilon(bundle.radius)
     scale = divide(1, largest(jnp.abs(bundle.gradients)), 1)
-    used = (jnp.arange(size) < bundle.count).astype(scale.dtype)
+    used = (jnp.arange(size) < bundle.samples).astype(scale.dtype)
     _, below, above = model.rows.split(model.value, n)
     walls = [jnp.pad((side == 0) & model.rows.bounded, (0, 1)) for side in (below, above)]
     distance = jnp.where(jnp.concatenate([used > 0, *walls]), eps, 1 / eps).astype(scale.dtype)
@@ -265,7 +265,7 @@ def _typical_slope(model: Model, scales: _Scales) -> Array:
 def _jumps_upwards(model: Model, scales: _Scales, bundle: _Bundle) -> Array:
     """Whether the gradient jumps, and (gⱼ - gₖ)ᵀ(xⱼ - xₖ) ≥ 0 for every pair, up to curvature."""
     offsets, gradients, m = bundle.offsets, bundle.gradients, bundle.multipliers.shape[1]
-    used, lengths = jnp.arange(len(offsets)) < bundle.count, norm(offsets)
+    used, lengths = jnp.arange(len(offsets)) < bundle.samples, norm(offsets)
     scale = _typical_slope(model, scales)
     rise = inner(gradients, offsets)[:, None] - product(gradients, offsets.T)
     rise = jnp.where(used[:, None] & used[None], rise + rise.T, 0)

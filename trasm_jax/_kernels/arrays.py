@@ -34,7 +34,7 @@ def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     return lax.select(zero, jnp.full_like(bottom, otherwise), top / (bottom + zero))
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
+def choose(condition: Any, yes: T, no: T) -> T:
     """One of two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 

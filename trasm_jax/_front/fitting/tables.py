@@ -21,7 +21,7 @@ def understand(model: Callable, x: Any, y: np.ndarray, starts: list[Start]) -> t
     """The first reading under which the model can be traced, and the predictors that it reads."""
     whole = None
     if is_frame(x) or isinstance(x, dict):
-        labels = {"columns": tuple(x.columns if is_frame(x) else x), "framed": is_frame(x)}
+        labels = {"columns": _labels(x), "framed": is_frame(x)}
         starts = [start._replace(calling=replace(start.calling, **labels)) for start in starts]
     if not is_frame(x):
         with contextlib.suppress(*[TypeError] * (isinstance(x, dict) or _has_columns(x))):
@@ -59,11 +59,15 @@ def predictors(x: Any, calling: Calling, like: Any) -> Any:
     return matrix
 
 
+def _labels(table: Any) -> tuple:
+    return tuple(table.columns if is_frame(table) else table)
+
+
 def _is_relabelled(x: Any, calling: Calling) -> bool:
     """Whether x has other columns than the frame that was fitted, and must be read by label."""
     if not (is_frame(x) or isinstance(x, dict)):
         return False
-    labels = tuple(x.columns if is_frame(x) else x)
+    labels = _labels(x)
     if is_frame(x) and len(labels) == len(calling.columns) and not {*labels} & {*calling.columns}:
         warnings.warn(
             f"x has none of the columns {list(calling.columns)}, so they are matched by position.",

@@ -41,7 +41,7 @@ class Pairs(NamedTuple):
     def is_term(self) -> Array:
         return jnp.arange(len(self.live)) < 2 * self.problem.sizes.terms
 
-    def costs(self, dtype: Any) -> np.ndarray:
+    def costs(self, dtype: Any) -> Any:
         """What each slack adds to the objective."""
         lower = self.problem.sizes.lower_slopes(dtype)
         others = np.zeros(len(self.live) - 2 * len(lower), dtype)
