@@ -10,8 +10,8 @@ from ._front.scipy_method import scipy_method
 from ._front.solve import solve
 from ._front.stepping import State, as_optax, init, step
 from ._iteration.state import Status
+from ._program.solution import Solution
 from ._released import keep_former_names as _keep_former_names
-from ._solution import Solution
 
 __all__ = [
     "FitResult",

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._front.fitting.inference.summary import TITLES
 from ._front.fitting.result import FitResult
-from ._front.fitting.summary import TITLES
 from ._front.multistart import MultistartResult
 from ._inputs.layout import Layout, flatten, table
 from ._iteration.state import History
-from ._solution import Solution
+from ._program.solution import Solution
 
 try:
     import matplotlib.pyplot as plt

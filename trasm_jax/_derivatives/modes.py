@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.functions import Functions
-from .._tracing.walk import primitives
+from trasm_jax._tracing.functions import Functions
+from trasm_jax._tracing.walk import primitives
 
 
 def _forward(function: Callable, x: Any, tangent: Any) -> Any:

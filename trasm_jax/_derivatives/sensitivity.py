@@ -20,12 +20,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._iteration.outcome import Outcome
-from .._iteration.state import Status
-from .._kernels.arrays import divide, epsilon, largest
-from .._kernels.matrix import Matrix, row_lengths, row_sums
-from .._kernels.scaling import Rows
-from .flat import FlatProblem
+from trasm_jax._iteration.outcome import Outcome
+from trasm_jax._iteration.state import Status
+from trasm_jax._kernels.arrays import divide, epsilon, largest
+from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
+from trasm_jax._kernels.scaling import Rows
+
+from .flattened import FlatProblem
 
 REFINEMENTS = 8
 

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from .._cause import is_misread
-from .._inputs.checks import check_positive, start_leaves
-from .._inputs.layout import table
-from .._iteration.state import Status
-from .._kernels.arrays import choose
-from .._program.batches import solve_in_chunks
-from .._program.prepare import prepare
-from .._program.verification import in_place_of
-from .._solution import Solution, brief, html_table
+from trasm_jax._inputs.checks import check_positive, start_leaves
+from trasm_jax._inputs.layout import table
+from trasm_jax._iteration.state import Status
+from trasm_jax._kernels.arrays import choose
+from trasm_jax._program.diagnosis.cause import is_misread
+from trasm_jax._program.diagnosis.verification import in_place_of
+from trasm_jax._program.execution.batches import solve_in_chunks
+from trasm_jax._program.prepare import prepare
+from trasm_jax._program.solution import Solution, brief, html_table
+
 from .minima import group
 
 SHOWN = 10  # minima, in a repr

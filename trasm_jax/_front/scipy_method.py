@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs.checks import refuse_masks
-from .._program.prepare import MAX_INT32, prepare
-from .._solution import Solution
-from .._versions.names import enable_x64
+from trasm_jax._inputs.checks import refuse_masks
+from trasm_jax._program.prepare import MAX_INT32, prepare
+from trasm_jax._program.solution import Solution
+from trasm_jax._versions.names import enable_x64
+
 from .solve import solve
 from .stepping import init, step
 

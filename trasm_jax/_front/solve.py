@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._program.advice import suggest_sparse
-from .._program.prepare import prepare
-from .._program.slices import run
-from .._solution import Solution
+from trasm_jax._program.execution.advice import suggest_sparse
+from trasm_jax._program.execution.slices import run
+from trasm_jax._program.prepare import prepare
+from trasm_jax._program.solution import Solution
 
 
 def solve(

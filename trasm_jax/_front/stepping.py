@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs.layout import flatten
-from .._iteration import state as iteration
-from .._kernels.arrays import choose, epsilon
-from .._program.compiled import Compiled
-from .._program.prepare import prepare
-from .._program.program import Inputs, Program, is_done
-from .._solution import Solution
+from trasm_jax._inputs.layout import flatten
+from trasm_jax._iteration import state as iteration
+from trasm_jax._kernels.arrays import choose, epsilon
+from trasm_jax._program.execution.compiled import Compiled
+from trasm_jax._program.prepare import prepare
+from trasm_jax._program.program import Inputs, Program, is_done
+from trasm_jax._program.solution import Solution
 
 if TYPE_CHECKING:
     import optax

@@ -11,25 +11,28 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import choose, epsilon, largest
-from .._kernels.dense import Dense
-from .._kernels.matrix import Matrix
-from . import penalty, record
-from .acceptance import judge
-from .boxed import Hints, boxed_step
-from .centred import search, turns
-from .centred.first import started
-from .centred.newton import centred_step
-from .centred.pairs import Pairs
-from .certificate import certified
-from .correction import propose
-from .crease import look_past
-from .flat import follow, review
-from .li1994 import li1994_step
+from trasm_jax._kernels.arrays import choose, epsilon, largest
+from trasm_jax._kernels.dense import Dense
+from trasm_jax._kernels.matrix import Matrix
+
+from . import history as record
+from .acceptance import penalty
+from .acceptance.trust_region import judge
 from .model import Model, Step, linearise
-from .sampling import draws, sampled_step
 from .state import RUNNING, Centre, Options, Phase, Problem, State, Status
-from .stopping import Progress, assess
+from .steps.boxed import Hints, boxed_step
+from .steps.centred import backtracking as search
+from .steps.centred import turns
+from .steps.centred.first import started
+from .steps.centred.newton import centred_step
+from .steps.centred.pairs import Pairs
+from .steps.correction import propose
+from .steps.li1994 import li1994_step
+from .steps.sampling import draws, sampled_step
+from .termination.certificate import certified
+from .termination.optimality import Progress, assess
+from .termination.plateau import follow, review
+from .termination.probes import look_past
 
 # The scaling of l1 terms makes any gradient look as small as one beside a valley of minima. So with
 # them, the first steps are always the subproblem's own.

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.arrays import divide, epsilon, inner, largest, norm
-from .._kernels.line_search import Line, restrict
-from .._kernels.matrix import Matrix, row_lengths, row_sums
-from .._kernels.scaling import Rows
+from trasm_jax._kernels.arrays import divide, epsilon, inner, largest, norm
+from trasm_jax._kernels.line_search import Line, restrict
+from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
+from trasm_jax._kernels.scaling import Rows
+
 from .state import Problem, State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernels.arrays import choose, largest
+from trasm_jax._kernels.arrays import choose, largest
+
 from .start import remember
 from .state import RUNNING, History, Point, Problem, State, Status
 from .units import objective, violations

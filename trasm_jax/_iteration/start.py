@@ -5,23 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .acceptance import first_radius
-from .centred.first import blank_centre
-from .centred.turns import is_centred
-from .crease import first_looks
-from .flat import first_course
-from .state import (
-    RUNNING,
-    History,
-    Options,
-    Penalty,
-    Problem,
-    Sizes,
-    State,
-    Status,
-    Trial,
-    Units,
-)
+from .acceptance.trust_region import first_radius
+from .state import RUNNING, History, Options, Penalty, Problem, Sizes, State, Status, Trial, Units
+from .steps.centred.first import blank_centre
+from .steps.centred.turns import is_centred
+from .termination.plateau import first_course
+from .termination.probes import first_looks
 from .units import move_inside
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Matrix
 
 
 class Status(enum.IntEnum):

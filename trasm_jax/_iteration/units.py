@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+
 from .state import Point, Problem, Sizes, Units
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.

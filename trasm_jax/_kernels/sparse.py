@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._versions.callbacks import from_words, on_host, words
+from trasm_jax._versions.callbacks import from_words, on_host, words
+
 from .arrays import largest
 from .ldl import EXACT, INERTIA, ROUGH, Effort, SaddleSystem
 from .matrix import PairSolver, Pencil, Solver, row_sums

@@ -10,25 +10,26 @@ import jax.core
 import numpy as np
 from jax.core import Tracer
 
-from .._derivatives.flat import DenseStorage
-from .._derivatives.modes import find_modes
-from .._derivatives.sparse.pattern import UndetectedKinks
-from .._derivatives.sparse.request import Request, sparse_request
-from .._inputs import checks as check
-from .._inputs.layout import Layout
-from .._inputs.memory import check_dense_fits
-from .._iteration.start import memory_size
-from .._iteration.state import METHODS, Options
-from .._solution import Solution
-from .._tracing.functions import Functions, record
-from .._tracing.key import has_users_rules, rule_constants
-from .._tracing.literals import generalised
-from .._tracing.posed import Posed
-from .._versions.stale import refreshed
+from trasm_jax._derivatives.flattened import DenseStorage
+from trasm_jax._derivatives.modes import find_modes
+from trasm_jax._derivatives.sparse.pattern import UndetectedKinks
+from trasm_jax._derivatives.sparse.request import Request, sparse_request
+from trasm_jax._inputs import checks as check
+from trasm_jax._inputs.layout import Layout
+from trasm_jax._inputs.memory import check_dense_fits
+from trasm_jax._iteration.start import memory_size
+from trasm_jax._iteration.state import METHODS, Options
+from trasm_jax._tracing.functions import Functions, record
+from trasm_jax._tracing.key import has_users_rules, rule_constants
+from trasm_jax._tracing.literals import generalised
+from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._versions.stale import refreshed
+
+from .cache.recent import Recent
+from .cache.snapshot import Snapshot
+from .cache.traces import trace
 from .program import Inputs, Program
-from .recent import Recent
-from .snapshot import Snapshot
-from .traces import trace
+from .solution import Solution
 
 TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 MAX_INT32 = 2**31 - 2

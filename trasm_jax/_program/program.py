@@ -11,26 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._cause import encoded
-from .._derivatives.flat import FlatProblem, Storage
-from .._derivatives.modes import Modes
-from .._derivatives.sensitivity import differentiable
-from .._inputs.layout import flatten
-from .._iteration.loop import iterate
-from .._iteration.outcome import Account, Outcome, account
-from .._iteration.start import start
-from .._iteration.state import RUNNING, Options, State, Status
-from .._solution import Multipliers, Solution
-from .._tracing.functions import Functions
-from .._tracing.posed import Posed
-from .._tracing.source import described
-from .._tracing.walk import equations
-from .._versions.varying import locally
-from .compiled import Compiled
-from .cpu import for_cpu
-from .diagnosis import diagnose
-from .verification import verified
-from .warm import remembered, warm_start
+from trasm_jax._derivatives.flattened import FlatProblem, Storage
+from trasm_jax._derivatives.modes import Modes
+from trasm_jax._derivatives.sensitivity import differentiable
+from trasm_jax._inputs.layout import flatten
+from trasm_jax._iteration.loop import iterate
+from trasm_jax._iteration.outcome import Account, Outcome, account
+from trasm_jax._iteration.start import start
+from trasm_jax._iteration.state import RUNNING, Options, State, Status
+from trasm_jax._tracing.functions import Functions
+from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.source import described
+from trasm_jax._tracing.walk import equations
+from trasm_jax._versions.varying import locally
+
+from .diagnosis.blame import diagnose
+from .diagnosis.cause import encoded
+from .diagnosis.verification import verified
+from .execution.compiled import Compiled
+from .execution.cpu import for_cpu
+from .execution.warm import remembered, warm_start
+from .solution import Multipliers, Solution
 
 
 class Inputs(NamedTuple):

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs.checks import NAMES, call_each, refuse_masks
-from .._inputs.layout import Layout, flatten
-from .._iteration.state import Sizes
-from .._versions.varying import unchecked
+from trasm_jax._inputs.checks import NAMES, call_each, refuse_masks
+from trasm_jax._inputs.layout import Layout, flatten
+from trasm_jax._iteration.state import Sizes
+from trasm_jax._versions.varying import unchecked
+
 from .inline import inline, retraced
 from .key import structure, users_rules
 from .walk import unbound

@@ -9,7 +9,8 @@ from jax import lax
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
-from .._versions.varying import plain
+from trasm_jax._versions.varying import plain
+
 from .walk import PROGRAMS, apply, opened, primitives, unbound
 
 CALLS = ("jit", "closed_call", "core_call")

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._versions.varying import unchecked
+from trasm_jax._versions.varying import unchecked
+
 from .functions import Functions
 from .inline import evaluate
 from .kinks.facts import literal

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._iteration.state import Sizes
-from ..._kernels.arrays import epsilon, largest
-from ..._kernels.sparse import Pattern, Sparse
-from ..._versions.asdex import asdex
+from trasm_jax._iteration.state import Sizes
+from trasm_jax._kernels.arrays import epsilon, largest
+from trasm_jax._kernels.sparse import Pattern, Sparse
+from trasm_jax._versions.asdex import asdex
+
 from ..modes import Modes
 
 AT_ONCE = 32  # Products that are evaluated together. It bounds the memory.

@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ..._inputs.layout import flatten
-from ..._inputs.memory import available_bytes
-from ..._tracing.inline import evaluate, pruned, without_calls
-from ..._tracing.posed import Posed
-from ..._tracing.walk import opened, primitives
-from ..._versions.asdex import asdex
+from trasm_jax._inputs.layout import flatten
+from trasm_jax._inputs.memory import available_bytes
+from trasm_jax._tracing.inline import evaluate, pruned, without_calls
+from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.walk import opened, primitives
+from trasm_jax._versions.asdex import asdex
+
 from ..modes import Modes
 from .pattern import Sparsity, UndetectedKinks, entries, is_known
 

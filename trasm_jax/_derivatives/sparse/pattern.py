@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.core import Tracer
 
-from ..._tracing.key import is_key
+from trasm_jax._tracing.key import is_key
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._iteration.state import Options
-from ..._tracing.posed import Posed
-from ..flat import Storage
+from trasm_jax._iteration.state import Options
+from trasm_jax._tracing.reformulation import Posed
+
+from ..flattened import Storage
 from ..modes import Modes
 from .pattern import Sparsity, entries, is_known
 

@@ -10,20 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._cause import of_a_fit
-from ..._inputs.checks import check_choice, checked_function, x64
-from ..._inputs.layout import Layout
-from ..._solution import Solution
-from ..._versions.names import is_transformed
-from .data import compare_indexes, is_double, read, response
-from .identify import undetermined
+from trasm_jax._inputs.checks import check_choice, checked_function, x64
+from trasm_jax._inputs.layout import Layout
+from trasm_jax._program.diagnosis.cause import of_a_fit
+from trasm_jax._program.solution import Solution
+from trasm_jax._versions.names import is_transformed
+
+from .data.observations import compare_indexes, is_double, read, response
+from .data.parameters import Start, matched, starts
+from .data.tables import understand
+from .data.traits import traits_of
+from .inference.identify import undetermined
 from .losses import LOSSES
-from .parameters import Start, matched, starts
 from .regression import Regression, data_scale, is_success, precision
 from .result import FitResult, members
-from .search import improve
-from .tables import understand
-from .traits import traits_of
+from .search.rounds import improve
 
 MAX_SEARCHED = 40  # With more parameters than this, random starts seldom help, and are slow.
 LISTED = 10  # Parameters that the warning names.

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._iteration.state import Status
-from ..._program.advice import suggest_sparse
-from ..._program.prepare import prepare
-from ..._program.residuals import Residuals
-from ..._program.slices import run_and_linearise
-from ..._solution import Solution
-from ..._versions.names import enable_x64, is_transformed
+from trasm_jax._iteration.state import Status
+from trasm_jax._program.execution.advice import suggest_sparse
+from trasm_jax._program.execution.residuals import Residuals
+from trasm_jax._program.execution.slices import run_and_linearise
+from trasm_jax._program.prepare import prepare
+from trasm_jax._program.solution import Solution
+from trasm_jax._versions.names import enable_x64, is_transformed
+
 from ..solve import solve
 from . import losses
-from .calling import Calling
-from .data import Context, Data
-from .rowwise import padded_size
+from .data.calling import Calling
+from .data.observations import Context, Data
+from .data.rowwise import padded_size
 
 GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
 DENSE_ENTRIES = 2**22

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._inputs.layout import Layout, vector
-from ..._iteration.state import Status
-from ..._solution import Solution, brief, html_table
-from .bootstrap import Draws, Interval, resample
-from .identify import identify, undetermined
-from .parameters import names_of
+from trasm_jax._inputs.layout import Layout, vector
+from trasm_jax._iteration.state import Status
+from trasm_jax._program.solution import Solution, brief, html_table
+
+from .data.parameters import names_of
+from .data.tables import predictors
+from .inference.bootstrap import Draws, Interval, resample
+from .inference.identify import identify, undetermined
+from .inference.summary import TITLES, Spread, Summary, table
 from .regression import Regression, is_success
-from .summary import TITLES, Spread, Summary, table
-from .tables import predictors
 
 RESAMPLES = 1000
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._inputs.layout import Layout, flatten
-from ..._iteration.state import Sizes
+from trasm_jax._inputs.layout import Layout, flatten
+from trasm_jax._iteration.state import Sizes
+
 from ..functions import Functions
 from .facts import VARIABLE, Fact, Facts
 from .lift import OWN, Given, Run, tamed

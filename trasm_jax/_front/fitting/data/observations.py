@@ -1,0 +1,205 @@
+"""Data as people have it, checked and turned into arrays with one row for each observation."""
+
+import contextlib
+import datetime
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from trasm_jax._inputs.checks import check_choice, default_float, mask_of
+
+NAMED = 10  # Bad rows that an error lists.
+LOST = 1000  # Integers may lose this many eps of their range to rounding.
+TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+class Data(NamedTuple):
+    """`x` is an array or a pytree of arrays."""
+
+    x: Any
+    y: np.ndarray
+    weights: np.ndarray
+
+    def rows(self, index: np.ndarray) -> "Data":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+class Context(NamedTuple):
+    """The rows that a model is given, where it may mix them and some are not fitted."""
+
+    x: Any
+    used: np.ndarray  # the index of those that are
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns")
+
+
+def is_double(*values: Any) -> bool:
+    """Whether the data hold float64, or are Python's or NumPy's integers and nothing narrower.
+
+    Integers that float32 would round, such as times in seconds, need float64 too.
+    """
+    types = {dtype for value in values for dtype in _types(value)}
+    floats = [dtype for dtype in types if dtype.kind == "f"]
+    return any(dtype.itemsize >= 8 for dtype in floats or types) or any(map(_is_long, values))
+
+
+def _is_long(value: Any) -> bool:
+    if isinstance(value, dict | tuple):
+        return any(map(_is_long, value.values() if isinstance(value, dict) else value))
+    if not any(dtype.kind in "iu" for dtype in _types(value)):
+        return False
+    if is_frame(value):
+        return any(_is_long(value[label]) for label in value.columns if value[label].ndim == 1)
+    with contextlib.suppress(TypeError, ValueError):  # `numbers` reports what is no number.
+        return bool((np.abs(np.array(value, float)) > 2**24).any())
+    return False
+
+
+def _types(value: Any) -> list[np.dtype]:
+    if isinstance(value, dict | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return [dtype for part in parts for dtype in _types(part)]
+    if isinstance(value, list) and value:
+        return _types(value[0])
+    given = getattr(value, "dtypes", []) if is_frame(value) else [getattr(value, "dtype", None)]
+    known = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
+    return [dtype if isinstance(dtype, np.dtype) else np.dtype(float) for dtype in known]
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """A float array. None and pandas's missing values become NaN."""
+    if isinstance(value, Tracer):
+        raise TypeError(f"fit checks its data, so {name} cannot be traced. Use solve(c=...).")
+    try:
+        array = (np.ma.array if _holds_masks(value) else np.asanyarray)(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_time, array.flat))):
+        raise TypeError(
+            f"{name} holds dates or durations, so the parameters would have no clear unit. "
+            'Convert it to one of your choice, as in (t - t.min()) / np.timedelta64(1, "D") for '
+            'days since the first date, or t / np.timedelta64(1, "s") for a duration in seconds.'
+        )
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Fit its real and imaginary parts as two columns.")
+    if array.dtype == object and hasattr(value, "isna"):
+        array = np.where(np.asarray(value.isna()), np.nan, array)
+    try:
+        floats = np.array(array, default_float())
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind in "iu" and _are_rounded(np.asarray(array), floats):
+        warnings.warn(
+            f"{name} holds integers that {floats.dtype} rounds. Subtract the first from them all.",
+            stacklevel=2,
+        )
+    if np.any(mask := mask_of(array)):
+        floats[mask] = np.nan
+    return floats
+
+
+def _holds_masks(value: Any) -> bool:
+    return isinstance(value, list | tuple) and np.ma.MaskedArray in {
+        base for kind in {*map(type, value)} for base in kind.__mro__
+    }
+
+
+def _are_rounded(integers: np.ndarray, floats: np.ndarray) -> bool:
+    """By more than the floats would round their differences."""
+    eps, size = np.finfo(floats.dtype).eps, np.abs(floats).max(initial=0)
+    if size * eps <= 2:
+        return False
+    with np.errstate(invalid="ignore"):
+        error = np.abs((floats.astype(integers.dtype) - integers).astype(np.int64)).max()
+    return error > LOST * eps * np.ptp(floats)
+
+
+def _is_time(entry: Any) -> bool:
+    return isinstance(entry, TIMES) or hasattr(entry, "to_timestamp")
+
+
+def read(
+    x: Any, y: Any, weights: Any, nan_policy: str, rowwise: bool
+) -> tuple[Data, Context | None]:
+    """The rows to fit. `x` holds float arrays already."""
+    check_choice(nan_policy, "nan_policy", ("raise", "omit"))
+    y = response(y)
+    weights = np.ones(len(y), y.dtype) if weights is None else _column(numbers(weights, "weights"))
+    if weights.shape != y.shape[:1]:
+        raise ValueError(f"weights must have shape {y.shape[:1]}, like y, not {weights.shape}.")
+    for leaf in jax.tree.leaves(x):
+        if leaf.shape[:1] != y.shape[:1]:
+            raise ValueError(
+                f"x has shape {leaf.shape}, but y has {len(y)} rows. Give one row for each "
+                "observation, with several predictors as columns, or as a tuple or dict."
+            )
+    data, kept = Data(x, y, weights), weights > 0
+    if not is_finite(data):
+        _refuse(_rows_where(np.isinf, data), "is infinite", "Remove them.")
+        missing = _rows_where(np.isnan, data)
+        if nan_policy == "raise":
+            _refuse(missing, "holds NaN", 'Pass nan_policy="omit" to drop them.')
+        kept &= ~missing
+    if (weights < 0).any() or not kept.any():
+        raise ValueError("weights must not be negative, and some row without NaN must have one.")
+    if kept.all():
+        return data, None
+    return data.rows(kept), None if rowwise else _context(x, kept)
+
+
+def _context(x: Any, kept: np.ndarray) -> Context | None:
+    known = ~_rows_where(np.isnan, (x, kept))
+    if not known.all():
+        warnings.warn(
+            "The rows where x is missing are not given to the model. If it mixes its rows, as a "
+            "cumsum, a mean or an ODE does, that changes its other values.",
+            stacklevel=5,
+        )
+    if (known == kept).all():
+        return None
+    return Context(jax.tree.map(lambda leaf: leaf[known], x), np.flatnonzero(kept[known]))
+
+
+def response(y: Any) -> np.ndarray:
+    y = _column(numbers(y, "y"))
+    if not y.ndim or not y.size:
+        raise ValueError("y must have at least one row.")
+    return y
+
+
+def is_finite(arrays: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays))
+
+
+def compare_indexes(x: Any, y: Any, weights: Any) -> None:
+    """pandas would match rows by their labels, so its users may expect that."""
+    parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
+    indexes = [getattr(part, "index", None) for part in (*parts, y, weights)]
+    indexes = [index for index in indexes if hasattr(index, "equals")]
+    if any(len(other) == len(indexes[0]) and not other.equals(indexes[0]) for other in indexes[1:]):
+        warnings.warn(
+            "The indexes of x, y or weights disagree, and rows are matched by position. To match "
+            "them by label, pass y.loc[x.index].",
+            stacklevel=3,
+        )
+
+
+def _column(array: np.ndarray) -> np.ndarray:
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _rows_where(test: np.ufunc, data: Any) -> np.ndarray:
+    found = [test(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in jax.tree.leaves(data)]
+    return np.any(found, axis=0)
+
+
+def _refuse(bad: np.ndarray, fault: str, cure: str) -> None:
+    rows = np.flatnonzero(bad)
+    if len(rows):
+        more = f" and {len(rows) - NAMED} more" if len(rows) > NAMED else ""
+        raise ValueError(f"x, y or weights {fault} in rows {rows[:NAMED].tolist()}{more}. {cure}")

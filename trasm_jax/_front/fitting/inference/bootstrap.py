@@ -1,0 +1,81 @@
+"""The pairs bootstrap. A resample is a set of integer weights, so all share one compilation."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from trasm_jax._inputs.checks import check_positive
+from trasm_jax._program.solution import Solution
+
+from ..regression import Regression
+
+BATCH_ENTRIES = 2**16  # Of the Jacobians in one batch, so that it stays in the cache.
+MAX_BATCH = 50
+
+
+class Interval(tuple):
+    """`(lower, upper)`, each shaped like the parameters.
+
+    `failed` of the `resamples` did not converge and were left out.
+    """
+
+    failed: Any
+    resamples: int
+
+
+class Draws(NamedTuple):
+    """Flat parameters for one quantile, without the resamples that failed."""
+
+    values: np.ndarray  # (kept, n)
+    failed: int
+
+    def limits(self, level: float) -> np.ndarray:
+        """Percentile limits, of shape (2, n)."""
+        shares = tails(level)
+        if not len(self.values):
+            return np.full((2, self.values.shape[1]), np.nan)
+        return np.quantile(self.values, shares, axis=0)
+
+    def errors(self) -> np.ndarray:
+        if len(self.values) < 2:
+            return np.full(self.values.shape[1], np.nan)
+        return self.values.std(axis=0, ddof=1)
+
+
+def tails(level: float) -> list[float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def resample(
+    regression: Regression, quantile: float, fitted: Solution, key: Any, count: int
+) -> Draws:
+    check_positive(count, "resamples", integer=True)
+    if not fitted.success:
+        raise ValueError(f"The fit did not converge, so it has no interval. {fitted.message}")
+    seed: Any = key if np.isscalar(key) else np.asarray(jax.random.key_data(key))
+    rng, weights = np.random.default_rng(seed), regression.data.weights
+    rows, n = len(weights), len(ravel_pytree(fitted.x)[0])
+    batch = int(np.clip(BATCH_ENTRIES // (regression.data.y.size * n), 1, MAX_BATCH))
+
+    def refit(weights: Any) -> tuple[jax.Array, jax.Array]:
+        solution = regression.solve(quantile, weights, warm_start=fitted)
+        return ravel_pytree(solution.x)[0], solution.success
+
+    parts = []
+    for _ in range(0, count, batch):
+        counts = [np.bincount(rng.integers(rows, size=rows), minlength=rows) for _ in range(batch)]
+        # A repeated row does not change the largest residual.
+        counts = np.minimum(counts, 1 if regression.loss == "max" else rows)
+        parts.append(jax.vmap(refit)((weights * counts).astype(weights.dtype)))
+    values, success = (np.concatenate(column)[:count] for column in zip(*parts, strict=True))
+    failed = int(count - success.sum())
+    if failed:
+        warnings.warn(
+            f"{failed} of {count} resamples did not converge and are left out.", stacklevel=6
+        )
+    return Draws(values[success], failed)

@@ -1,0 +1,1 @@
+"""Look for a better start than `p0`."""

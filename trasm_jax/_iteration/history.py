@@ -1,0 +1,45 @@
+"""The history and the verbose output."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from trasm_jax._kernels.arrays import largest
+from trasm_jax._versions.callbacks import on_host, words
+
+from .outcome import shown
+from .state import History, Options, Problem, State
+from .units import objective, violations
+
+
+def note(problem: Problem, options: Options, state: State, ratio: Array, accepted: Array) -> State:
+    """Record the step that was just judged."""
+    if state.history is None and not options.verbose:
+        return state
+    sizes, point = problem.sizes, shown(problem, state)
+    violation = largest(violations(sizes, point))
+    row = History(
+        point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x
+    )
+    if options.verbose:
+        figures = jnp.stack([row.objective, violation, state.radius, ratio])
+        jax.debug.callback(partial(_print, ratio.dtype), state.steps, words(figures), accepted)
+    if state.history is None:
+        return state
+    history = jax.tree.map(
+        lambda table, new: lax.dynamic_update_index_in_dim(table, new, state.steps, 0),
+        state.history,
+        row,
+    )
+    return state._replace(history=history)
+
+
+def _print(dtype: Any, step: Array, figures: Array, accepted: Array) -> None:
+    value, violation, radius, ratio = on_host(figures, dtype)
+    if step == 0:
+        print(f"{'step':>5} {'objective':>16} {'violation':>10} {'radius':>10} {'ratio':>10}")
+    line = f"{step:5d} {value:16.9e} {violation:10.2e} {radius:10.2e}"
+    print(line if step == 0 else f"{line} {ratio:10.3g}{'' if accepted else '  rejected'}")

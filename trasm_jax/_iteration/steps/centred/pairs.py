@@ -1,0 +1,95 @@
+"""The slacks of the centred step, and their prices.
+
+A row whose multiplier y must stay in [lo, hi] has c = p - q. The slack p > 0 has the price hi - y,
+and q > 0 has the price y - lo. A limit that is infinite drops its slack, so an l1 term has both, an
+inequality or a bound only q, and an equality neither. On the central path each slack times its
+price is μ, and the barrier function is
+
+    φ = f + Σ (hi·p - lo·q) over the terms - μ Σ (log slack - TETHER·slack/size).
+
+One vector holds every p, and then every q. All are in the user's units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from trasm_jax._kernels.arrays import inner, largest
+
+from ...state import Point, Problem
+
+TETHER = 0.1  # Without it, the barrier would drive a slack that nothing else holds to infinity.
+
+
+class Pairs(NamedTuple):
+    """Maps between vectors over the rows and over the slacks."""
+
+    problem: Problem
+    live: Array  # false for an infinite bound, and for those of a fixed variable
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pairs":
+        live = jnp.ones(2 * problem.sizes.terms + problem.sizes.inequalities, bool)
+        if problem.bounds is None:
+            return cls(problem, live)
+        lower, upper = problem.bounds
+        walls = (jnp.isfinite(side) & (lower < upper) for side in (lower, upper))
+        return cls(problem, jnp.concatenate([live, *walls]))
+
+    @property
+    def is_term(self) -> Array:
+        return jnp.arange(len(self.live)) < 2 * self.problem.sizes.terms
+
+    def costs(self, dtype: Any) -> Any:
+        """What each slack adds to the objective."""
+        lower = self.problem.sizes.lower_slopes(dtype)
+        others = np.zeros(len(self.live) - 2 * len(lower), dtype)
+        return np.concatenate([np.ones_like(lower), np.abs(lower), others])
+
+    def signed(self, v: Array) -> Array:
+        """Negated for each p, so that c + collect(signed(slack)) = 0."""
+        is_p = jnp.arange(len(v)) < self.problem.sizes.terms
+        return jnp.where(self.live, jnp.where(is_p, -v, v), 0)
+
+    def spread(self, rows: Array) -> Array:
+        """Each slack's entry of a vector over the rows."""
+        _, terms, equalities, *_ = self.problem.sizes
+        return jnp.concatenate([rows[:terms], rows[:terms], rows[terms + equalities :]])
+
+    def collect(self, v: Array) -> Array:
+        """Each row's sum over its slacks."""
+        _, terms, equalities, *_ = self.problem.sizes
+        p, q, others = jnp.split(jnp.where(self.live, v, 0), np.array([terms, 2 * terms]))
+        return jnp.concatenate([p + q, jnp.zeros(equalities, v.dtype), others])
+
+    def values(self, point: Point) -> Array:
+        """c, with the bounds."""
+        if self.problem.bounds is None:
+            return point.rows
+        lower, upper = self.problem.bounds
+        gaps = jnp.concatenate([lower - point.x, point.x - upper])
+        return jnp.concatenate([point.rows, jnp.where(self.live[-len(gaps) :], gaps, 0)])
+
+    def residual(self, point: Point, slack: Array) -> Array:
+        """c - p + q."""
+        return self.values(point) + self.collect(self.signed(slack))
+
+    def absorbed(self, point: Point, slack: Array) -> Array:
+        """The slacks, raised wherever that removes a residual. For an l1 term it always does."""
+        return slack + jnp.maximum(-self.signed(self.spread(self.residual(point, slack))), 0)
+
+    def barrier(self, point: Point, slack: Array, size: Array, centring: Array) -> Array:
+        """φ."""
+        push = jnp.where(self.live, jnp.log(slack) - TETHER * slack / self.spread(size), 0)
+        return point.f + (self.costs(slack.dtype) * slack - centring * push).sum()
+
+    def barrier_slope(self, slack: Array, size: Array, centring: Array, change: Array) -> Array:
+        """The slacks' part of the derivative of φ."""
+        push = 1 / slack - TETHER / self.spread(size)
+        return inner(self.costs(slack.dtype) - centring * push, change)
+
+    def room(self, v: Array, change: Array, share: Array | float) -> Array:
+        """The longest step, up to 1, that takes no entry of v more than `share` of its way to 0."""
+        return 1 / jnp.maximum(1, largest(jnp.where(self.live, -change / v, 0)) / share)

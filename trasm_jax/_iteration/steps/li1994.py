@@ -1,0 +1,145 @@
+"""The paper's step rule: Steps 1 to 3 of its Fig. 6."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from trasm_jax._kernels.arrays import choose, divide, inner
+from trasm_jax._kernels.line_search import Line, minimise
+from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.subproblem import solve_subproblem
+
+from ..model import Model, Step
+
+EPSILON = 1e-3  # ε of the index set V, before (3.18)
+BETA_1 = 0.05  # D is kept if its gradient step gains this share of 𝒟's
+BETA_2 = 0.1  # the subproblem's step is taken if it gains this share of the gradient's
+
+
+class _Scaled(NamedTuple):
+    """One choice of the scaling M, and its projected gradient step."""
+
+    weight: Array  # M⁻²
+    slope: Array  # sgn(c)
+    change: Array  # λ of (3.19)
+    hessian: Matrix
+    step: Array
+    length: Array
+    decrease: Array  # Γ of the step
+    benchmark: Array  # Ψ* along the projected gradient, up to the second breakpoint
+    smooth: Array  # the step is inside the sign region, and Γ is ψ
+
+
+class _Ray(NamedTuple):
+    """The three models along a direction, and how far it may be followed."""
+
+    linear: Line  # φ
+    quadratic: Line  # φ + ½sᵀBs
+    augmented: Line  # Ψ of (3.28)
+    length: Array  # ‖[s; w]‖
+    limit: Array  # by the radius and the bounds
+    first: Array  # the breakpoints of (3.29)
+    second: Array
+
+
+def li1994_step(
+    model: Model,
+    radius: Array,
+    hessian_for: Callable[[Array], Matrix],
+    second_scaling: bool = True,
+) -> Step:
+    n = len(model.gradient)
+
+    def gradient_step(scaling: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], _Scaled]:
+        scaled = _gradient_step(model, radius, *scaling, hessian_for)
+        return _free_one_row(model, scaled), scaled
+
+    # A scan, since two independent batched LAPACK calls can deadlock.
+    _, both = lax.scan(gradient_step, (1 / model.distance, model.side), length=1 + second_scaling)
+    plain, freed = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, -1))
+    chosen = choose(plain.decrease <= BETA_1 * freed.decrease, plain, freed)
+    weight, slope, change, hessian = chosen[:4]
+
+    held = _held(model, weight)
+    y = slope + change
+    stiff = model.stiffness(hessian)
+    curvature = jnp.abs(change) + jnp.where(held, stiff, 0)
+    gradient = model.rows.combine(model.gradient, jnp.where(held, y, slope))
+    pencil = model.rows.scale(weight, n).pencil(gradient, hessian, curvature)
+    newton = model.steady(solve_subproblem(pencil, radius)[0], held)
+    ray = _ray(model, radius, newton, weight, change, hessian)
+    t, reached = minimise(ray.augmented, jnp.minimum(ray.limit, ray.first))
+
+    take = reached <= BETA_2 * chosen.benchmark
+    step, decrease, length, smooth = choose(
+        take,
+        (t * newton, ray.quadratic.value(t), t * ray.length, jnp.bool_(True)),
+        (chosen.step, chosen.decrease, chosen.length, chosen.smooth),
+    )
+    y = jnp.clip(plain.slope + plain.change, model.lo, model.hi)
+    return Step(step, -decrease, length, y, hessian, jnp.where(smooth, weight, 0), radius)
+
+
+def _held(model: Model, weight: Array) -> Array:
+    return (model.value == 0) & (weight != 1)
+
+
+def _gradient_step(
+    model: Model,
+    radius: Array,
+    weight: Array,
+    slope: Array,
+    hessian_for: Callable[[Array], Matrix],
+) -> _Scaled:
+    """Step 1, for one scaling."""
+    scaling = model.rows.scale(weight, len(model.gradient))
+    gradient = model.rows.combine(model.gradient, slope)
+    descent, change = scaling.project(gradient, jnp.zeros_like(weight))
+    descent = model.steady(descent, _held(model, weight))
+    hessian = hessian_for(slope + change)
+    ray = _ray(model, radius, descent, weight, change, hessian)
+    alpha, linear = minimise(ray.linear, ray.limit)
+    tau, benchmark = minimise(ray.augmented, jnp.minimum(ray.limit, ray.second))
+    piecewise = linear <= benchmark
+    t, decrease = choose(piecewise, (alpha, linear), (tau, ray.quadratic.value(tau)))
+    smooth = ~piecewise & (tau <= ray.first)
+    step, length = t * descent, t * ray.length
+    return _Scaled(weight, slope, change, hessian, step, length, decrease, benchmark, smooth)
+
+
+def _free_one_row(model: Model, scaled: _Scaled) -> tuple[Array, Array]:
+    """𝒟 of (3.18): the nearest row whose multiplier says that it should not be near."""
+    y = scaled.slope + scaled.change
+    limit = jnp.clip(y, model.lo, model.hi)
+    wrong = jnp.abs(model.value) < EPSILON * jnp.abs(y - limit)
+    if not len(y):
+        return scaled.weight, scaled.slope
+    # Among rows that are exactly on their kinks, the most wrong one.
+    order = jnp.where(model.value == 0, -jnp.abs(y - limit), jnp.abs(model.value))
+    freed = wrong & (jnp.arange(len(y)) == jnp.where(wrong, order, jnp.inf).argmin())
+    slope = jnp.where(freed & (model.value == 0), limit, scaled.slope)
+    return jnp.where(freed, 1, scaled.weight), slope
+
+
+def _ray(
+    model: Model, radius: Array, step: Array, weight: Array, change: Array, hessian: Matrix
+) -> _Ray:
+    held = _held(model, weight)
+    w_squared = jnp.where(held, 0, weight * model.rows.dot(step) ** 2)
+    quadratic = model.line(step, inner(step, hessian.dot(step)), held)
+    length = jnp.sqrt(inner(step, step) + w_squared.sum())
+    first = quadratic.knots.min(initial=jnp.inf)
+    return _Ray(
+        linear=quadratic._replace(curvature=jnp.zeros_like(length)),
+        quadratic=quadratic,
+        augmented=quadratic._replace(
+            curvature=quadratic.curvature + inner(jnp.abs(change), w_squared)
+        ),
+        length=length,
+        limit=jnp.minimum(divide(radius, length), model.room(step)),
+        first=first,
+        second=jnp.where(quadratic.knots > first, quadratic.knots, jnp.inf).min(initial=jnp.inf),
+    )

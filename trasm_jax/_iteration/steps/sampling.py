@@ -1,0 +1,145 @@
+"""The default step for a tall problem, found on a few thousand of its l1 terms.
+
+Each term is drawn with a probability p that grows as it nears its kink, and is then counted 1/p
+times. The terms left out keep their slopes, in the gradient. So the small model has the true
+derivative, is exact near x, and is unbiased further away. Its steps are cheap, and several are
+taken for one evaluation. The result is checked on the whole model, which takes over if it is poor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, norm, repeat
+from trasm_jax._kernels.dense import Dense
+from trasm_jax._kernels.matrix import Matrix
+
+from ..model import ROUNDING, Model, Step
+from ..state import Sizes
+from .boxed import Hints, boxed_step, correction_weight
+
+LEAST_DRAWS = 2048
+DRAWS_PER_VARIABLE = 200
+DRAWS_PER_ROOT = 8  # Of the number of terms. With more of them, a larger sample saves whole steps.
+LEAST_SAVING = 16  # With fewer terms for each draw, a sample does not repay its compilation.
+MAX_STEPS = 12  # On one sample.
+SETTLED = 1e-3  # They end when one adds under this share to the gain.
+TRUST = 0.5  # The share of its promised gain that the step must keep on the whole model.
+
+
+class _Sample(NamedTuple):
+    rows: Array  # the drawn terms, and then all other rows
+    times: Array  # 1/p, and 0 for an unused draw
+
+
+def draws(sizes: Sizes, matrix: Matrix) -> int:
+    """The size of the sample, or 0 for a problem that is better off without."""
+    wanted = max(
+        LEAST_DRAWS, DRAWS_PER_VARIABLE * sizes.n, DRAWS_PER_ROOT * math.isqrt(sizes.terms)
+    )
+    return wanted if isinstance(matrix, Dense) and sizes.terms >= LEAST_SAVING * wanted else 0
+
+
+def sampled_step(
+    sizes: Sizes, model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+) -> Step:
+    size = draws(sizes, model.rows.matrix)
+    sample = _draw(model, sizes.terms, size)
+    certain = jnp.where(sample.times == 1, sample.rows, len(model.value))
+
+    def widen(y: Array) -> Array:
+        return model.side.at[certain].set(y, mode="drop")
+
+    own = hints._replace(multipliers=hints.multipliers[sample.rows], rigid=hints.rigid[sample.rows])
+    step = _descend(_thin(model, sample), radius, own, lambda y: hessian_for(widen(y)))
+    s = step.step
+    line = model.line(s, inner(s, step.hessian.dot(s)), model.value == 0)
+    gain = -line.value(jnp.ones_like(radius))
+    whole = step._replace(
+        gain=gain, multipliers=widen(step.multipliers), weight=correction_weight(model, s)
+    )
+    roomy = (model.value[: sizes.terms] == 0).astype(s.dtype).sum() < size / 2
+    trusted = roomy & (gain >= TRUST * step.gain) & ~hints.refine
+    return lax.cond(trusted, lambda: whole, lambda: boxed_step(model, radius, hints, hessian_for))
+
+
+def _draw(model: Model, terms: int, size: int) -> _Sample:
+    """A term's urgency is its share of each column's weight, over its distance from its kink."""
+    squares, rows = model.rows.matrix.map(jnp.square), len(model.value)
+    jump = (model.hi - model.lo)[: squares.values.shape[1]]
+    jump = jnp.where(jnp.arange(len(jump)) < terms, jump, 0)
+    share = jump * squares.dot(divide(1, squares.tdot(jump)))
+    urgency = divide(share[:terms], jnp.abs(model.value[:terms]), jnp.inf)
+
+    def widen(_: Array, rate: Array) -> tuple[Array, Array]:
+        """Newton's method from below, on the concave Σ min(1, rate·urgency) = size."""
+        sure = urgency >= 1 / rate
+        spare = size - sure.astype(rate.dtype).sum()
+        better = jnp.maximum(rate, divide(spare, jnp.where(sure, 0, urgency).sum()))
+        return better <= 1.5 * rate, better
+
+    rate = repeat(widen, jnp.zeros((), urgency.dtype), 20)
+    chance = jnp.where(urgency >= 1 / rate, 1, rate * urgency)
+    # Evenly spaced draws need no random numbers, and never miss a term whose chance is 1.
+    index = jnp.searchsorted(jnp.cumsum(chance), jnp.arange(size, dtype=chance.dtype) + 0.5)
+    count = divide(1, chance.at[index].get(mode="fill", fill_value=0))
+    others = jnp.arange(terms, rows, dtype=index.dtype)
+    index = jnp.concatenate([jnp.minimum(index, terms - 1), others])
+    return _Sample(index, jnp.concatenate([count, jnp.ones(len(others), count.dtype)]))
+
+
+def _thin(model: Model, sample: _Sample) -> Model:
+    """The model on the sample."""
+    index, count = sample
+    n, m = model.rows.matrix.values.shape
+    kept = len(index) - (len(model.value) - m)
+    rows = model.rows._replace(
+        matrix=Dense(model.rows.matrix.values[:, index[:kept]] * count[:kept])
+    )
+    value, distance, noise = (
+        jnp.where(count > 0, count * part[index], 1)
+        for part in (model.value, model.distance, model.noise)
+    )
+    lo, hi, norm = model.lo[index], model.hi[index], model.norm[index]
+    thin = Model(model.gradient, rows, value, distance, lo, hi, norm, noise * (count > 0))
+    zero = jnp.zeros(n, value.dtype)
+    missing = model.rows.combine(zero, model.side) - rows.combine(zero, thin.side)
+    return thin._replace(gradient=model.gradient + missing)
+
+
+def _descend(
+    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+) -> Step:
+    """Several steps on one model. The multipliers and the Hessian are those of the first."""
+    zero, none = jnp.zeros_like(radius), jnp.zeros_like(model.gradient)
+
+    def advance(count: Array, carry: tuple[Step, Array]) -> tuple[Array, tuple[Step, Array]]:
+        total, guess = carry
+        step = boxed_step(
+            _moved(model, total.step, total.hessian),
+            radius - total.length,
+            hints._replace(multipliers=guess),
+            lambda y: lax.cond(count == 0, hessian_for, lambda _: total.hessian, y),
+        )
+        s, gain = total.step + step.step, total.gain + step.gain
+        total = choose(count == 0, step, total._replace(step=s, gain=gain, length=norm(s)))
+        done = ~(step.gain > SETTLED * gain) | (total.length > 0.9 * radius)
+        return done, (total._replace(reach=radius), step.multipliers)
+
+    flat = Dense(jnp.zeros((len(none), len(none)), none.dtype))
+    start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius)
+    return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
+
+
+def _moved(model: Model, step: Array, hessian: Matrix) -> Model:
+    """The same model, seen from the end of a step."""
+    eps, change = epsilon(step), model.rows.dot(step)
+    value = model.value + change
+    value = jnp.where(jnp.abs(value) <= model.noise + ROUNDING * eps * norm(step), 0, value)
+    distance = jnp.where(change == 0, model.distance, jnp.maximum(jnp.abs(value), eps))
+    return model._replace(
+        gradient=model.gradient + hessian.dot(step), value=value, distance=distance
+    )

@@ -1,0 +1,51 @@
+"""Whether rounding may hide a sizeable decrease.
+
+The stopping test allows for rounding, which is harmless while x is made of terms that add up. In a
+parabola through calendar years, terms of 10⁵ cancel to data of 10², and float32 then loses the
+direction along which the fit improves. That direction is close to x itself. So the test is whether
+the first or the second derivative along x cancels, and leaves an error that is not small beside the
+objective.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from trasm_jax._kernels.arrays import divide, epsilon, inner
+
+from ..model import Model, Step
+from ..state import Sizes, State
+from ..units import objective, steepest_slopes
+from .optimality import POLISHED, ROUGH, Progress
+
+SIZEABLE = 0.01  # Of the objective.
+ROWS_CANCEL = 1 / 3  # They have if their sum is under eps to this power, of their terms.
+CURVATURE_CANCELS = 200.0  # It has if it is under this many eps, of its terms.
+SIGNAL = 10.0  # Rows that reproduce data are this many times their rounding.
+
+
+def hides_decrease(
+    sizes: Sizes, state: State, model: Model, step: Step, progress: Progress
+) -> Array:
+    x, value = divide(state.point.x, state.units.x), jnp.abs(objective(sizes, state.point))
+    unpolished = state.idle < POLISHED  # The test has then made no allowance in the gradient.
+    return _in_rows(sizes, model, progress, x, value) | _in_curvature(step, x, value) & ~unpolished
+
+
+def _in_rows(sizes: Sizes, model: Model, progress: Progress, x: Array, value: Array) -> Array:
+    matrix, is_term = model.rows.matrix, sizes.kinds().term
+    of_terms = steepest_slopes(sizes, model.value[: sizes.m]) * model.hi[: sizes.m]
+    weight = jnp.where(is_term, of_terms, jnp.abs(progress.multipliers[: sizes.m]))
+    net = inner(weight, jnp.abs(matrix.dot(x)))
+    terms = inner(weight, matrix.map(jnp.abs).dot(jnp.abs(x)))
+    noise = inner(weight, model.noise[: sizes.m])
+    # Otherwise the rows and the objective are simply zero.
+    something = (value > noise) | (net > SIGNAL * noise)
+    return (net < epsilon(x) ** ROWS_CANCEL * terms) & (noise > SIZEABLE * value) & something
+
+
+def _in_curvature(step: Step, x: Array, value: Array) -> Array:
+    net = jnp.abs(inner(x, step.hessian.dot(x)))
+    noise = epsilon(x) * inner(jnp.abs(x), step.hessian.map(jnp.abs).dot(jnp.abs(x)))
+    # A sum of squares that is zero but for the rounding of x is about eps·noise.
+    something = value > ROUGH * epsilon(x) * noise
+    return (net < CURVATURE_CANCELS * noise) & (noise > SIZEABLE * value) & something

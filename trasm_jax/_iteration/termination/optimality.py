@@ -1,0 +1,175 @@
+"""The stopping test. Every comparison is false for NaN, so NaN never looks like convergence.
+
+In scaled variables, with the multipliers y and the step s that the step rule has just found, a
+point has converged if all of these hold:
+
+    feasible     violationᵢ ≤ tol·min(1, ‖aᵢ‖)                     for each constraint
+    stationary   |g + Aᵀy|ⱼ ≤ tol·max(|g| + |A|ᵀ|y|, floor)ⱼ        for each variable
+    no gap       Σ (costᵢ - yᵢcᵢ) ≤ negligible                     rows with y ≠ sgn(c) are at kinks
+    level        -Γ(s) ≤ negligible                                which rules out a saddle
+
+where negligible = tol·(the objective's scale) + its rounding error. No measure is compared with
+`tol` alone. Each has a scale taken from the problem, and 1 serves only as a cap on that scale: a
+tiny problem is held to a tighter test, never a large one to a looser. Once steps have stopped
+making progress, the tests also allow for rounding.
+
+These tests also hold at some points that are not minima, which `crease.py` and `flat.py` look for.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.matrix import row_sums
+
+from ..model import ROUNDING, Model, Step
+from ..state import Sizes, State
+from ..units import objective, violations
+
+VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
+PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a slow approach.
+POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
+ROUGH = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
+PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
+DOUBT = 10.0  # Each idle step raises the estimate of rounding by this factor,
+MAX_DOUBTS = 8  # at most this often.
+MAX_IDLE = 30
+MAX_SETBACKS = 150  # A collapsed radius can recover along a badly conditioned valley,
+MAX_SETBACKS_ON_KINKS = 35  # and seldom does on a kink.
+
+
+class Progress(NamedTuple):
+    """Where the iteration stands."""
+
+    tol: Array
+    multipliers: Array  # with those of inactive rows exactly at their slopes
+    stationarity: Array
+    forces: Array  # (n,), |g| + |A|ᵀ|y|: the terms of the Lagrangian's gradient
+    bending: Array  # (n,), the sum of each row of |B|
+    noise: Array  # the rounding error of the penalty function
+    doubt: Array  # the same, raised while no step makes progress
+    negligible: Array  # a change of the objective
+    feasible: Array
+    converged: Array
+    restoring: Array  # Only the violation keeps the point from being a solution.
+    diverged: Array
+    unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
+    jammed: Array  # The radius has collapsed, though some steps still gain a little.
+    stuck: Array  # No step gains more than rounding.
+
+
+def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
+    value, least = objective(sizes, state.point), least_scale(state)
+    forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
+    feasible = is_feasible(sizes, state, model, tol)
+    y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending))
+    stationarity = _stationarity(state, model, y, forces, bending, least, tol)
+
+    of_values = rounding(state, model)
+    scale = jnp.maximum(jnp.minimum(jnp.abs(value), (forces + bending).sum()), least)
+    negligible = tol * scale + of_values + inner(jnp.abs(y), model.noise)
+    excess = jnp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
+    level = step.gain - excess.sum() <= negligible
+    stationary = (stationarity <= tol) & level
+
+    diverged = _has_diverged(state, value, level)
+    noise = of_values + _rounding_of_rows(model)
+    return Progress(
+        tol, y, stationarity, forces, bending, noise,
+        doubt=_doubt(state, noise, tol * jnp.abs(value)),
+        negligible=negligible,
+        feasible=feasible,
+        converged=stationary & feasible & (_gap(sizes, model, y) <= negligible),
+        restoring=stationary & ~feasible,
+        diverged=diverged,
+        unbounded=diverged & ~(excess > tol * model.hi).any(),
+        jammed=state.setbacks >= (MAX_SETBACKS if state.looks is None else MAX_SETBACKS_ON_KINKS),
+        stuck=_is_stuck(state),
+    )  # fmt: skip
+
+
+def least_scale(state: State) -> Array:
+    """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
+    slope = state.units.slope
+    share = VANISHING ** jnp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
+    return share * jnp.where(slope > 0, jnp.minimum(1, slope), 1)
+
+
+def _forces(model: Model, y: Array) -> Array:
+    general, lower, upper = model.rows.split(jnp.abs(y), len(model.gradient))
+    return jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
+
+
+def is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
+    if state.penalty is None:
+        return jnp.bool_(True)
+    own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
+    length = model.norm[own]
+    size = jnp.maximum(length, VANISHING)
+    size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
+    # A row that has always been smaller than VANISHING is judged by its own size.
+    size = jnp.minimum(size, jnp.maximum(length, state.penalty.size / tol**0.5))
+    # Far from the start, rounding could hide a violation that is plain in the user's units.
+    plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_size)
+    return (violation <= jnp.minimum(tol * size, plain)).all()
+
+
+def _stiffness(state: State, terms: Array) -> Array:
+    """Centring gives redundant rows huge multipliers, so there a typical term is the measure."""
+    return largest(terms) if state.centre is None else state.centre.stiffness
+
+
+def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array) -> Array:
+    """The multipliers, without those that only the scaling has made."""
+    kinds = sizes.kinds(len(y))
+    # A row is inactive if it is further from its kink than its multiplier is from its slope.
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * stiffness
+    may_be_inactive = kinds.term | (model.lo == 0) & (model.value < 0)
+    return jnp.where(inactive & may_be_inactive, model.side, y)
+
+
+def _stationarity(
+    state: State, model: Model, y: Array, forces: Array, bending: Array, least: Array, tol: Array
+) -> Array:
+    """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
+    floor = jnp.minimum(jnp.maximum(bending, least), state.units.x)
+    floor += jnp.where(state.idle >= POLISHED, ROUGH * epsilon(y) * bending / tol, 0)
+    residual = jnp.abs(model.rows.combine(model.gradient, y))
+    return largest(divide(residual, jnp.maximum(forces, floor)))
+
+
+def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
+    """What would be gained if every row went to its kink or every multiplier to its slope."""
+    work = y * model.value
+    return jnp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, jnp.abs(work)).sum()
+
+
+def rounding(state: State, model: Model) -> Array:
+    """Of f, of x as f sees it, and of the sum of the rows' costs."""
+    point = state.point
+    terms = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    return ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
+
+
+def _rounding_of_rows(model: Model) -> Array:
+    """A row on its kink may be rounded to its steeper side."""
+    steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
+    return inner(steepest, model.noise)
+
+
+def _doubt(state: State, noise: Array, tolerated: Array) -> Array:
+    """Cancellation inside a function is unseen, and shows only as steps that gain nothing."""
+    raised = noise * DOUBT ** jnp.minimum(state.idle, MAX_DOUBTS).astype(noise.dtype)
+    return jnp.maximum(noise, jnp.minimum(raised, tolerated))
+
+
+def _has_diverged(state: State, value: Array, level: Array) -> Array:
+    beyond = (jnp.abs(state.point.x) > state.units.horizon).any()
+    return (value < state.units.abyss) | beyond & ~level
+
+
+def _is_stuck(state: State) -> Array:
+    no_room = ~(state.radius > epsilon(state.radius))
+    return (state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & no_room

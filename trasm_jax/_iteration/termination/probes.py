@@ -1,0 +1,86 @@
+"""Look past a point at which the derivatives may not describe the neighbourhood.
+
+Where a function has a kink that is not a row, JAX gives the slope of one side, or the mean of two.
+The stopping test can then hold though another side leads down. So before a verdict, and at the
+start, the gradient of the Lagrangian is taken a little way off, in a direction and its opposite. If
+it has jumped, the iteration resumes from there, until `LOOKS` such points have all led back to the
+same value. Beside the tip of a norm the Hessian is instead huge, and predicts a change that does
+not come. After either sign of a kink, a success needs the certificate of `certificate.py`.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from trasm_jax._kernels.arrays import choose, divide, epsilon
+
+from ..acceptance.trust_region import unconditional
+from ..model import Step
+from ..state import RUNNING, Looks, Problem, State, Status
+from ..units import objective
+from .optimality import VANISHING, Progress
+
+LOOKS = 8
+NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
+JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
+GOLDEN = 0.5 * (5**0.5 - 1)
+
+
+def direction(n: int, count: Array | int, dtype: jnp.dtype) -> Array:
+    """Entries that are unrelated to each other. An odd count has the opposite of the one before."""
+    index, pair = jnp.arange(1, n + 1, dtype=dtype), jnp.asarray(count // 2 + 1, dtype)
+    sign = 1 - 2 * (count % 2)
+    return sign * jnp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN))
+
+
+def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | int = 0) -> Array:
+    """x, moved by up to `distance` in each variable along `direction`, or back from a bound."""
+    change = distance * direction(len(x), count, x.dtype)
+    if problem.bounds is None:
+        return x + change
+    lower, upper = problem.bounds
+    inside = (lower <= x + change) & (x + change <= upper)
+    return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
+
+
+def first_looks(zero: Array) -> Looks:
+    return Looks(jnp.int32(0), zero + jnp.inf, jnp.int32(0), *[jnp.bool_(False)] * 2)
+
+
+def look_past(problem: Problem, state: State, step: Step, progress: Progress) -> State:
+    """The state, running again with a nearby trial point if the gradient jumps on the way there."""
+    if state.looks is None:
+        return state
+    x, value = state.point.x, objective(problem.sizes, state.point)
+    lower = value < state.looks.value - progress.negligible
+    count = jnp.where(lower, 0, state.looks.taken)
+    final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
+    first = (state.status == RUNNING) & (state.steps == 0)
+
+    distance, unit = epsilon(x) ** NUDGE, state.units.x
+    if state.shy is not None:
+        unit = jnp.where(state.shy, 0, unit)
+    points = jnp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
+
+    def compared() -> tuple[Array, Array]:
+        """Whether the gradient changes far more than the Hessian predicts, and whether far less."""
+        y = state.multipliers[: problem.sizes.m]
+        here = state.point.gradient + state.point.jacobian.tdot(y)
+        there = lax.map(lambda point: problem.gradient(point, y), points)
+        change = (jnp.abs(there - here) * unit).max(0)
+        least = distance * (progress.forces + VANISHING * state.units.slope)
+        predicted = jnp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
+        more = change > JUMP * (least + distance * progress.bending)
+        return more.any(), predicted.sum() > JUMP * (change + least).sum()
+
+    looking = (final | first) & (count < LOOKS) & (state.steps >= 0)
+    jumps, spike = lax.cond(looking, compared, lambda: (looking, looking))
+    looks = state.looks._replace(
+        taken=jnp.where(jumps, count + 1, state.looks.taken),
+        value=jnp.where(jumps & lower, value, state.looks.value),
+        probes=state.looks.probes + jnp.int32(len(points)) * looking - jumps,
+        on_kink=spike | (count >= LOOKS),
+    )
+    resumed = state._replace(
+        trial=unconditional(points[0], jnp.maximum(state.radius, 1)), status=jnp.int32(RUNNING)
+    )
+    return choose(jumps, resumed, state)._replace(looks=looks)

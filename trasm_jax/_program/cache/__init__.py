@@ -1,0 +1,1 @@
+"""Remember a trace for as long as it holds."""

@@ -1,0 +1,1 @@
+"""Check an answer, and explain a failure."""

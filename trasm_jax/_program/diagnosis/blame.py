@@ -1,0 +1,142 @@
+"""Find the `Cause` of a failure, inside the compiled program."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from trasm_jax._derivatives.flattened import FlatProblem
+from trasm_jax._iteration.outcome import Outcome
+from trasm_jax._iteration.state import State, Status
+from trasm_jax._iteration.termination.probes import nudged
+from trasm_jax._kernels.arrays import choose, largest
+from trasm_jax._kernels.dense import Dense
+from trasm_jax._tracing.kinks.remaining import NEAR, culprit
+
+from .cause import NAMED, SIZE, WORDS, Cause, Reason
+
+RECENT = 10  # The objective is still falling if it did within this many steps,
+RECENT_SHARE = 10  # or within the last of this many parts of the run.
+NOTABLE = 1e-3  # A violation or a growth under this share of the largest is not named.
+
+
+def diagnose(
+    problem: FlatProblem, state: State, outcome: Outcome, differs: Array, places: Any
+) -> Array:
+    """The packed cause. `differs` is from `verified`, and `places` from `Program.places`."""
+    posed = problem.functions
+
+    def find() -> Array:
+        reason, blame = _blame(problem, state, outcome, differs)
+        worst, amounts = _largest(blame)
+        kink = _kink(problem, state, places) if posed.staying else jnp.zeros(WORDS, np.int32)
+        if posed.rewritten:
+            sizes = [1, *(math.prod(s) for layout in posed.user.outputs for s in layout.shapes)]
+            result = (differs.argmax() >= np.cumsum(sizes)).sum()
+            kink = jnp.where(differs.any(), places[len(posed.staying) + result], kink)
+        return Cause(reason, (blame > 0).sum(), worst, amounts, kink).packed()
+
+    failed = outcome.status != Status.CONVERGED.value
+    return lax.cond(failed, find, lambda: jnp.zeros(SIZE, np.int32))
+
+
+def _blame(
+    problem: FlatProblem, state: State, outcome: Outcome, differs: Array
+) -> tuple[Array, Array]:
+    """The first reason that holds, and how far each place is at fault."""
+    own, dtype = problem.functions.user.sizes, outcome.x.dtype
+    x = outcome.x[: own.n]
+
+    def variables(blame: Array) -> Array:
+        return jnp.pad(blame[: own.n].astype(dtype), (0, own.m + 2))
+
+    def rows(blame: Array) -> Array:
+        return jnp.pad(blame.astype(dtype), (own.n, own.m + 2 - len(blame)))
+
+    def ended(status: Status) -> Array:
+        return outcome.status == status.value
+
+    nonfinite, nobody = ended(Status.NONFINITE), variables(x < x)
+    lower, upper = problem.bounds or (outcome.x - jnp.inf, outcome.x + jnp.inf)
+    empty = ~((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
+    values = lax.cond(
+        state.steps >= 0,
+        lambda: jnp.hstack(problem.functions.user(x, problem.parameters)),
+        lambda: jnp.zeros(own.m + 1, dtype),
+    )
+    kinds = own.kinds()
+    violation = jnp.where(kinds.equality, jnp.abs(values[1:]), values[1:] * kinds.constraint)
+    growth = jnp.abs(x) / state.units.horizon[: own.n]
+    slopes = _bad_slopes(problem, state)
+    recent = jnp.maximum(RECENT, state.steps // RECENT_SHARE)
+    cases = [
+        (differs.any(), Reason.REWRITE, rows(differs)),
+        (nonfinite & ~jnp.isfinite(x).all(), Reason.START, variables(~jnp.isfinite(x))),
+        ((state.steps < 0) & empty.any(), Reason.BOUNDS, variables(empty)),
+        (nonfinite & ~jnp.isfinite(values).all(), Reason.VALUE, rows(~jnp.isfinite(values))),
+        (nonfinite & (_lacks_entries(state) | ~slopes.any()), Reason.PATTERN, nobody),
+        (nonfinite, Reason.DERIVATIVE, rows(slopes)),
+        (ended(Status.INFEASIBLE), Reason.UNKNOWN, rows(jnp.pad(_notable(violation), (1, 0)))),
+        (ended(Status.UNBOUNDED), Reason.UNKNOWN, variables(_notable(growth))),
+        (ended(Status.FLAT), Reason.UNKNOWN, variables(state.course.flat)),
+        (ended(Status.STALLED) & state.course.hidden, Reason.ROUNDING, nobody),
+        (ended(Status.STALLED), Reason.UNKNOWN, nobody),
+        (state.steps - state.fell <= recent, Reason.FALLING, nobody),
+    ]
+    found = jnp.int32(Reason.LEVEL), nobody
+    for holds, reason, blame in reversed(cases):
+        found = choose(holds, (jnp.int32(reason), blame), found)
+    return found
+
+
+def _notable(amounts: Array) -> Array:
+    return jnp.where(amounts > NOTABLE * largest(amounts), amounts, 0)
+
+
+def _lacks_entries(state: State) -> Array:
+    """A sparse Jacobian that fails its check is all NaN."""
+    jacobian = state.point.jacobian
+    if isinstance(jacobian, Dense) or not jacobian.values.size:
+        return jnp.bool_(False)
+    return jnp.isnan(jacobian.values).all()
+
+
+def _bad_slopes(problem: FlatProblem, state: State) -> Array:
+    """Whether f, each of the user's rows, and any row of a kink has one that is not finite."""
+    point, own, every = state.point, problem.functions.user.sizes, problem.sizes
+    ones = jnp.ones_like(point.x)
+    infinite, undefined = (
+        point.jacobian.map(lambda v, test=test: test(v).astype(v.dtype)).dot(ones) > 0
+        for test in (jnp.isinf, jnp.isnan)
+    )
+    # In reverse mode, one row's infinite slope makes the others NaN.
+    bad = jnp.where(infinite.any(), infinite, undefined)
+    c, terms, constraints, added = jnp.split(
+        bad, [own.terms, every.terms, every.terms + own.constraints]
+    )
+    f = ~jnp.isfinite(point.gradient).all() | terms.any()
+    return jnp.hstack([f, c, constraints, added.any()])
+
+
+def _largest(blame: Array) -> tuple[Array, Array]:
+    """The places of the few largest entries, and those entries."""
+
+    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        place = left.argmax()
+        return jnp.where(jnp.arange(len(left)) == place, 0, left), (place, left.max())
+
+    return lax.scan(take, blame, length=NAMED)[1]
+
+
+def _kink(problem: FlatProblem, state: State, places: Array) -> Array:
+    posed, x = problem.functions, state.point.x
+
+    def find() -> Array:
+        points = jnp.stack([x, nudged(problem, x, NEAR * state.units.x)])[:, : posed.user.sizes.n]
+        k = culprit(posed.user.jaxpr, posed.staying, points, problem.parameters)
+        return jnp.where(k < 0, 0, places[k])
+
+    return lax.cond(state.steps > 0, find, lambda: jnp.zeros(WORDS, np.int32))

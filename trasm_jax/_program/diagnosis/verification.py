@@ -1,0 +1,88 @@
+"""Check a verdict against the user's own functions, so that a wrong rewrite is harmless.
+
+At the returned x, the trace from before the passes is evaluated once. It gives the objective and
+the violation that are reported. If f or a row differs from its rewritten form beyond rounding, the
+status is STALLED, and a caller that has control solves again with the functions as written.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from trasm_jax._derivatives.flattened import FlatProblem
+from trasm_jax._iteration.outcome import Outcome, conclude, shown
+from trasm_jax._iteration.state import Point, State, Status
+from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
+from trasm_jax._kernels.arrays import inner, largest
+from trasm_jax._tracing.walk import equations
+
+from ..solution import Solution
+
+AGREEMENT = 0.5  # As a power of eps, since cancellation inside a function is unseen.
+
+
+def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
+    """The outcome, and whether f and each of the user's rows differs from its rewritten form."""
+    posed, point = problem.functions, shown(problem, state)
+    own, outcome = posed.user.sizes, conclude(problem, state, point)
+    agrees = jnp.zeros(1 + own.m, bool)
+    if not posed.rewritten:
+        return outcome, agrees
+
+    def compared() -> tuple[Outcome, Array]:
+        f, rows = posed.user(outcome.x[: own.n], problem.parameters)
+        written = point._replace(f=f, rows=rows)
+        value, violation = objective(own, written), largest(violations(own, written))
+        of_objective, of_rows = _allowances(problem, state, point)
+        # The answer to an infeasible problem is an earlier point, whose rows were not kept.
+        differ = _differs(posed.narrow_values(point.rows), rows, of_rows)
+        differ &= (outcome.x == point.x).all()
+        elsewhere = _differs(outcome.violation, violation, largest(of_rows[own.terms :]))
+        elsewhere &= (outcome.status == Status.INFEASIBLE.value) & ~differ.any()
+        differ |= elsewhere & own.kinds().constraint
+        differs = jnp.hstack([_differs(outcome.objective, value, of_objective), differ])
+        status = jnp.where(differs.any(), Status.STALLED.value, outcome.status)
+        return outcome._replace(objective=value, violation=violation, status=status), differs
+
+    # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
+    return lax.cond(state.steps >= 0, compared, lambda: (outcome, agrees))
+
+
+def in_place_of(first: Solution, again: Solution) -> Solution:
+    """The solve without the rewrites, shaped like the first and charged with its evaluations."""
+    missing = first._memory.shape[-1] - again._memory.shape[-1]
+    memory = jnp.pad(again._memory, [(0, 0)] * first.status.ndim + [(0, missing)])
+    evaluations = first.evaluations + again.evaluations
+    return dataclasses.replace(again, _memory=memory, evaluations=evaluations)
+
+
+def _differs(rewritten: Array, written: Array, allowed: Array) -> Array:
+    finite = jnp.isfinite(rewritten), jnp.isfinite(written)
+    return (finite[0] != finite[1]) | finite[0] & (jnp.abs(rewritten - written) > allowed)
+
+
+def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array, Array]:
+    """For the objective and for the user's rows, from the sizes of their terms."""
+    posed, sizes = problem.functions, problem.sizes
+    eps, x = _coarsest_eps(posed.user.jaxpr), jnp.maximum(jnp.abs(point.x), state.units.x)
+    terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum()
+    terms += inner(objective_slopes(sizes, point), x)
+    of_rows = posed.narrow_values(point.jacobian.map(jnp.abs).dot(x))
+    of_rows += jnp.abs(posed.narrow_values(point.rows))
+    # Where all terms vanish, the sizes seen on the way stand for them.
+    least = jnp.full(posed.user.sizes.terms, state.units.slope)
+    if state.penalty is not None:
+        least = jnp.concatenate([least, state.penalty.size[: posed.user.sizes.constraints]])
+    return eps**AGREEMENT * terms + eps * state.units.slope, eps**AGREEMENT * of_rows + eps * least
+
+
+def _coarsest_eps(jaxpr: Any) -> float:
+    """Functions may do a part of their work in a lower precision than that of x."""
+    results = (var for equation in equations(jaxpr) for var in equation.outvars)
+    dtypes = {getattr(var.aval, "dtype", np.dtype(bool)) for var in (jaxpr.invars[0], *results)}
+    return max(
+        float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)
+    )

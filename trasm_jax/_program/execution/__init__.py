@@ -1,0 +1,1 @@
+"""Run a program, alone or in batches."""

@@ -1,0 +1,72 @@
+"""Keep compiled code within bounds.
+
+Each compiled kernel holds memory maps, about a thousand for a solver, and LLVM aborts the process
+when it can get no more. JAX frees a function's code only when it is told to.
+"""
+
+import gc
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from trasm_jax._versions.compiler import quick_options
+
+from .notice import while_compiling
+
+KEPT = 32  # functions
+COMPILING = 0.5  # A call that takes this many seconds may have compiled for new shapes.
+CROWDED = 0.6  # The share of the system's limit on maps, above which code is freed.
+
+_clock = itertools.count()
+_lock = threading.RLock()
+_holding: set["Compiled"] = set()
+
+
+class Compiled:
+    """A `jax.jit` function whose code is freed when others have been used more recently."""
+
+    def __init__(self, function: Callable, outermost: bool = False) -> None:
+        """JAX allows compiler options only if it is never called under a transformation."""
+        self._jitted: Any = jax.jit(
+            function, compiler_options=quick_options() if outermost else None
+        )
+        self._used = 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        self._used, began = next(_clock), time.perf_counter()
+        if self in _holding:
+            results = self._jitted(*arguments)
+        else:
+            with while_compiling():
+                results = self._jitted(*arguments)
+        if self not in _holding or time.perf_counter() - began > COMPILING:
+            _make_room(self)
+        return results
+
+
+def _make_room(newcomer: Compiled) -> None:
+    with _lock:
+        _holding.add(newcomer)
+        newest_first = sorted(_holding - {newcomer}, key=lambda function: -function._used)
+        while newest_first and (len(_holding) > KEPT or _is_crowded()):
+            oldest = newest_first.pop()
+            _holding.remove(oldest)
+            oldest._jitted.clear_cache()
+            del oldest
+            gc.collect()
+        if _is_crowded():  # The code is held by the caller's own transformations.
+            jax.clear_caches()
+            gc.collect()
+
+
+def _is_crowded() -> bool:
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED * limit
+    except (OSError, ValueError):
+        return False

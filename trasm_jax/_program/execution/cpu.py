@@ -1,0 +1,60 @@
+"""Two ways to run the loop faster on a CPU. On other devices `for_cpu` changes nothing.
+
+XLA runs a loop as hundreds of tiny kernels, and on a small problem starting them costs ten times
+their work. A hint makes it compile the whole loop into one.
+
+Under `vmap` every inner loop runs for as long as its slowest member needs, and a CPU has no idle
+lanes to pay for that. So the members of a batch are solved one after another.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from trasm_jax._tracing.walk import equations
+from trasm_jax._versions.kernel import fits_one_kernel, hinted
+
+from .packing import pack, unpack
+
+
+def for_cpu(function: Callable) -> Callable:
+    """The same function of pytrees of arrays. It must not be differentiated."""
+    if jax.default_backend() != "cpu":
+        return function
+    jitted = jax.jit(function)
+
+    @custom_vmap
+    def single(*arguments: Any) -> Any:
+        traced = jitted.trace(*arguments)
+        if fits_one_kernel(jax.tree.leaves(arguments), equations(traced.jaxpr)):
+            return _as_one_kernel(jitted, arguments, traced.out_info)
+        return jitted(*arguments)
+
+    @single.def_vmap
+    def batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(arguments)
+        moving = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def member(own: dict[int, Any]) -> Any:
+            return single(*tree.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+        results = lax.map(member, moving)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+def _as_one_kernel(function: Callable, arguments: tuple, like: Any) -> Any:
+    """XLA aborts the process if such a kernel has an input that it does not use.
+
+    It can also make one so, by merging equal inputs or dropping an output. So there is one of each.
+    """
+
+    @jax.jit
+    def kernel(vector: jax.Array) -> jax.Array:
+        return pack(function(*unpack(vector, arguments)))
+
+    return unpack(hinted(kernel(lax.optimization_barrier(pack(arguments)))), like)

@@ -1,0 +1,157 @@
+"""Run a solve from Python, in slices of time, since nothing can interrupt compiled code.
+
+Between slices the state leaves the program as one vector, so a solve that ends within its first
+slice pays for one more array. The digits do not depend on where the slices end.
+
+The host also sees what the solve needs next. So the boxed step of a centred problem, the
+certificate on a kink and the diagnosis of a failure are compiled only when a solve comes to them.
+"""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from trasm_jax._derivatives.flattened import DenseStorage
+from trasm_jax._iteration.loop import has_handed_over, iterate_boxed, iterate_centred
+from trasm_jax._iteration.state import Options, Problem, State, Status
+from trasm_jax._iteration.termination.certificate import certified, needs_certificate
+from trasm_jax._kernels.arrays import choose
+from trasm_jax._versions.names import is_transformed
+
+from ..diagnosis.cause import SIZE
+from ..diagnosis.verification import in_place_of
+from ..program import Inputs, Program, is_done, usual_promotion
+from ..solution import Solution
+from .compiled import Compiled
+from .cpu import for_cpu
+from .packing import pack, packed_shape, reader, unpack
+
+SECONDS = 0.2  # The aim for one slice.
+MAX_DOUBLINGS = 20
+KEPT_BYTES = 2**20  # A larger blank state is made anew for each solve.
+GOES_ON, HANDED_OVER, ON_KINK, MISREAD, FAILED, CONVERGED = range(6)
+
+
+def run(program: Program, inputs: Inputs) -> Solution:
+    """Under a transformation the host sees nothing, and the solve is one program."""
+    return program.whole(inputs) if is_transformed() else _run(program, inputs)[0]
+
+
+def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
+    """Also the transposed Jacobian of c at the last iterate, if the state holds it as it is."""
+    plain = isinstance(program.storage, DenseStorage) and program.posed.lifted is None
+    if is_transformed() or not plain:
+        return run(program, inputs), None
+    solution, solver, saved = _run(program, inputs)
+    return solution, solver.jacobian(saved)[:, : program.functions.sizes.terms]
+
+
+def _run(program: Program, inputs: Inputs) -> tuple[Solution, "_Solver", Array]:
+    key = _Solver, inputs.bounds is None, inputs.warm is None
+    solver = program.once(key, lambda: _Solver(program, inputs))
+    solution, saved, end = solver(inputs)
+    if end != MISREAD:
+        return solution, solver, saved
+    again, solver, saved = _run(*program.as_written(program, inputs))
+    return in_place_of(solution, again), solver, saved
+
+
+class _Solver:
+    """What is saved between slices is the state and a flag. All zeros mean the start."""
+
+    def __init__(self, program: Program, inputs: Inputs) -> None:
+        self._program = program
+        self._like = jax.eval_shape(lambda i: (program.started(i), jnp.bool_(True)), inputs)
+        first = iterate_boxed if self._like[0].centre is None else iterate_centred
+        self._first, self._boxed, self._certificate = (
+            _Stage(functools.partial(self._slice, loop, k == 0))
+            for k, loop in enumerate([first, iterate_boxed, _certify])
+        )
+        self._diagnose = Compiled(self._cause, outermost=True)
+        self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
+        self._shape = shape = packed_shape(self._like)
+        self._blank = self._zeros() if shape.size * shape.dtype.itemsize <= KEPT_BYTES else None
+
+    def __call__(self, inputs: Inputs) -> tuple[Solution, Array, int]:
+        saved = self._zeros() if self._blank is None else self._blank
+        solution, saved, end = self._first(inputs, saved)
+        if end == HANDED_OVER:
+            solution, saved, end = self._boxed(inputs, saved)
+        if end == ON_KINK:
+            solution, saved, end = self._certificate(inputs, saved)
+        cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
+        return dataclasses.replace(solution, _cause=cause), saved, end
+
+    def _zeros(self) -> Array:
+        return jax.device_put(np.zeros(self._shape.shape, self._shape.dtype))
+
+    def _slice(
+        self, loop: Callable, starts: bool, inputs: Inputs, saved: Array, steps: Array
+    ) -> tuple[Solution, Array, Array]:
+        """Take up to `steps` more steps. The last result is how many it took, and how it ended."""
+        program = self._program
+
+        def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
+            state, begun = unpack(saved, self._like)
+            state = choose(begun, state, program.started(inputs)) if starts else state
+            before = jnp.maximum(state.steps, 0)
+            until = before + jnp.minimum(steps, inputs.max_steps - before)
+            state = program.run(inputs, state, until, loop)
+            outcome, record, differs = program.concluded(inputs, state)
+            progress = jnp.stack([state.steps - before, _end(inputs, state, loop, differs.any())])
+            return (outcome, record), pack((state, jnp.bool_(True))), progress
+
+        with usual_promotion():
+            (outcome, record), saved, progress = for_cpu(some)(inputs, saved, steps)
+        return program.finished(inputs, outcome, record, None), saved, progress
+
+    def _cause(self, inputs: Inputs, saved: Array) -> Array:
+        return self._program.diagnosed(inputs, unpack(saved, self._like)[0])[2]
+
+
+def _certify(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
+    return certified(problem, state, tol)
+
+
+def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
+    unfinished = GOES_ON
+    if loop is iterate_centred:
+        unfinished = jnp.where(has_handed_over(state), HANDED_OVER, GOES_ON)
+    ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
+    ended = jnp.where(misread, MISREAD, jnp.where(needs_certificate(state), ON_KINK, ended))
+    return jnp.where(is_done(state, inputs), ended, unfinished)
+
+
+class _Stage:
+    """The slices of one step rule. Their length carries over to the next solve."""
+
+    def __init__(self, one_slice: Callable) -> None:
+        self._slice, self._doublings = Compiled(one_slice, outermost=True), 0
+
+    def __call__(self, inputs: Inputs, saved: Array) -> tuple[Solution, Array, int]:
+        inputs = inputs._replace(places=None)
+        while True:
+            began = time.perf_counter()
+            solution, saved, progress = self._slice(inputs, saved, _power(self._doublings))
+            taken, end = np.asarray(progress).tolist()
+            fitting = int(SECONDS * max(taken, 1) / max(time.perf_counter() - began, 1e-9))
+            self._doublings = min(max(fitting.bit_length() - 1, 0), MAX_DOUBLINGS)
+            if end != GOES_ON:
+                return solution, saved, end
+
+
+@functools.cache
+def _power(doublings: int) -> Array:
+    return jax.device_put(np.int32(2**doublings))
+
+
+@functools.cache
+def _no_cause() -> Array:
+    return jax.device_put(np.zeros(SIZE, np.int32))

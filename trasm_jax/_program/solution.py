@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+import html
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from trasm_jax._iteration.state import History, Status
+
+from .diagnosis.cause import SIZE
+from .diagnosis.message import message
+
+
+class Multipliers(NamedTuple):
+    """∇f + Jcᵀc + Jeqᵀeq + Jineqᵀineq - lower + upper = 0, with the last three at least 0.
+
+    Each is shaped like its function's value, or like x. An absent function has an empty array.
+    """
+
+    c: Any
+    eq: Any
+    ineq: Any
+    lower: Any
+    upper: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of `solve`, as a pytree. In a batch every array has a leading axis."""
+
+    x: Any
+    objective: Array
+    status: Array
+    steps: Array
+    evaluations: Array
+    multipliers: Multipliers
+    stationarity: Array
+    violation: Array
+    history: History | None
+    _memory: Array  # the scales and penalty weights that a warm start reuses
+    _cause: Array  # what `message` is written from
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Version 0.1 recorded no cause."""
+        blank = np.zeros((*np.shape(fields["status"]), SIZE), np.int32)
+        vars(self).update({"_cause": blank} | fields)
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. It is not available inside `jit` or `vmap`."""
+        if isinstance(self.status, Tracer):
+            raise TypeError("message is not available inside jit or vmap. Use status or success.")
+        if np.ndim(self.status) == 0:
+            return message(self)
+        lines, statuses = [], np.asarray(self.status)
+        for status, count in self._tally():
+            first = tuple(np.argwhere(statuses == status)[0].tolist())
+            member = jax.tree.map(lambda leaf, first=first: leaf[first], self)
+            example = "" if status == Status.CONVERGED else f", such as {list(first)}"
+            lines.append(f"{count} of {statuses.size}{example}: {message(member)}")
+        return "\n".join(lines)
+
+    def _tally(self) -> list[tuple[Status, int]]:
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return [(Status(code), int(count)) for code, count in zip(codes, counts, strict=True)]
+
+    def _rows(self) -> dict[str, str]:
+        concrete = isinstance(self.status, Array | np.ndarray | np.integer)
+        if not concrete or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)):
+            return {"status": repr(self.status), "x": repr(self.x)}
+        if np.ndim(self.status):
+            counts = ", ".join(f"{count} {status.name}" for status, count in self._tally())
+            return {"batch": str(np.shape(self.status)), "status": f"[{counts}]"}
+        return {
+            "status": Status(int(self.status)).name,
+            "objective": f"{self.objective:.10g}",
+            "x": brief(self.x),
+            "steps": str(self.steps),
+            "stationarity": f"{self.stationarity:.1e}",
+            "violation": f"{self.violation:.1e}",
+        }
+
+    def __repr__(self) -> str:
+        return f"Solution({', '.join(f'{key}={text}' for key, text in self._rows().items())})"
+
+    def _repr_html_(self) -> str:
+        return html_table([*self._rows().items()], self.message)
+
+
+def brief(pytree: Any) -> str:
+    """A pytree of arrays on one short line."""
+
+    class Text(str):
+        __repr__ = str.__str__
+
+    def show(leaf: Any) -> Text:
+        text = np.array2string(np.asarray(leaf), precision=6, threshold=8, edgeitems=2)
+        return Text(" ".join(text.split()))
+
+    text = repr(jax.tree.map(show, pytree))
+    return text if len(text) <= 160 else text[:157] + "..."
+
+
+def html_table(rows: list[tuple[str, ...]], caption: str) -> str:
+    """A table whose first column names the rows."""
+    lines = (
+        f"<tr><th>{html.escape(name)}</th>"
+        + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+        + "</tr>"
+        for name, *cells in rows
+    )
+    return f"<table>{''.join(lines)}</table><p>{html.escape(caption)}</p>"
