@@ -26,10 +26,11 @@ SOURCES = {
 }
 
 
-def imported(module, sources):
+def imported(module, sources, annotations=True):
     """The package's own modules that one imports, at its top or inside a function."""
-    names = set()
-    for node in ast.walk(ast.parse(sources[module])):
+    names, body = set(), ast.parse(sources[module]).body
+    body = [part for part in body if annotations or "if TYPE_CHECKING" not in ast.unparse(part)]
+    for node in (node for part in body for node in ast.walk(part)):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -43,7 +44,9 @@ def check(sources):
     graph = {module: imported(module, sources) for module in sources}
     depth = {module: LAYERS.index(module.split(".")[1]) for module in sources}
     assert not [(user, used) for user in graph for used in graph[user] if depth[used] < depth[user]]
-    graphlib.TopologicalSorter(graph).prepare()
+    # The state names the types of its parts, whose modules take the state.
+    parts = "trasm_jax._iteration.state"
+    graphlib.TopologicalSorter(graph | {parts: imported(parts, sources, False)}).prepare()
 
 
 def test_the_package_keeps_its_layers():

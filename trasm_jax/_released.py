@@ -9,6 +9,7 @@ _DATA, _INFERENCE = "_front.fitting.data", "_front.fitting.inference"
 # A former module, and where each of the classes that it defined is now.
 MOVED = {
     "_solution": dict.fromkeys(("Solution", "Multipliers"), "_program.solution"),
+    "_iteration.state": {"History": "_iteration.history"},
     # Release 0.2
     "_front.fitting.data": {"Data": f"{_DATA}.observations"},
     "_front.fitting.calling": dict.fromkeys(("Calling", "Named"), f"{_DATA}.calling"),

@@ -11,7 +11,7 @@ from ._front.fitting.inference.summary import TITLES
 from ._front.fitting.result import FitResult
 from ._front.multistart import MultistartResult
 from ._inputs.layout import Layout, flatten, table
-from ._iteration.state import History
+from ._iteration.history import History
 from ._program.solution import Solution
 
 try:

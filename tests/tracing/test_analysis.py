@@ -73,15 +73,15 @@ def test_the_rewritten_functions_equal_the_users_and_no_added_variable_can_lower
     rng = np.random.default_rng(seed)
     g, h = chain(rng), chain(rng)
     program, inputs = prepare(lambda x: g(x).sum(), x0=np.zeros(N), ineq=h)
-    posed, sizes = program.posed, program.posed.sizes
+    form, sizes = program.form, program.form.sizes
 
     def rewritten(z):
-        f, rows = posed(z, inputs.parameters)
-        values = jnp.hstack([f + term_costs(sizes, rows).sum(), posed.narrow_values(rows)])
-        return values, rows[sizes.m - sizes.kept :].max(initial=0)
+        f, rows = form(z, inputs.parameters)
+        values = jnp.hstack([f + term_costs(sizes, rows).sum(), form.narrow_values(rows)])
+        return values, rows[sizes.m - sizes.epigraph :].max(initial=0)
 
     def both(x, change):
-        z = posed.tightened(posed.widen(x), inputs.parameters)
+        z = form.tightened(form.widen(x), inputs.parameters)
         return jnp.hstack([g(x).sum(), h(x)]), rewritten(z), rewritten(z.at[N:].add(change))
 
     changes = 1e-3 * rng.normal(size=(60, sizes.n - N)) * (rng.random((60, sizes.n - N)) < 0.1)

@@ -19,8 +19,8 @@ from trasm_jax._program.prepare import prepare
 LASSO = everyday.CASES["lasso"]
 
 
-def posed(f=None, n=12, **options):
-    return prepare(f, x0=np.zeros(n), **options)[0].posed
+def form(f=None, n=12, **options):
+    return prepare(f, x0=np.zeros(n), **options)[0].form
 
 
 def others(names, *quick):
@@ -70,14 +70,19 @@ def drawdown(x):
     ],
 )
 def test_how_many_variables_terms_and_inequalities_are_added(problem, added):
-    found = posed(**problem)
+    found = form(**problem)
     n, terms, _, inequalities, *_ = np.subtract(found.sizes, found.user.sizes)
     assert (n, terms, inequalities) == added
 
 
 def test_a_long_sum_has_no_new_variables():
     t = np.linspace(0, 1, 100_000)
-    assert posed(lambda p: jnp.abs(p[0] + p[1] * t - t**2).mean(), 2).sizes[:4] == (2, len(t), 0, 0)
+    assert form(lambda p: jnp.abs(p[0] + p[1] * t - t**2).mean(), 2).sizes[:4] == (
+        2,
+        len(t),
+        0,
+        0,
+    )
 
 
 def cross_entropy(z):
@@ -104,12 +109,12 @@ def own_logsumexp(z):
     ],
 )
 def test_what_is_smooth_in_spite_of_a_kink_is_not_taken_apart(smooth):
-    assert posed(lambda x: (np.abs(b) * smooth(A @ x - b)).sum()).lifted is None
+    assert form(lambda x: (np.abs(b) * smooth(A @ x - b)).sum()).lifted is None
 
 
 def test_a_problem_without_kinks_is_left_as_it_is():
-    found = posed(lambda x: jnp.exp(A @ x).sum() + jnp.abs(b).max(), ineq=lambda x: x @ x - 1)
-    assert found.jaxpr is found.user.jaxpr and not found.creased
+    found = form(lambda x: jnp.exp(A @ x).sum() + jnp.abs(b).max(), ineq=lambda x: x @ x - 1)
+    assert found.jaxpr is found.user.jaxpr and not found.has_remaining_kinks
 
 
 def test_a_weight_may_be_traced_zero_or_negative():
@@ -217,7 +222,7 @@ def test_more_kinks_than_a_dense_solve_has_room_for():
     def f(x):
         return jnp.maximum(jnp.abs(losses[:, 0] - x[0] - x[1] * losses[:, 1]) - 0.5, 0).mean()
 
-    assert posed(f, 2).sizes.n == 2 and posed(f, 2).crowded
+    assert form(f, 2).sizes.n == 2 and form(f, 2).over_limit
     solution = solve(f, x0=np.ones(2), sparse=True)
     assert solution.success
     assert f(solution.x) <= optimize.minimize(f, solution.x, method="Nelder-Mead").fun + 1e-10

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from trasm_jax._iteration.state import Point, Sizes
+from trasm_jax._iteration.problem import Point, Sizes
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 from trasm_jax._kernels.products import PLAIN_ORDER, is_plain
 from trasm_jax._tracing.guard import restore
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.walk import primitives
 
 from .modes import Modes
@@ -41,7 +41,7 @@ class DenseStorage(NamedTuple):
     one_by_one: bool
 
     @classmethod
-    def suiting(cls, functions: Posed) -> "DenseStorage":
+    def suiting(cls, functions: Reformulation) -> "DenseStorage":
         """All directions at once would turn a small problem's A @ x into a library call. In a
         tall one, XLA would compute the functions again for each direction."""
         n, m = functions.sizes.n, functions.sizes.m
@@ -68,7 +68,7 @@ class DenseStorage(NamedTuple):
 class FlatProblem(NamedTuple):
     """The `Problem` of traced functions."""
 
-    functions: Posed
+    functions: Reformulation
     modes: Modes
     storage: Storage
     parameters: Sequence[Any]
@@ -79,8 +79,8 @@ class FlatProblem(NamedTuple):
         return self.functions.sizes
 
     @property
-    def creased(self) -> bool:
-        return self.functions.creased
+    def has_remaining_kinks(self) -> bool:
+        return self.functions.has_remaining_kinks
 
     def values(self, x: Array) -> tuple[Array, Array]:
         return self.functions(x, self.parameters)

@@ -42,7 +42,7 @@ class _System(NamedTuple):
     active: Array
     unit: Array
     norm: Array
-    stiffness: Array
+    curvature_scale: Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,13 +129,15 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
     if problem.bounds is not None:
         value = jnp.concatenate([value, problem.bounds[0] - x, x - problem.bounds[1]])
         norm = jnp.concatenate([norm, unit, unit])
-    bending = row_sums(hessian, sizes.n)
-    stiffness = largest(jnp.abs(point.gradient) * unit + bending) + largest(jnp.abs(y) * norm)
-    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    curvature_terms = row_sums(hessian, sizes.n)
+    curvature_scale = largest(jnp.abs(point.gradient) * unit + curvature_terms) + largest(
+        jnp.abs(y) * norm
+    )
+    curvature_scale = jnp.where(curvature_scale > 0, curvature_scale, 1)
 
     # At a solution, a row's distance from its kink or its multiplier's from a limit has vanished.
     kinds, distance = sizes.kinds(len(y)), jnp.abs(value) / norm
-    margin = y * norm / stiffness
+    margin = y * norm / curvature_scale
     lower = np.pad(sizes.lower_slopes(y.dtype), (0, len(y) - sizes.terms))
     # A hinge of any weight is near its lower slope as an inequality is.
     margin = jnp.where(kinds.term, jnp.minimum(1 - y, jnp.where(lower, 1 + y, margin)), margin)
@@ -143,18 +145,20 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
     if problem.bounds is not None:
         lower_holds = (problem.bounds[0] == problem.bounds[1]) & ~active[-sizes.n :]
         active |= jnp.pad(lower_holds, (sizes.m, sizes.n))
-    return _System(hessian, rows, active, unit, norm, stiffness)
+    return _System(hessian, rows, active, unit, norm, curvature_scale)
 
 
 def _solve(system: _System, top: Array, bottom: Array) -> Pair:
     """Solve the system, or return NaN if it has no solution."""
-    hessian, rows, active, unit, norm, stiffness = system
+    hessian, rows, active, unit, norm, curvature_scale = system
     eps = epsilon(top)
     force, gap = top * unit, jnp.where(active, bottom / norm, 0)
     weight = jnp.where(active, eps**-0.7, 0).astype(top.dtype)
-    pencil = rows.scale(weight, len(top)).pencil(force, hessian, jnp.full_like(gap, stiffness))
+    pencil = rows.scale(weight, len(top)).pencil(
+        force, hessian, jnp.full_like(gap, curvature_scale)
+    )
     # The shift picks the least change where the solution is not unique.
-    inverse = pencil.shifted(eps**0.85 * stiffness)
+    inverse = pencil.shifted(eps**0.85 * curvature_scale)
 
     def residuals(dx: Array, dy: Array) -> Pair:
         return rows.combine(hessian.dot(dx) - force, dy), jnp.where(active, rows.dot(dx) - gap, 0)
@@ -162,13 +166,13 @@ def _solve(system: _System, top: Array, bottom: Array) -> Pair:
     def refine(_: Array, pair: Pair) -> Pair:
         dx, dy = pair
         unbalanced, missed = residuals(dx, dy)
-        pull = rows.combine(unbalanced, stiffness * weight * missed)
+        pull = rows.combine(unbalanced, curvature_scale * weight * missed)
         change = -pencil.expand(inverse(pencil.reduce(pull)))
-        return dx + change, dy + stiffness * weight * (rows.dot(change) + missed)
+        return dx + change, dy + curvature_scale * weight * (rows.dot(change) + missed)
 
     dx, dy = lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(gap)))
     unbalanced, _ = residuals(dx, dy)
-    size = largest(jnp.abs(force)) + stiffness * largest(jnp.abs(gap))
+    size = largest(jnp.abs(force)) + curvature_scale * largest(jnp.abs(gap))
     solved = divide(largest(jnp.abs(unbalanced)), size) <= eps**0.25
     dx, dy = jnp.where(solved, dx * unit, jnp.nan), jnp.where(solved, dy / norm, jnp.nan)
     idle = (force == 0).all() & (gap == 0).all()

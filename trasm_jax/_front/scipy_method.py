@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._inputs.checks import refuse_masks
-from trasm_jax._program.prepare import MAX_INT32, prepare
+from trasm_jax._inputs.settings import MAX_INT32
+from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution
 from trasm_jax._versions.names import enable_x64
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from trasm_jax._iteration.state import Sizes
+from trasm_jax._iteration.problem import Sizes
 
 # The step's peak, as numbers of m×n and of n×n matrices.
 JACOBIANS = 6

@@ -1,7 +1,7 @@
 """The history and the verbose output."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,53 @@ from jax import Array, lax
 from trasm_jax._kernels.arrays import largest
 from trasm_jax._versions.callbacks import on_host, words
 
-from .outcome import shown
-from .state import History, Options, Problem, State
+from .problem import Problem
+from .state import Options, State
+from .steps.centred.path import reported_point
 from .units import objective, violations
 
 
-def note(problem: Problem, options: Options, state: State, ratio: Array, accepted: Array) -> State:
-    """Record the step that was just judged."""
+class History(NamedTuple):
+    """Row 0 is the start and row k the state after step k. Rows past the last step hold NaN.
+
+    `radius` is the one that the next step will have, and `ratio` is the ρ that judged step k.
+    The radius is measured in `unit`, which is shaped like x.
+    """
+
+    x: Array
+    objective: Array
+    violation: Array
+    radius: Array
+    ratio: Array
+    accepted: Array
+    unit: Array
+
+
+def blank_history(rows: int, x: Array) -> History:
+    column = jnp.full(rows, jnp.nan, x.dtype)
+    points = jnp.full((rows, len(x)), jnp.nan, x.dtype)
+    return History(points, column, column, column, column, jnp.zeros(rows, bool), points)
+
+
+def record(
+    problem: Problem, options: Options, state: State, ratio: Array, accepted: Array
+) -> State:
+    """Record the step that was just accepted or rejected."""
     if state.history is None and not options.verbose:
         return state
-    sizes, point = problem.sizes, shown(problem, state)
+    sizes, point = problem.sizes, reported_point(problem, state)
     violation = largest(violations(sizes, point))
     row = History(
-        point.x, objective(sizes, point), violation, state.radius, ratio, accepted, state.units.x
+        point.x,
+        objective(sizes, point),
+        violation,
+        state.region.radius,
+        ratio,
+        accepted,
+        state.units.x,
     )
     if options.verbose:
-        figures = jnp.stack([row.objective, violation, state.radius, ratio])
+        figures = jnp.stack([row.objective, violation, state.region.radius, ratio])
         jax.debug.callback(partial(_print, ratio.dtype), state.steps, words(figures), accepted)
     if state.history is None:
         return state

@@ -21,12 +21,13 @@ from trasm_jax._kernels.line_search import Line, restrict
 from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
 from trasm_jax._kernels.scaling import Rows
 
-from .state import Problem, State
+from .problem import Problem
+from .state import State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
-ZERO = 1e-6  # Near x = 0 the terms vanish too, and this share of a unit stands for them.
+ZERO = 1e-6  # Near x = 0 the terms vanish too, and this fraction of a unit stands for them.
 LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
-SHY_SHARE = 0.99  # Of the way to a bound on which a function is not finite.
+TO_SINGULAR_BOUND = 0.99  # Of the way to a bound on which a function is not finite.
 
 
 class Model(NamedTuple):
@@ -51,7 +52,7 @@ class Model(NamedTuple):
         """`hi` without the walls of the bounds, which no step crosses."""
         return jnp.where(self.hi == jnp.inf, 0, self.hi) if self.rows.bounded else self.hi
 
-    def stiffness(self, hessian: Matrix) -> Array:
+    def curvature_scale(self, hessian: Matrix) -> Array:
         """A curvature for held rows that is not small beside anything else in the model."""
         return largest(jnp.abs(self.gradient) + row_sums(hessian, len(self.gradient)))
 
@@ -65,14 +66,14 @@ class Model(NamedTuple):
         _, below, above = self.rows.split(self.value, len(step))
         return jnp.clip(step, below, -above)
 
-    def room(self, step: Array) -> Array:
+    def max_step_length(self, step: Array) -> Array:
         """The largest multiple of the step that stays inside the bounds."""
         if not self.rows.bounded:
             return jnp.asarray(jnp.inf, step.dtype)
         _, below, above = self.rows.split(self.value, len(step))
         return divide(jnp.where(step < 0, below, -above), step, jnp.inf).min()
 
-    def steady(self, step: Array, held: Array) -> Array:
+    def without_drift(self, step: Array, held: Array) -> Array:
         """The step without the rounding noise that would cross a held bound."""
         if not self.rows.bounded:
             return step
@@ -98,12 +99,12 @@ class Step(NamedTuple):
     """What a step rule returns."""
 
     step: Array  # s, in scaled variables
-    gain: Array  # -Γ(s)
+    predicted_reduction: Array  # -Γ(s)
     length: Array  # in the trust region's norm
     multipliers: Array  # y, inside [lo, hi]
     hessian: Matrix  # B
     weight: Array  # the M⁻² for the correction, all zero for none
-    reach: Array  # the next radius should not exceed this
+    max_radius: Array  # the next radius should not exceed this
 
 
 def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
@@ -127,15 +128,21 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + ZERO * length) / norm
     floor = eps * jnp.where(length > 0, length / norm, 1) ** 2
 
-    if problem.bounds is not None and state.shy is not None:
+    if problem.bounds is not None and state.region.singular_bound is not None:
         lower, upper = problem.bounds
-        x, units, shy = (jnp.tile(part, 2) for part in (point.x, unit, state.shy))
-        gaps = jnp.concatenate([lower - point.x, point.x - upper]) * jnp.where(shy, SHY_SHARE, 1)
+        x, units, singular_bound = (
+            jnp.tile(part, 2) for part in (point.x, unit, state.region.singular_bound)
+        )
+        gaps = jnp.concatenate([lower - point.x, point.x - upper]) * jnp.where(
+            singular_bound, TO_SINGULAR_BOUND, 1
+        )
         # A fixed variable has a zero column, so its bounds can be as far away as absent ones.
         gaps = jnp.maximum(divide(gaps, units, -jnp.inf), -(eps**-2))
         zero = jnp.zeros_like(gaps)
         value = jnp.concatenate([value, gaps])
-        noise = jnp.concatenate([noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ZERO * ~shy)])
+        noise = jnp.concatenate(
+            [noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ZERO * ~singular_bound)]
+        )
         floor = jnp.concatenate([floor, zero + eps])
         lo, hi = jnp.concatenate([lo, zero]), jnp.concatenate([hi, zero + jnp.inf])
         norm = jnp.concatenate([norm, jnp.where(units > 0, units, 1)])

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, largest
 
+from .history import History
+from .problem import Point, Problem
 from .start import remember
-from .state import RUNNING, History, Point, Problem, State, Status
+from .state import RUNNING, State, Status
 from .units import objective, violations
 
 
@@ -22,7 +24,7 @@ class Outcome(NamedTuple):
     status: Array
 
 
-class Account(NamedTuple):
+class Statistics(NamedTuple):
     """What else is reported. It has no derivatives."""
 
     steps: Array
@@ -33,30 +35,23 @@ class Account(NamedTuple):
     memory: Array
 
 
-def account(state: State) -> Account:
-    evaluations = state.steps + 1 + (0 if state.looks is None else state.looks.probes)
-    return Account(
+def statistics(state: State) -> Statistics:
+    evaluations = state.steps + 1 + (0 if state.probes is None else state.probes.evaluations)
+    return Statistics(
         state.steps, evaluations, state.stationarity, state.history, state.units.x, remember(state)
     )
 
 
-def shown(problem: Problem, state: State) -> Point:
-    """The point as the user's own functions have it. Centring leaves the kept rows slack."""
-    if state.centre is None or not problem.sizes.kept:
-        return state.point
-    return lax.cond(state.steps > 0, lambda: problem.evaluate(state.point.x), lambda: state.point)
-
-
 def conclude(problem: Problem, state: State, point: Point) -> Outcome:
-    """`point` is the one `shown`."""
+    """`point` is from `reported_point`."""
     sizes, y = problem.sizes, state.multipliers
     status = jnp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
     if state.penalty is not None:
-        measures = state.penalty.closest_measures
+        measures = state.penalty.least_infeasible_values
         x, value, violation = choose(
             (status == Status.INFEASIBLE.value) & (state.steps >= 0),
-            (state.penalty.closest, measures[2], measures[1]),
+            (state.penalty.least_infeasible, measures[2], measures[1]),
             (x, value, violation),
         )
     if problem.bounds is not None:

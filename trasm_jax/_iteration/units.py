@@ -2,14 +2,16 @@
 
 A unit should be the distance over which a variable matters, and two things suggest one. Its
 
-    peak    is the largest |xⱼ| so far, and at first a guess of at most 1. Its
-    reach   is how far it must move to change some function by the size of all that function's
-            terms, |f| + |∇f|·|x|.
+    peak                is the largest |xⱼ| so far, and at first a guess of at most 1. Its
+    sensitivity range   is how far it must move to change some function by the size of all that
+                        function's terms, |f| + |∇f|·|x|.
 
 The unit is the peak, so that a long journey takes few steps and a variable can pass through zero.
-Where progress is slow and the reach is far smaller, it falls towards the reach. It is never less
+Where progress is slow and the range is far smaller, it falls towards the range. It is never less
 than |xⱼ|, and never more than the width of the bounds.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +19,25 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
 
-from .state import Point, Problem, Sizes, Units
+from .problem import Point, Problem, Sizes
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
 STALE = 1e3  # A unit from a long excursion is never kept at more than this multiple.
-HORIZON = 1e15  # A growth by this factor is divergence, and in float64 only one by
-HORIZON_POWER = -1.25  # eps to this power, which is beyond all rounding.
+DIVERGENCE = 1e15  # A growth by this factor is divergence, and in float64 only one by
+DIVERGENCE_POWER = -1.25  # eps to this power, which is beyond all rounding.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
+
+
+class Units(NamedTuple):
+    """The problem's own scales, which stand wherever a solver would assume 1."""
+
+    x: Array  # (n,), zero for a fixed variable
+    peak: Array  # (n,), the largest unit so far
+    slope: Array  # the largest change of the objective so far, per unit of x
+    diverged_beyond: Array  # (n,), an |x| beyond this has diverged
+    unbounded_below: Array  # an objective below this has diverged
 
 
 def move_inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -69,28 +81,32 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
     return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(slopes)
 
 
-def _reach(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
-    """The larger of the objective's reach and the harmonic mean of the constraints'."""
-    reach = divide(value, slopes)
+def _sensitivity_range(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
+    """The larger of the objective's range and the harmonic mean of the constraints'."""
+    sensitivity_range = divide(value, slopes)
     if sizes.constraints:
         entries = point.jacobian.map(jnp.abs)
         terms = jnp.abs(point.rows) + entries.dot(jnp.abs(point.x))
         terms = jnp.where(sizes.kinds().term, 0, terms)
         count = entries.map(jnp.sign).tdot(jnp.sign(terms))
-        reach = jnp.maximum(reach, divide(count, entries.tdot(divide(1, terms))))
-    return jnp.where(reach > 0, reach, jnp.inf)
+        sensitivity_range = jnp.maximum(
+            sensitivity_range, divide(count, entries.tdot(divide(1, terms)))
+        )
+    return jnp.where(sensitivity_range > 0, sensitivity_range, jnp.inf)
 
 
-def _peak(units: Units, x: Array, reach: Array) -> Array:
-    guess = jnp.minimum(1, MARGIN * reach)
+def _peak(units: Units, x: Array, sensitivity_range: Array) -> Array:
+    guess = jnp.minimum(1, MARGIN * sensitivity_range)
     peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
-    natural = jnp.maximum(jnp.maximum(1, x), jnp.where(reach < jnp.inf, reach, 0))
+    natural = jnp.maximum(
+        jnp.maximum(1, x), jnp.where(sensitivity_range < jnp.inf, sensitivity_range, 0)
+    )
     return jnp.minimum(peak, STALE * natural)
 
 
-def _ceiling(units: Units, slopes: Array, reach: Array, slow: Array) -> Array:
-    """The most that the reach allows. A variable that the objective ignores has no such limit."""
-    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, reach, jnp.inf)
+def _ceiling(units: Units, slopes: Array, sensitivity_range: Array, slow: Array) -> Array:
+    """The most that the range allows. A variable that the objective ignores has no such limit."""
+    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, sensitivity_range, jnp.inf)
     return jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
 
 
@@ -105,15 +121,15 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     sizes, x = problem.sizes, jnp.abs(point.x)
     slopes = objective_slopes(sizes, point)
     terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
-    reach = _reach(sizes, point, slopes, terms)
-    peak = _peak(units, x, reach)
-    unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, reach, slow)))
+    sensitivity_range = _sensitivity_range(sizes, point, slopes, terms)
+    peak = _peak(units, x, sensitivity_range)
+    unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
     unit = within_box(problem, unit)
-    far = max(HORIZON, epsilon(x) ** HORIZON_POWER)
+    far = max(DIVERGENCE, epsilon(x) ** DIVERGENCE_POWER)
     return Units(
         x=unit,
         peak=peak,
         slope=jnp.maximum(units.slope, largest(slopes * unit)),
-        horizon=jnp.where(first, far * jnp.maximum(1, x), units.horizon),
-        abyss=jnp.where(first, -far * jnp.maximum(1, terms), units.abyss),
+        diverged_beyond=jnp.where(first, far * jnp.maximum(1, x), units.diverged_beyond),
+        unbounded_below=jnp.where(first, -far * jnp.maximum(1, terms), units.unbounded_below),
     )

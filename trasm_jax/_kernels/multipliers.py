@@ -24,8 +24,8 @@ ACCURACY = 0.01  # The duality gap, relative to the squared length of the projec
 NEWTON_PASSES = 15  # Before the interior passes, and again after them.
 INTERIOR_PASSES = 100
 INTERIOR_ACCURACY = 0.75  # Their gap falls to this power of eps, for the released set to be clear.
-BOUNDARY_SHARE = 0.99  # Of the way to a limit, that an interior step may go.
-LEAST_CENTRING, MOST_CENTRING = 0.02, 0.5  # The share of the gap at which the next step aims.
+FRACTION_TO_BOUNDARY = 0.99  # Of the way to a limit, that an interior step may go.
+LEAST_CENTRING, MOST_CENTRING = 0.02, 0.5  # The fraction of the gap at which the next step aims.
 
 
 class Box(NamedTuple):
@@ -37,7 +37,7 @@ class Box(NamedTuple):
     hi: Array
 
 
-class _Dual(NamedTuple):
+class _Iterate(NamedTuple):
     step: Array  # s, the projected gradient
     unclipped: Array
 
@@ -51,17 +51,17 @@ class _System(NamedTuple):
 
 
 class _Interior(NamedTuple):
-    """The rows of `slack` and `price` are for the lower and the upper limits."""
+    """The rows of `slack` and `dual` are for the lower and the upper limits."""
 
     y: Array
     slack: Array  # y - lo and hi - y, carried apart from y to keep their small digits
-    price: Array  # their multipliers, zero for an infinite limit
-    aim: Array  # for each slack·price
-    answer: _Dual
+    dual: Array  # their multipliers, zero for an infinite limit
+    barrier_parameter: Array  # for each slack·dual
+    answer: _Iterate
 
 
 class _Search(NamedTuple):
-    dual: _Dual
+    iterate: _Iterate
     point: _Interior
     resume: Array  # The pass at which Newton steps take over again.
     solved: Array
@@ -89,27 +89,27 @@ def boxed_multipliers(
             y = jnp.clip(full, box.lo, box.hi)
             error = rows.combine(jnp.zeros_like(step), y - jnp.where(free, full, system.y))
             solved = closed(inner(error, error), y, accuracy)
-            unclipped = jnp.where(solved, full, _without_leaps(box, search.dual.unclipped, full))
-            return search._replace(dual=_Dual(step, unclipped), solved=solved)
+            unclipped = jnp.where(solved, full, _without_leaps(box, search.iterate.unclipped, full))
+            return search._replace(iterate=_Iterate(step, unclipped), solved=solved)
 
         def interior_step() -> _Search:
             point, gap = _advance(box, search.point, step, change)
             resume = jnp.where(closed(gap, point.y, eps**INTERIOR_ACCURACY), count, search.resume)
-            return search._replace(dual=point.answer, point=point, resume=resume)
+            return search._replace(iterate=point.answer, point=point, resume=resume)
 
         search = lax.cond(interior, interior_step, newton_step)
         return search.solved | (count >= search.resume + NEWTON_PASSES), search
 
     first = _first_point(box, -rows.combine(gradient, box.centre))
     latest = NEWTON_PASSES + INTERIOR_PASSES
-    search = _Search(_Dual(first.answer.step, guess), first, jnp.int32(latest), jnp.bool_(False))
+    search = _Search(_Iterate(first.answer.step, guess), first, jnp.int32(latest), jnp.bool_(False))
     search = repeat(one_pass, search, latest + NEWTON_PASSES)
-    dual = choose(search.solved, search.dual, search.point.answer)
-    return dual.step, jnp.clip(dual.unclipped, box.lo, box.hi)
+    iterate = choose(search.solved, search.iterate, search.point.answer)
+    return iterate.step, jnp.clip(iterate.unclipped, box.lo, box.hi)
 
 
 def _newton_system(box: Box, search: _Search) -> _System:
-    last = search.dual.unclipped
+    last = search.iterate.unclipped
     released = (last <= box.lo) | (last >= box.hi)
     held = jnp.where(released, jnp.clip(last, box.lo, box.hi), box.centre)
     return _System(jnp.where(released, 0, 1 / box.distance), held, jnp.zeros_like(held))
@@ -128,33 +128,39 @@ def _inward(box: Box) -> Array:
 
 def _first_point(box: Box, descent: Array) -> _Interior:
     distance, centre, lo, hi = box
-    finite, aim = jnp.abs(_inward(box)), largest(descent**2)
-    aim = jnp.where(aim > 0, aim, 1)
-    inset = jnp.minimum(jnp.sqrt(aim / (1 + distance)), (hi - lo) / 2)
+    finite, barrier_parameter = jnp.abs(_inward(box)), largest(descent**2)
+    barrier_parameter = jnp.where(barrier_parameter > 0, barrier_parameter, 1)
+    inset = jnp.minimum(jnp.sqrt(barrier_parameter / (1 + distance)), (hi - lo) / 2)
     slack = jnp.clip(jnp.stack([centre - lo, hi - centre]), inset, hi - lo - inset)
     slack = jnp.where(finite > 0, slack, 1)
     y = jnp.clip(centre, lo + inset, hi - inset)
-    return _Interior(y, slack, finite * aim / slack, aim, _Dual(descent, centre))
+    return _Interior(
+        y, slack, finite * barrier_parameter / slack, barrier_parameter, _Iterate(descent, centre)
+    )
 
 
 def _interior_system(box: Box, search: _Search) -> _System:
-    y, slack, price, aim, _ = search.point
-    barrier, push = price / slack, _inward(box) * aim / slack
+    y, slack, dual, barrier_parameter, _ = search.point
+    barrier, push = dual / slack, _inward(box) * barrier_parameter / slack
     weight = 1 / (box.distance + barrier[0] + barrier[1])
     return _System(weight, y, push[0] + push[1] - box.distance * (y - box.centre))
 
 
 def _advance(box: Box, point: _Interior, step: Array, change: Array) -> tuple[_Interior, Array]:
     """A primal-dual step along the central path, and the gap that it leaves."""
-    (y, slack, price, aim, _), inward = point, _inward(box)
+    (y, slack, dual, barrier_parameter, _), inward = point, _inward(box)
     slack_growth = inward * change / slack
-    price_growth = jnp.abs(inward) * (divide(aim, slack * price) - 1 - slack_growth)
-    t = 1 / jnp.maximum(1, largest(-jnp.minimum(slack_growth, price_growth)) / BOUNDARY_SHARE)
-    y, slack, price = y + t * change, slack * (1 + t * slack_growth), price * (1 + t * price_growth)
+    dual_growth = jnp.abs(inward) * (divide(barrier_parameter, slack * dual) - 1 - slack_growth)
+    t = 1 / jnp.maximum(1, largest(-jnp.minimum(slack_growth, dual_growth)) / FRACTION_TO_BOUNDARY)
+    y, slack, dual = y + t * change, slack * (1 + t * slack_growth), dual * (1 + t * dual_growth)
 
-    gap = (slack * price).sum()
-    aim = jnp.clip((1 - t) ** 2, LEAST_CENTRING, MOST_CENTRING) * gap / jnp.abs(inward).sum()
-    # Of a slack and its price, the one that falls faster is on its way to zero.
-    at_lo, at_hi = slack_growth < price_growth
-    answer = _Dual(step, jnp.where(at_lo, box.lo, jnp.where(at_hi, box.hi, y)))
-    return choose(jnp.isfinite(gap), _Interior(y, slack, price, aim, answer), point), gap
+    gap = (slack * dual).sum()
+    barrier_parameter = (
+        jnp.clip((1 - t) ** 2, LEAST_CENTRING, MOST_CENTRING) * gap / jnp.abs(inward).sum()
+    )
+    # Of a slack and its dual, the one that falls faster is on its way to zero.
+    at_lo, at_hi = slack_growth < dual_growth
+    answer = _Iterate(step, jnp.where(at_lo, box.lo, jnp.where(at_hi, box.hi, y)))
+    return choose(
+        jnp.isfinite(gap), _Interior(y, slack, dual, barrier_parameter, answer), point
+    ), gap

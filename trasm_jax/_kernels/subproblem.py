@@ -22,12 +22,12 @@ from .matrix import Pencil
 
 ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
 MAX_FACTORISATIONS = 60
-INSIDE = 0.01  # The share by which a γ stays clear of a limit at which H + γN may be singular.
+INSIDE = 0.01  # The fraction by which a γ stays clear of a limit at which H + γN may be singular.
 SPLIT = 0.05  # After a short step the lower limit is sharp, so the bracket is cut this near it.
-WORTHWHILE = 1e-3  # The least share of the gain for which the hard case goes to the boundary.
+WORTHWHILE = 1e-3  # The least fraction of the gain for which the hard case goes to the boundary.
 VALLEY = 10.0  # A γ up to this multiple of ‖g‖ may come from a valley.
 DAMPING = 3.0  # It is then raised by this factor,
-SHORT = 0.15  # and the step taken if it shrinks to this share of the radius.
+SHORT = 0.15  # and the step taken if it shrinks to this fraction of the radius.
 
 
 class _Search(NamedTuple):

@@ -1,7 +1,6 @@
 """From a user's call to a `Program` and its `Inputs`, quickly when the call was seen before."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +16,13 @@ from trasm_jax._derivatives.sparse.request import Request, sparse_request
 from trasm_jax._inputs import checks as check
 from trasm_jax._inputs.layout import Layout
 from trasm_jax._inputs.memory import check_dense_fits
+from trasm_jax._inputs.settings import checked_settings
 from trasm_jax._iteration.start import memory_size
-from trasm_jax._iteration.state import METHODS, Options
+from trasm_jax._iteration.state import Options
 from trasm_jax._tracing.functions import Functions, record
 from trasm_jax._tracing.key import has_users_rules, rule_constants
 from trasm_jax._tracing.literals import generalised
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._versions.stale import refreshed
 
 from .cache.recent import Recent
@@ -31,8 +31,6 @@ from .cache.traces import trace
 from .program import Inputs, Program
 from .solution import Solution
 
-TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
-MAX_INT32 = 2**31 - 2
 REMEMBERED = 64  # problems, in each cache
 CALL_BYTES = 2**30  # Of users' data that remembered calls may keep alive.
 
@@ -58,14 +56,9 @@ def prepare(
     ineq: Any = None,
     bounds: Any = None,
     args: Sequence[Any] = (),
-    method: str = "auto",
-    hessian: str = "exact",
-    tol: Any = None,
-    max_steps: Any = 1000,
     warm_start: Solution | None = None,
     sparse: Any = False,
-    history: bool = False,
-    verbose: bool = False,
+    **settings: Any,
 ) -> tuple[Program, Inputs]:
     """Check the arguments of `solve`."""
     functions = check.checked_functions(f, c, eq, ineq)
@@ -74,13 +67,7 @@ def prepare(
     leaves, layout, dtype = check.start_leaves(x0)
     arguments = numbers, tree, static = check.split_arguments(args)
     box = check.flat_bounds(bounds, layout, dtype)
-    tol = _setting(TOLERANCE[dtype.itemsize] if tol is None else tol, "tol", dtype)
-    limit = _setting(max_steps, "max_steps", np.dtype(np.int32))
-    check.check_choice(method, "method", METHODS)
-    check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
-    if history and isinstance(max_steps, Tracer):
-        raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
-    options = Options(method, hessian != "exact", int(max_steps) + 1 if history else 0, verbose)
+    options, tol, limit = checked_settings(dtype, **settings)
     request = sparse_request(sparse)
 
     signature = tuple(map(_kind, leaves + numbers))
@@ -124,40 +111,41 @@ def _program(
         program = _programs.get((functions, *rest))
     if program is not None and program.functions.is_current():
         return program
-    posed = Posed.of(functions, sparse=request is not None)
+    form = Reformulation.of(functions, sparse=request is not None)
     try:
-        program = _built(posed, constants, numbers, options, request)
+        program = _built(form, constants, numbers, options, request)
     except UndetectedKinks:
-        program = _built(Posed.as_written(functions), constants, numbers, options, request)
+        program = _built(Reformulation.as_written(functions), constants, numbers, options, request)
     _programs.put((functions, *rest), program)
     return program
 
 
 def _built(
-    posed: Posed,
+    form: Reformulation,
     constants: Sequence[Any],
     numbers: Sequence[Any],
     options: Options,
     request: Request | None,
 ) -> Program:
     if request is None:
-        check_dense_fits(posed.sizes, posed.dtype.itemsize)
-    modes, closed_over = find_modes(posed.user, [*constants, *numbers]), len(constants)
+        check_dense_fits(form.sizes, form.dtype.itemsize)
+    modes, closed_over = find_modes(form.user, [*constants, *numbers]), len(constants)
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:
-        storage = DenseStorage.suiting(posed)
+        storage = DenseStorage.suiting(form)
     else:
-        storage = request.storage(posed, modes, options, [*constants], [*numbers])
+        storage = request.storage(form, modes, options, [*constants], [*numbers])
 
     def as_written(program: Program, inputs: Inputs) -> tuple[Program, Inputs]:
         parts = inputs.parameters[:closed_over], inputs.parameters[closed_over:]
         plain = program.once(
-            as_written, lambda: _built(Posed.as_written(posed.user), *parts, options, request)
+            as_written,
+            lambda: _built(Reformulation.as_written(form.user), *parts, options, request),
         )
-        return plain, inputs._replace(places=plain.places(posed.user))
+        return plain, inputs._replace(places=plain.places(form.user))
 
-    return Program(posed, modes, storage, options, as_written)
+    return Program(form, modes, storage, options, as_written)
 
 
 def _kind(number: Any) -> Hashable:
@@ -171,23 +159,6 @@ def identity(value: Any) -> Hashable:
     if type(value) is tuple:
         return tuple(map(identity, value))
     return id(getattr(value, "__func__", value)), id(getattr(value, "__self__", None))
-
-
-def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
-    if isinstance(value, Tracer):
-        return value.astype(dtype)
-    if type(value) not in (int, float):
-        check.check_positive(value, name, integer=dtype.kind == "i")
-        value = np.asarray(value).item()
-    return _on_device(value, name, dtype)
-
-
-@functools.lru_cache(REMEMBERED)
-def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
-    """Copying a number to the device takes as long as a step of a small problem."""
-    check.check_positive(value, name, integer=dtype.kind == "i")
-    with jax.core.eval_context():
-        return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))
 
 
 def _warm_point(warm_start: Any, x0: Any) -> Any:

@@ -16,11 +16,11 @@ from trasm_jax._derivatives.modes import Modes
 from trasm_jax._derivatives.sensitivity import differentiable
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.loop import iterate
-from trasm_jax._iteration.outcome import Account, Outcome, account
+from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
 from trasm_jax._iteration.start import start
 from trasm_jax._iteration.state import RUNNING, Options, State, Status
 from trasm_jax._tracing.functions import Functions
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.source import described
 from trasm_jax._tracing.walk import equations
 from trasm_jax._versions.varying import locally
@@ -43,7 +43,7 @@ class Inputs(NamedTuple):
     tol: Any
     max_steps: Any
     warm: tuple[Multipliers, Array] | None
-    places: Any  # where the user wrote each kink that stays, and each rewritten result, or None
+    places: Any  # where the user wrote each remaining kink, and each rewritten result, or None
 
 
 def is_done(state: State, inputs: Inputs) -> Array:
@@ -66,7 +66,7 @@ def _undifferentiated(function: Callable) -> Callable:
 class Program:
     """Everything that is compiled in. Equal problems share one instance."""
 
-    posed: Posed
+    form: Reformulation
     modes: Modes
     storage: Storage
     options: Options
@@ -75,17 +75,17 @@ class Program:
 
     @property
     def functions(self) -> Functions:
-        return self.posed.user
+        return self.form.user
 
     def places(self, functions: Functions) -> np.ndarray | None:
         """Equal functions may have been written elsewhere, so these are an input."""
-        if not self.posed.staying + self.posed.rewritten:
+        if not self.form.remaining + self.form.rewritten:
             return None
         pairs = zip(equations(self.functions.jaxpr), equations(functions.jaxpr), strict=True)
         theirs = {id(mine): other for mine, other in pairs}
-        more = ", one of too many for a dense solve (pass sparse=True)" * self.posed.crowded
-        texts = [described(theirs[id(site)], more) for site in self.posed.staying]
-        texts += [described(theirs[id(site)]) for site in self.posed.rewritten]
+        more = ", one of too many for a dense solve (pass sparse=True)" * self.form.over_limit
+        texts = [described(theirs[id(site)], more) for site in self.form.remaining]
+        texts += [described(theirs[id(site)]) for site in self.form.rewritten]
         return np.stack([*map(encoded, texts)])
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
@@ -114,7 +114,7 @@ class Program:
     def whole(self) -> Compiled:
         """inputs -> solution, with all that a solve might need compiled in."""
 
-        def whole(inputs: Inputs) -> tuple[Outcome, Account, Array]:
+        def whole(inputs: Inputs) -> tuple[Outcome, Statistics, Array]:
             return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
 
         def solve(inputs: Inputs) -> Solution:
@@ -123,19 +123,19 @@ class Program:
         return Compiled(locally(solve))
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
-        widen = self.posed.widen
+        widen = self.form.widen
         box = None if bounds is None else (widen(bounds[0], -np.inf), widen(bounds[1], np.inf))
-        return FlatProblem(self.posed, self.modes, self.storage, parameters, box)
+        return FlatProblem(self.form, self.modes, self.storage, parameters, box)
 
     @usual_promotion()
     def started(self, inputs: Inputs) -> State:
-        posed, dtype, warm = self.posed, self.posed.dtype, None
+        form, dtype, warm = self.form, self.form.dtype, None
         if inputs.warm is not None:
             multipliers, memory = inputs.warm
             used = multipliers[:3] if inputs.bounds is None else multipliers
-            warm = warm_start(posed, flatten(jax.tree.leaves(used), dtype), memory.astype(dtype))
+            warm = warm_start(form, flatten(jax.tree.leaves(used), dtype), memory.astype(dtype))
         problem = self.problem(inputs.parameters, inputs.bounds)
-        return start(problem, self.options, posed.widen(flatten(inputs.x0, dtype)), warm)
+        return start(problem, self.options, form.widen(flatten(inputs.x0, dtype)), warm)
 
     @usual_promotion()
     def run(self, inputs: Inputs, state: State, until: Array, loop: Callable = iterate) -> State:
@@ -144,30 +144,32 @@ class Program:
         return loop(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
 
     @usual_promotion()
-    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
+    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
         """Also whether f and each of the user's rows differs from its rewritten form."""
-        problem, record = self.problem(inputs.parameters, inputs.bounds), account(state)
+        problem, record = self.problem(inputs.parameters, inputs.bounds), statistics(state)
         outcome, differs = verified(problem, state)
-        if self.posed.staying:  # The diagnosis looks for the kink from one more point.
-            looks = (outcome.status != Status.CONVERGED.value) & (state.steps > 0)
-            record = record._replace(evaluations=record.evaluations + looks)
+        if self.form.remaining:  # The diagnosis looks for the kink from one more point.
+            probes = (outcome.status != Status.CONVERGED.value) & (state.steps > 0)
+            record = record._replace(evaluations=record.evaluations + probes)
         return outcome, record, differs
 
     @usual_promotion()
-    def diagnosed(self, inputs: Inputs, state: State) -> tuple[Outcome, Account, Array]:
-        """The outcome and the account, with the cause of a failure."""
+    def diagnosed(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
+        """The outcome and the statistics, with the cause of a failure."""
         outcome, record, differs = self.concluded(inputs, state)
         problem = self.problem(inputs.parameters, inputs.bounds)
         return outcome, record, diagnose(problem, state, outcome, differs, inputs.places)
 
     @usual_promotion()
-    def finished(self, inputs: Inputs, outcome: Outcome, record: Account, cause: Any) -> Solution:
+    def finished(
+        self, inputs: Inputs, outcome: Outcome, record: Statistics, cause: Any
+    ) -> Solution:
         """Attach the derivatives, and restore the user's shapes."""
         layout, history = self.functions.layout, record.history
         data = (inputs.parameters, inputs.bounds)
         outcome = differentiable(self.problem, data, outcome, record.unit)
         layouts = (*self.functions.outputs, layout, layout)
-        y, end, parts = self.posed.narrow_rows(outcome.multipliers), 0, []
+        y, end, parts = self.form.narrow_rows(outcome.multipliers), 0, []
         y = jnp.pad(y, (0, sum(part.size for part in layouts) - len(y)))
         for part in layouts:
             parts.append(part.unflatten(y[end : end + part.size]))
@@ -185,6 +187,6 @@ class Program:
             and history._replace(
                 x=layout.unflatten(history.x), unit=layout.unflatten(history.unit)
             ),
-            _memory=remembered(self.posed, record.memory, lax.stop_gradient(outcome.multipliers)),
+            _memory=remembered(self.form, record.memory, lax.stop_gradient(outcome.multipliers)),
             _cause=cause,
         )

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from trasm_jax._iteration.state import History, Status
+from trasm_jax._iteration.history import History
+from trasm_jax._iteration.state import Status
 
 from .diagnosis.cause import SIZE
 from .diagnosis.message import message

@@ -18,7 +18,7 @@ from jax import Array
 
 from trasm_jax._inputs.checks import NAMES, call_each, refuse_masks
 from trasm_jax._inputs.layout import Layout, flatten
-from trasm_jax._iteration.state import Sizes
+from trasm_jax._iteration.problem import Sizes
 from trasm_jax._versions.varying import unchecked
 
 from .inline import inline, retraced

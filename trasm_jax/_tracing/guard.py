@@ -8,7 +8,7 @@ column. It cannot be cleared afterwards, since it may hide a true slope. So it i
 - An operation that meets a value that is not finite is held constant, as it is in floating point.
   That matters only if something later makes the value finite again, as 1/(1 + exp(800)) does.
 
-Either can give a slope that does not hold nearby, which `_iteration/crease.py` looks for.
+Either can give a slope that does not hold nearby, which `termination/probes.py` looks for.
 """
 
 from collections import defaultdict
@@ -42,7 +42,7 @@ SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "er
 CHOICES = {"select_n", "max", "min"}
 ARITHMETIC = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
 
-MOVES, WILD = 1, 2  # A value depends on x; it may be infinite or NaN.
+VARIES, NONFINITE = 1, 2  # A value depends on x; it may be infinite or NaN.
 
 
 def guarded(program: Any) -> Any | None:
@@ -69,34 +69,36 @@ class _Guard:
     def __init__(self, program: Any, holding: bool) -> None:
         self.has_root = self.has_sink = False
         self._holding, self._marks = holding, defaultdict(int)
-        self._marks[id(opened(program)[0].invars[0])] = MOVES
+        self._marks[id(opened(program)[0].invars[0])] = VARIES
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, marks = equation.primitive.name, [self._marks[id(a)] for a in equation.invars]
-        mark = MOVES * any(m & MOVES for m in marks) | WILD * any(m & WILD for m in marks)
+        mark = VARIES * any(m & VARIES for m in marks) | NONFINITE * any(
+            m & NONFINITE for m in marks
+        )
 
         def inside(body: Any) -> Any:
             nonlocal mark
             jaxpr = opened(body)[0]
             self._marks.update(dict.fromkeys(map(id, jaxpr.invars), mark))
             changed = retraced(body, self)
-            mark |= WILD * any(self._marks[id(atom)] & WILD for atom in jaxpr.outvars)
+            mark |= NONFINITE * any(self._marks[id(atom)] & NONFINITE for atom in jaxpr.outvars)
             return changed
 
         changed = within(equation, inside)
         is_source = name in SOURCES and (name != "div" or literal(equation.invars[1]) is None)
         for var in equation.outvars:
-            self._marks[id(var)] = mark | WILD * is_source
-        if not (mark & MOVES and all(map(is_real, equation.outvars))):
+            self._marks[id(var)] = mark | NONFINITE * is_source
+        if not (mark & VARIES and all(map(is_real, equation.outvars))):
             return apply(changed, operands)
         divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
-        self.has_sink |= bool(divides and marks[-1] & WILD)
-        self.has_sink |= bool(name in SINKS | CHOICES and mark & WILD)
+        self.has_sink |= bool(divides and marks[-1] & NONFINITE)
+        self.has_sink |= bool(name in SINKS | CHOICES and mark & NONFINITE)
         if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
             return apply(changed, operands)
-        self.has_root |= name in ROOTS or (name == "pow" and bool(marks[0] & MOVES))
+        self.has_root |= name in ROOTS or (name == "pow" and bool(marks[0] & VARIES))
         operands = [jnp.asarray(value) for value in operands]
-        if self._holding and (is_source or mark & WILD):
+        if self._holding and (is_source or mark & NONFINITE):
             return [_held(equation, operands, divides)]
         return [_steep(equation, operands)]
 

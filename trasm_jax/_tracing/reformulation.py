@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array, lax
 
 from trasm_jax._inputs.layout import flatten
-from trasm_jax._iteration.state import Sizes
+from trasm_jax._iteration.problem import Sizes
 
 from .functions import Functions
 from .guard import guarded
 from .inline import pruned
 from .kinks.plan import Plan
-from .kinks.remaining import may_be_concave, not_smooth, staying
+from .kinks.remaining import may_be_concave, not_smooth, remaining
 from .kinks.rewrite import Lifted, lifted, plan_of
 from .saturation import unsaturated
 from .walk import opened
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class Reformulation:
     """The user's functions after every pass. Its x ends with the variables that kinks add."""
 
     user: Functions
@@ -33,26 +33,36 @@ class Posed:
     lifted: Lifted | None
     guarded: bool
     unsaturated: Any  # None if nothing can saturate
-    staying: tuple[Any, ...]  # the operations of the user's program that may jam the iteration
-    crowded: bool  # Some stay because a dense problem has no room for their variables.
-    creased: bool  # A slope may jump.
+    remaining: tuple[Any, ...]  # the operations of the user's program that may stall the iteration
+    over_limit: bool  # Some stay because a dense problem has no room for their variables.
+    has_remaining_kinks: bool  # A slope may jump.
     rewritten: tuple[Any, ...]  # for f and each array of rows, an operation that a pass changed
 
     @classmethod
-    def of(cls, user: Functions, sparse: bool) -> "Posed":
+    def of(cls, user: Functions, sparse: bool) -> "Reformulation":
         plan = plan_of(user)
-        lift, crowded = lifted(user, plan, sparse)
+        lift, over_limit = lifted(user, plan, sparse)
         if lift is not None:
             lift = lift._replace(jaxpr=pruned(lift.jaxpr), tighten=pruned(lift.tighten))
         jaxpr = user.jaxpr if lift is None else lift.jaxpr
-        safe, stay = guarded(jaxpr), tuple(staying(plan, crowded))
-        creased = bool(stay) or safe is not None or may_be_concave(plan)
+        safe, stay = guarded(jaxpr), tuple(remaining(plan, over_limit))
+        has_remaining_kinks = bool(stay) or safe is not None or may_be_concave(plan)
         jaxpr, plain = safe or jaxpr, unsaturated(jaxpr)
         changed = () if jaxpr is user.jaxpr else _last_rewritten(plan)
-        return cls(user, jaxpr, lift, safe is not None, plain, stay, crowded, creased, changed)
+        return cls(
+            user,
+            jaxpr,
+            lift,
+            safe is not None,
+            plain,
+            stay,
+            over_limit,
+            has_remaining_kinks,
+            changed,
+        )
 
     @classmethod
-    def as_written(cls, user: Functions) -> "Posed":
+    def as_written(cls, user: Functions) -> "Reformulation":
         """Without the passes that change the functions or their derivatives."""
         stay = tuple(site for equation in user.jaxpr.eqns for site in not_smooth(equation))
         return cls(user, user.jaxpr, None, False, unsaturated(user.jaxpr), stay, False, True, ())
@@ -95,23 +105,23 @@ class Posed:
         return jnp.concatenate([c, constraints, self.widen(bounds.reshape(-1, own.n)).ravel()])
 
     def narrow_values(self, rows: Array) -> Array:
-        """From the values of all rows to the user's. A row of ineq is the largest of its twins."""
+        """From the values of all rows to the user's. A row of ineq is the largest of its pieces."""
         if self.lifted is None:
             return rows
-        own, every, twins = self.user.sizes, self.sizes, self.lifted.twins
+        own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
         constraints, added = jnp.split(rows[every.terms :], [own.constraints])
-        for places, values in _runs(own.equalities + twins, added):
+        for places, values in _runs(own.equalities + extra_pieces, added):
             larger = jnp.maximum(constraints[places], values)
             constraints = lax.dynamic_update_slice(constraints, larger, (places.start,))
         return jnp.concatenate([rows[: own.terms], constraints])
 
     def narrow_rows(self, y: Array) -> Array:
-        """Likewise the multipliers. A row of ineq has the sum of its twins' multipliers."""
+        """Likewise the multipliers. A row of ineq has the sum of its pieces' multipliers."""
         if self.lifted is None:
             return y
-        own, every, twins = self.user.sizes, self.sizes, self.lifted.twins
+        own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
         constraints, added = jnp.split(y[every.terms : every.m], [own.constraints])
-        for places, values in _runs(own.equalities + twins, added):
+        for places, values in _runs(own.equalities + extra_pieces, added):
             total = constraints[places] + values
             constraints = lax.dynamic_update_slice(constraints, total, (places.start,))
         bounds = y[every.m :].reshape(-1, every.n)[:, : own.n]

@@ -9,9 +9,9 @@ from helpers import slow
 from problems.paper import CASES, FIGURE_7, TABLE_1
 
 from trasm_jax import init, solve, step
-from trasm_jax._iteration import loop
 from trasm_jax._iteration.model import linearise
 from trasm_jax._iteration.steps import li1994
+from trasm_jax._iteration.steps.rules import find_step
 
 
 @functools.cache
@@ -81,7 +81,7 @@ def model_and_step(state):
     program, inputs = state._program, state._inputs
     problem = program.problem(inputs.parameters, None)
     model = linearise(problem, state._state, normalise_terms=False)
-    return model, loop._find_step(problem, program.options, state._state, model)
+    return model, find_step(problem, program.options, state._state, model)
 
 
 def benchmarks(a, c, weight, hessian, radius):
@@ -115,7 +115,7 @@ def test_li1994_steps_meet_the_decrease_conditions(name):
     state = init(**case.arguments, method="li1994")
     while not state.done:
         model, found = jax.tree.map(np.asarray, model_and_step(state))
-        a, c, radius = model.rows.matrix.values.T, model.value, float(state._state.radius)
+        a, c, radius = model.rows.matrix.values.T, model.value, float(state._state.region.radius)
         unit = np.asarray(state._state.units.x)
         tensor = np.asarray(second(state.x)) * unit * unit[:, None]
         state = step(state)

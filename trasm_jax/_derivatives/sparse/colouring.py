@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from trasm_jax._iteration.state import Sizes
+from trasm_jax._iteration.problem import Sizes
 from trasm_jax._kernels.arrays import epsilon, largest
 from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._versions.asdex import asdex

@@ -18,7 +18,7 @@ from scipy import sparse
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._inputs.memory import available_bytes
 from trasm_jax._tracing.inline import evaluate, pruned, without_calls
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.walk import opened, primitives
 from trasm_jax._versions.asdex import asdex
 
@@ -28,7 +28,7 @@ from .pattern import Sparsity, UndetectedKinks, entries, is_known
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
 SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
 QUICK_ENTRIES = 10**7  # More take minutes to detect, which only a sparse pattern repays:
-MAX_FILL = 0.1  # one with at most this share of its entries.
+MAX_FILL = 0.1  # one with at most this fraction of its entries.
 NOTICED = 10**5  # From this many entries, a pattern that a chain fills is worth a warning.
 CHAINS = {"cumsum", "cumprod", "cumlogsumexp", "scan"}
 CHAIN_CURE = (
@@ -44,7 +44,11 @@ ADVICE = "Pass the pattern with sparse=Sparsity(jacobian=..., hessian=...), or u
 
 
 def find_patterns(
-    functions: Posed, modes: Modes, given: Sparsity, constants: list[Any], numbers: list[Any]
+    functions: Reformulation,
+    modes: Modes,
+    given: Sparsity,
+    constants: list[Any],
+    numbers: list[Any],
 ) -> tuple[Any, Any]:
     """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
     n, m, own = functions.sizes.n, functions.sizes.m, functions.user.sizes
@@ -80,15 +84,15 @@ def find_patterns(
         return detect("jacobian", lambda x, _, unknown: results(x, unknown)[1 + k], height)
 
     def with_kinks(name: str, matrix: Any) -> Any:
-        """A twin lies within its row of ineq, and a piece's Hessian within that of its kink."""
+        """A piece lies within its row of ineq, and its Hessian within that of its kink."""
         assert functions.lifted is not None
-        every, twins = functions.sizes, functions.lifted.twins
+        every, extra_pieces = functions.sizes, functions.lifted.extra_pieces
         if name == "hessian":
             blank = sparse.csr_array((n - own.n, own.n), dtype=bool)
             return sparse.hstack([sparse.vstack([matrix, blank]), detect(name, gradient, n, own.n)])
         ineq, terms = matrix[own.terms + own.equalities :], every.terms - own.terms
-        parts = [matrix[: own.terms], part(1, terms), matrix[own.terms :], ineq[twins]]
-        in_x = sparse.vstack([block[:, : own.n] for block in (*parts, part(5, every.kept))])
+        parts = [matrix[: own.terms], part(1, terms), matrix[own.terms :], ineq[extra_pieces]]
+        in_x = sparse.vstack([block[:, : own.n] for block in (*parts, part(5, every.epigraph))])
         return sparse.hstack([in_x, detect(name, rows, m, own.n)])
 
     def pattern(name: str, function: Callable, height: int, own_height: int) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trasm_jax._iteration.state import Options
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 
 from ..flattened import Storage
 from ..modes import Modes
@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
     def storage(
         self,
-        functions: Posed,
+        functions: Reformulation,
         modes: Modes,
         options: Options,
         known: list[Any],

@@ -26,7 +26,7 @@ from .data.rowwise import padded_size
 
 GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
 DENSE_ENTRIES = 2**22
-SAME = 1e-8  # Losses that differ by under this share are equal.
+SAME = 1e-8  # Losses that differ by under this fraction are equal.
 
 
 class Regression(NamedTuple):

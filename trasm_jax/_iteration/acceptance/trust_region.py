@@ -1,101 +1,144 @@
 """Steps 4 and 5 of the paper's Fig. 5: judge the trial point by ρ, and update the radius."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose, epsilon, inner, norm
+from trasm_jax._kernels.arrays import choose, epsilon
 
-from ..state import Point, Problem, Sizes, State, Status, Trial
-from ..termination.optimality import POLISHED
+from ..problem import Point, Problem, Sizes
+from ..state import State, Status
+from ..steps.quasi_newton import symmetric_rank_one
+from ..termination.optimality import is_at_rounding
 from ..units import objective_slopes, update_units
 from . import penalty
 
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
-SLOW = 0.01  # Only steps that gain under this share of the merit let the units shrink.
-REAL = 1e-5  # A gain of this share of the merit, over any number of steps, is real progress.
+SLOW = 0.01  # Only steps that gain under this fraction of the merit let the units shrink.
+REAL = (
+    1e-5  # A reduction of this fraction of the merit, over any number of steps, is real progress.
+)
 COLLAPSED = 1e-4  # A radius below this has collapsed.
-LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this share.
+LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
 GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25  # The radius after a good, a poor and a harmful step.
 REVIVAL = 8  # After this many idle steps the radius gets one more chance,
-FAINT = 1e3  # if the promised gain is within this multiple of rounding,
+FAINT = 1e3  # if the predicted reduction is within this multiple of rounding,
 REVIVED = 0.125  # at eps to this power.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
 
-def first_radius(n: int) -> float:
+class Trial(NamedTuple):
+    """A proposed point, with what is needed to judge it."""
+
+    x: Array
+    predicted_reduction: Array  # -Γ(s), the decrease that the model predicts
+    length: Array  # of the step, in the trust region's norm
+    radius: Array  # the one to update
+    noise: Array  # the rounding error of the penalty function
+    noise_allowance: Array  # what ρ allows for it
+    pending: Array  # false if the penalty changed, and the step must be computed again
+
+
+class TrustRegion(NamedTuple):
+    """The radius Δ, and the record of recent steps by which a stall is told."""
+
+    radius: Array
+    idle_steps: Array  # since the last reduction beyond rounding
+    poor_steps: Array  # under a collapsed radius, since the last real progress
+    reduction: Array  # since then
+    last_progress: Array  # the step that made it
+    singular_bound: Array | None  # (n,), the variables on whose bound a function was not finite
+
+
+def first_region(problem: Problem, zero: Array) -> TrustRegion:
+    n, none = problem.sizes.n, jnp.int32(0)
+    singular = None if problem.bounds is None else jnp.zeros(n, bool)
+    return TrustRegion(zero + _first_radius(n), none, none, zero, none, singular)
+
+
+def _first_radius(n: int) -> float:
     """Room for every variable to move by one unit."""
     return n**0.5
 
 
 def unconditional(x: Array, radius: Array) -> Trial:
-    """With this much doubt, ρ is 1 for any finite value."""
+    """With so large an allowance for noise, ρ is 1 for any finite value."""
     zero = jnp.zeros_like(radius)
-    doubt = zero + jnp.finfo(x.dtype).max / 4
-    return Trial(x, zero, zero, radius, -doubt, doubt, jnp.bool_(True))
+    allowance = zero + jnp.finfo(x.dtype).max / 4
+    return Trial(x, zero, zero, radius, -allowance, allowance, jnp.bool_(True))
 
 
-def judge(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
+def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
     """The state after the trial point, ρ, and whether the point was taken."""
-    sizes, trial, old = problem.sizes, state.trial, state.point
-    first = state.steps < 0
-    finite = is_finite(new)
-    before = penalty.merit(sizes, state.penalty, old)
-    decrease = before - penalty.merit(sizes, state.penalty, new)
-    ratio = (decrease + trial.doubt) / (trial.gain + trial.doubt)
+    sizes, trial, old, first = problem.sizes, state.trial, state.point, state.steps < 0
+    finite, before = is_finite(new), penalty.merit(sizes, state.penalty, old)
+    reduction = before - penalty.merit(sizes, state.penalty, new)
+    ratio = (reduction + trial.noise_allowance) / (
+        trial.predicted_reduction + trial.noise_allowance
+    )
     ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
     if problem.saturates:
         ratio = jnp.where(
             (ratio < POOR) & _loses_a_variable(sizes, old, new), jnp.minimum(ratio, 0), ratio
         )
     accepted = first | (ratio > ACCEPT)
-    point = choose(accepted, new, old)
+    point, steps = choose(accepted, new, old), state.steps + 1
 
-    idle = jnp.where(first | accepted & (decrease > trial.noise), 0, state.idle + 1)
-    radius = _next_radius(trial, ratio, idle)
-    gained = state.gained + jnp.where(accepted & ~first, decrease, 0)
-    real = gained > REAL * jnp.minimum(jnp.abs(before), state.units.slope)
-    setbacks = jnp.where(real, 0, state.setbacks + ((ratio < POOR) & (radius < COLLAPSED)))
-    keep, shy = first, state.shy
-    if problem.bounds is not None and shy is not None:
-        # A bound on which a function is not finite says nothing against the radius.
-        touched = ((new.x == problem.bounds[0]) | (new.x == problem.bounds[1])) & (new.x != old.x)
-        blamed = touched & ~finite & ~shy
-        keep, shy = keep | blamed.any(), shy | blamed
-
-    steps = state.steps + 1
-    slow = jnp.where(accepted, ~(decrease > SLOW * jnp.abs(before)), state.idle >= POLISHED)
+    region = _updated(state, ratio, accepted, reduction, before)
+    region = _with_singular_bounds(problem, state, region, new, finite)
+    slow = jnp.where(accepted, ~(reduction > SLOW * jnp.abs(before)), is_at_rounding(state))
     units = update_units(problem, state.units, point, first, slow)
-    state = state._replace(
-        point=point,
-        radius=jnp.where(keep, state.radius, radius),
-        units=units,
-        steps=steps,
-        idle=idle,
-        setbacks=setbacks,
-        fell=jnp.where(real, steps, state.fell),
-        gained=jnp.where(real, 0, gained),
-        status=jnp.where(first & ~finite, Status.NONFINITE.value, state.status),
-        shy=shy,
-    )
+    status = jnp.where(first & ~finite, Status.NONFINITE.value, state.status)
+    state = state._replace(point=point, region=region, units=units, steps=steps, status=status)
     if state.penalty is not None:
         state = state._replace(penalty=penalty.observe(sizes, state.penalty, point, units, steps))
     if state.secant is not None:
-        secant = _symmetric_rank_one(state.secant, old, new, state.multipliers[: sizes.m], units.x)
+        secant = symmetric_rank_one(state.secant, old, new, state.multipliers[: sizes.m], units.x)
         state = state._replace(
             secant=jnp.where(finite & ~first & (ratio > -1), secant, state.secant)
         )
     return state, jnp.where(first, jnp.nan, ratio), accepted
 
 
-def _next_radius(trial: Trial, ratio: Array, idle: Array) -> Array:
+def _updated(
+    state: State, ratio: Array, accepted: Array, reduction: Array, merit: Array
+) -> TrustRegion:
+    region, trial, first = state.region, state.trial, state.steps < 0
+    idle_steps = jnp.where(first | accepted & (reduction > trial.noise), 0, region.idle_steps + 1)
+    radius = _next_radius(trial, ratio, idle_steps)
+    total = region.reduction + jnp.where(accepted & ~first, reduction, 0)
+    real = total > REAL * jnp.minimum(jnp.abs(merit), state.units.slope)
+    return region._replace(
+        radius=jnp.where(first, region.radius, radius),
+        idle_steps=idle_steps,
+        poor_steps=jnp.where(real, 0, region.poor_steps + ((ratio < POOR) & (radius < COLLAPSED))),
+        reduction=jnp.where(real, 0, total),
+        last_progress=jnp.where(real, state.steps + 1, region.last_progress),
+    )
+
+
+def _with_singular_bounds(
+    problem: Problem, state: State, region: TrustRegion, new: Point, finite: Array
+) -> TrustRegion:
+    """A bound on which a function is not finite says nothing against the radius."""
+    if problem.bounds is None or region.singular_bound is None:
+        return region
+    reached = (new.x == problem.bounds[0]) | (new.x == problem.bounds[1])
+    found = reached & (new.x != state.point.x) & ~finite & ~region.singular_bound
+    radius = jnp.where(found.any(), state.region.radius, region.radius)
+    return region._replace(radius=radius, singular_bound=region.singular_bound | found)
+
+
+def _next_radius(trial: Trial, ratio: Array, idle_steps: Array) -> Array:
     shrunk = jnp.where(ratio > 0, SHRINK, RETREAT) * jnp.minimum(trial.length, trial.radius)
-    grown = jnp.minimum(GROW * trial.length, MAX_RADIUS * first_radius(len(trial.x)))
+    grown = jnp.minimum(GROW * trial.length, MAX_RADIUS * _first_radius(len(trial.x)))
     grown = jnp.maximum(trial.radius, grown)
     radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, trial.radius))
     eps = epsilon(radius)
-    revived = (idle == REVIVAL) & (trial.gain < FAINT * trial.noise)
+    revived = (idle_steps == REVIVAL) & (trial.predicted_reduction < FAINT * trial.noise)
     return jnp.maximum(radius, jnp.where(revived, eps**REVIVED, eps**2))
 
 
@@ -107,15 +150,3 @@ def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
 def is_finite(point: Point) -> Array:
     parts = (point.x, point.f, point.rows, point.gradient, point.jacobian.values)
     return jnp.isfinite(sum((0 * part).sum() for part in parts))
-
-
-def _symmetric_rank_one(secant: Array, old: Point, new: Point, y: Array, unit: Array) -> Array:
-    """The SR1 update of the approximate B of (3.26). Unlike BFGS it can be indefinite, as B can."""
-    step = new.x - old.x
-    change = new.gradient + new.jacobian.tdot(y) - old.gradient - old.jacobian.tdot(y)
-    error = change - inner(secant, step[None])
-    overlap = inner(error, step)
-    sizes = norm(error * unit) * norm(step / jnp.where(unit > 0, unit, 1))
-    update = secant + error[:, None] * (error / overlap)[None]
-    safe = (jnp.abs(overlap) > epsilon(step) ** 0.5 * sizes) & jnp.isfinite(update).all()
-    return jnp.where(safe, update, secant)

@@ -20,17 +20,18 @@ from trasm_jax._kernels.subproblem import solve_subproblem
 from ..model import Model, Step
 
 GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as much as the others.
-CUT = 0.5  # Rows are in the way of a step that the line search cuts below this share.
+CUT = 0.5  # Rows are in the way of a step that the line search cuts below this fraction.
 MAX_LANDINGS = 8
 FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
-NEAR = 0.1  # A row that the step brings within this share of its value is pinned.
-NORMAL_SHARE = 0.8  # Of the radius, for reaching the pinned rows.
-RIGID_DISTANCE = 1e-3  # The share of its distance that a rigid row keeps in (3.19).
+NEAR = 0.1  # A row that the step brings within this fraction of its value is pinned.
+NORMAL_FRACTION = 0.8  # Of the radius, for reaching the pinned rows.
+ENFORCED_DISTANCE = 1e-3  # The fraction of its distance that an enforced row keeps in (3.19).
 SLACK = 100.0  # A multiplier within this many rounding errors of its limit is at it.
-TILT = 1e-4  # The share of a negative curvature that may pull a step off a level kink.
-BINDING = 0.01  # The radius shapes a step if its term is this share of the step's slope.
+TILT = 1e-4  # The fraction of a negative curvature that may pull a step off a level kink.
+BINDING = 0.01  # The radius shapes a step if its term is this fraction of the step's slope.
 DRIFT = 1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
-CHURN = 100  # Under such a radius, a landing that fails and changes this many rows is the last.
+# Under such a radius, a landing that fails and changes this many rows is the last.
+MANY_CHANGES = 100
 OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
 
 
@@ -39,17 +40,17 @@ class Hints(NamedTuple):
 
     multipliers: Array
     refine: Array  # The point has not moved, so the multipliers can be refined.
-    rigid: Array  # Rows that are never released, as if their slopes were infinite.
+    enforced: Array  # Rows that are never released, as if their slopes were infinite.
     valleys: Array  # A shorter step may be taken beside a valley of minima.
 
 
 class _Candidate(NamedTuple):
     step: Array
-    gain: Array
+    predicted_reduction: Array
     merit: Array
 
 
-class _Plan(NamedTuple):
+class _WorkingSet(NamedTuple):
     """The rows' roles in the next candidate."""
 
     weight: Array  # M⁻², zero for a row that only adds its slope
@@ -64,52 +65,60 @@ def boxed_step(
     rows, value, eps = model.rows, model.value, epsilon(radius)
     descent, y, first = _multipliers(model, hints)
     hessian = hessian_for(y)
-    stiff = model.stiffness(hessian) + largest(jnp.abs(y))
+    held_curvature = model.curvature_scale(hessian) + largest(jnp.abs(y))
     noise = DRIFT * eps * largest(jnp.abs(y))
 
-    def attempt(count: Array, carry: tuple[_Candidate, _Plan, Array]) -> tuple[Array, tuple]:
+    def attempt(count: Array, carry: tuple[_Candidate, _WorkingSet, Array]) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
-        best, plan, binding = carry
-        scaling = rows.scale(plan.weight, len(descent))
-        normal, _ = scaling.project(jnp.zeros_like(descent), jnp.where(plan.pinned, value, 0))
-        normal *= jnp.minimum(1, divide(NORMAL_SHARE * radius, norm(normal), 1))
-        gradient = rows.combine(model.gradient, plan.slope)
-        curvature = jnp.where(plan.pinned, stiff, jnp.abs(y - model.side))
+        best, working, binding = carry
+        scaling = rows.scale(working.weight, len(descent))
+        normal, _ = scaling.project(jnp.zeros_like(descent), jnp.where(working.pinned, value, 0))
+        normal *= jnp.minimum(1, divide(NORMAL_FRACTION * radius, norm(normal), 1))
+        gradient = rows.combine(model.gradient, working.slope)
+        curvature = jnp.where(working.pinned, held_curvature, jnp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
         room = jnp.sqrt(radius**2 - inner(normal, normal))
         tangent, shift = solve_subproblem(
-            pencil, room, plan.shift, noise=noise, valleys=hints.valleys
+            pencil, room, working.shift, noise=noise, valleys=hints.valleys
         )
 
-        held = plan.pinned & (value == 0)
-        step = model.steady(normal + tangent, held)
+        held = working.pinned & (value == 0)
+        step = model.without_drift(normal + tangent, held)
         candidate = _search(model, hessian, radius, _orient(model, hessian, step, held), held)
         better = candidate.merit >= best.merit
         clear = better & (norm(candidate.step) >= CUT * jnp.minimum(norm(step), radius))
         binding |= (count == 0) & (shift * radius**2 > BINDING * jnp.abs(inner(gradient, step)))
 
-        def land() -> _Plan:
+        def land() -> _WorkingSet:
             force = gradient + hessian.dot(step) + shift * step
-            multipliers = plan.slope + scaling.project(force, jnp.zeros_like(value))[1]
-            kept = plan.pinned & (count > FREEING_LANDINGS) | hints.rigid
-            return _land(model, plan._replace(shift=shift), step, multipliers, kept)
+            multipliers = working.slope + scaling.project(force, jnp.zeros_like(value))[1]
+            kept = working.pinned & (count > FREEING_LANDINGS) | hints.enforced
+            return _land(model, working._replace(shift=shift), step, multipliers, kept)
 
-        following = lax.cond(clear, lambda: plan, land)
-        same = (following.pinned == plan.pinned) & (plan.pinned | (following.slope == plan.slope))
-        churning = binding & ~better & ((~same).sum() > CHURN)
-        done = clear | (count > 0) & (same.all() | churning)
+        following = lax.cond(clear, lambda: working, land)
+        same = (following.pinned == working.pinned) & (
+            working.pinned | (following.slope == working.slope)
+        )
+        unsettled = binding & ~better & ((~same).sum() > MANY_CHANGES)
+        done = clear | (count > 0) & (same.all() | unsettled)
         return done, (choose(better, candidate, best), following, binding)
 
     # A short step is clipped only by the bounds that it starts on.
-    short = model.steady(descent * divide(eps**0.5, norm(descent)), first.pinned)
+    short = model.without_drift(descent * divide(eps**0.5, norm(descent)), first.pinned)
     steepest = _search(model, hessian, radius, model.clip(short) / eps**0.5, first.pinned)
-    steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.gain)
+    steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.predicted_reduction)
     best, _, binding = repeat(attempt, (steepest, first, jnp.bool_(False)), 1 + MAX_LANDINGS)
 
     length = norm(best.step)
-    reach = jnp.where(binding, jnp.clip(OVERSHOOT * length, radius / 4, radius), radius)
+    max_radius = jnp.where(binding, jnp.clip(OVERSHOOT * length, radius / 4, radius), radius)
     return Step(
-        best.step, best.gain, length, y, hessian, correction_weight(model, best.step), reach
+        best.step,
+        best.predicted_reduction,
+        length,
+        y,
+        hessian,
+        correction_weight(model, best.step),
+        max_radius,
     )
 
 
@@ -119,39 +128,42 @@ def correction_weight(model: Model, step: Array) -> Array:
     return 1 / jnp.maximum(after, eps**0.5 * model.distance + eps)
 
 
-def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _Plan]:
+def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet]:
     """The projected gradient, the multipliers, and the roles that they give the rows."""
-    lo, hi = jnp.where(hints.rigid, -jnp.inf, model.lo), jnp.where(hints.rigid, jnp.inf, model.hi)
+    lo, hi = (
+        jnp.where(hints.enforced, -jnp.inf, model.lo),
+        jnp.where(hints.enforced, jnp.inf, model.hi),
+    )
     on_kink = model.value == 0
     centre = jnp.where(hints.refine & on_kink, jnp.clip(hints.multipliers, lo, hi), model.side)
-    # A rigid row is taken to be on its kink already, or its multiplier would echo the penalty.
-    centre = jnp.where(hints.rigid & ~on_kink, 0, centre)
-    distance = jnp.maximum(RIGID_DISTANCE * model.distance, epsilon(centre))
-    box = Box(jnp.where(hints.rigid, distance, model.distance), centre, lo, hi)
+    # An enforced row is taken to be on its kink already, or its multiplier would echo the penalty.
+    centre = jnp.where(hints.enforced & ~on_kink, 0, centre)
+    distance = jnp.maximum(ENFORCED_DISTANCE * model.distance, epsilon(centre))
+    box = Box(jnp.where(hints.enforced, distance, model.distance), centre, lo, hi)
     descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
     # A multiplier at its limit must release its row, or a saddle behind it is missed.
     slack = SLACK * epsilon(y) * largest(jnp.abs(model.gradient))
     at_lo, at_hi = y <= lo + slack, y >= hi - slack
     slope = jnp.where(at_lo, lo, jnp.where(at_hi, hi, jnp.where(on_kink, y, model.side)))
     weight = jnp.where(at_lo | at_hi, 0, 1 / model.distance)
-    return descent, y, _Plan(weight, slope, on_kink & ~(at_lo | at_hi), jnp.zeros_like(slack))
+    return descent, y, _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), jnp.zeros_like(slack))
 
 
 def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:
     """Minimise the model along a step.
 
     Negative curvature may not tunnel through a kink, behind which the penalty function may be
-    unbounded. So the search is on the model's convex part, and the rest only adds to the gain.
+    unbounded. So the search is on the model's convex part, and the rest only adds to the reduction.
     """
     line = model.line(step, inner(step, hessian.dot(step)), held)
-    limit = jnp.minimum(divide(radius, norm(step)), model.room(step))
+    limit = jnp.minimum(divide(radius, norm(step)), model.max_step_length(step))
     concave = jnp.minimum(line.curvature, 0)
     tilt = TILT * concave * limit
     convex = line._replace(slope=line.slope + tilt, curvature=line.curvature - concave)
     t, lowest = minimise(convex, limit)
-    gain = t * (tilt - 0.5 * concave * t) - lowest
-    gain = jnp.where(gain > 0, gain, 0)
-    return _Candidate(jnp.where(gain > 0, t * step, 0), gain, gain)
+    reduction = t * (tilt - 0.5 * concave * t) - lowest
+    reduction = jnp.where(reduction > 0, reduction, 0)
+    return _Candidate(jnp.where(reduction > 0, t * step, 0), reduction, reduction)
 
 
 def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
@@ -163,7 +175,7 @@ def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
     def height(s: Array) -> Array:
         return model.line(s, inner(s, hessian.dot(s)), held).value(jnp.ones((), s.dtype))
 
-    best = step * jnp.minimum(1, model.room(step))
+    best = step * jnp.minimum(1, model.max_step_length(step))
     lowest = jnp.minimum(height(best), 0)
     for other in (model.clip(step), model.clip(-step)) if model.rows.bounded else (-step,):
         level = height(other)
@@ -171,15 +183,19 @@ def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
     return best
 
 
-def _land(model: Model, plan: _Plan, step: Array, multipliers: Array, kept: Array) -> _Plan:
+def _land(
+    model: Model, working: _WorkingSet, step: Array, multipliers: Array, kept: Array
+) -> _WorkingSet:
     """Pin the rows that the step crossed or nearly reached, and free those that pull away."""
     value, lo, hi, eps = model.value, model.lo, model.hi, epsilon(step)
     after = value + model.rows.dot(step)
-    crossed = jnp.where(plan.slope > 0, after < 0, after > 0)
-    near = (plan.weight > 0) & (jnp.abs(after) <= NEAR * jnp.abs(value))
+    crossed = jnp.where(working.slope > 0, after < 0, after > 0)
+    near = (working.weight > 0) & (jnp.abs(after) <= NEAR * jnp.abs(value))
     stays = (multipliers >= lo) & (multipliers <= hi)
-    pinned = kept | jnp.where(plan.pinned, stays, crossed | near)
-    slope = jnp.where(plan.pinned, jnp.clip(multipliers, lo, hi), jnp.where(pinned, 0, plan.slope))
+    pinned = kept | jnp.where(working.pinned, stays, crossed | near)
+    slope = jnp.where(
+        working.pinned, jnp.clip(multipliers, lo, hi), jnp.where(pinned, 0, working.slope)
+    )
     # Less than the greatest weight, so that pinned rows that contradict each other stay solvable.
     weight = jnp.where(pinned, 1 / jnp.maximum(eps**0.5 * jnp.abs(value), eps), 0)
-    return _Plan(weight, slope, pinned, plan.shift)
+    return _WorkingSet(weight, slope, pinned, working.shift)

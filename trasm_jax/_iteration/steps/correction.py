@@ -13,103 +13,130 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner, norm, repeat
 
+from ..acceptance.trust_region import Trial
 from ..model import ROUNDING, Model, Step
-from ..state import Options, Problem, State, Trial
-from ..termination.optimality import Progress
+from ..problem import Problem
+from ..state import Options, State
+from ..termination.optimality import Optimality
 
 MAX_ROUNDS = 8
-AIM = 0.99  # Of the gain that the step rule promised.
+AIM = 0.99  # Of the reduction that the step rule predicted.
 ENOUGH = 0.5  # The same, once corrections have stopped helping.
-PROGRESS = 0.5  # A correction helps if it cuts the shortfall to this share.
+PROGRESS = 0.5  # A correction helps if it cuts the shortfall to this fraction.
 RESTORING = 10.0  # The radius, over the distance to the constraints, when only they are unmet.
 
-Bend = Callable[[Array], tuple[Array, Array]]
+SecondOrder = Callable[[Array], tuple[Array, Array]]
 
 
 class _Move(NamedTuple):
-    """A corrected step, with its predicted gain and the share of the step that it keeps."""
+    """A corrected step, with its predicted reduction and the fraction of the step that it keeps."""
 
     step: Array
-    gain: Array
-    share: Array
+    predicted_reduction: Array
+    step_length: Array
 
 
 class _Arc(NamedTuple):
-    share: Array
+    step_length: Array
     correction: Array
     shortfall: Array
     best: _Move
 
 
 def propose(
-    problem: Problem, options: Options, state: State, model: Model, step: Step, progress: Progress
+    problem: Problem,
+    options: Options,
+    state: State,
+    model: Model,
+    step: Step,
+    optimality: Optimality,
 ) -> State:
     """The state with its next trial point."""
     sizes = problem.sizes
 
-    def bend(s: Array) -> tuple[Array, Array]:
+    def second_order(s: Array) -> tuple[Array, Array]:
         """The second-order terms of f and of the rows along s."""
         of_f, of_rows = problem.curvature(state.point.x, state.units.x * s)
         of_rows = jnp.pad(of_rows, (0, len(model.norm) - sizes.m))
         return 0.5 * of_f, 0.5 * of_rows / model.norm
 
     if options.quasi_newton or not sizes.m:
-        move = _Move(step.step, step.gain, jnp.ones_like(step.gain))
+        move = _Move(step.step, step.predicted_reduction, jnp.ones_like(step.predicted_reduction))
     elif not options.as_published:
-        move = _follow_arc(model, step, bend, progress.noise)
+        move = _follow_arc(model, step, second_order, optimality.noise)
     else:
-        move = _correct_once(model, step, bend)
+        move = _correct_once(model, step, second_order)
 
-    length = move.share * step.length
-    radius = jnp.where(move.share < 1, length, step.reach)
+    length = move.step_length * step.length
+    radius = jnp.where(move.step_length < 1, length, step.max_radius)
     if sizes.constraints:
         # Long steps along a level valley would break the constraints as fast as they mend them.
         unmet = jnp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]
         cap = RESTORING * norm(unmet) + epsilon(length) ** 0.75
-        cap = jnp.where(progress.restoring, cap, jnp.inf)
+        cap = jnp.where(optimality.restoring, cap, jnp.inf)
         radius, length = jnp.minimum(radius, cap), jnp.minimum(length, cap)
     x = _trial_point(problem, state, model, move.step)
-    trial = Trial(x, move.gain, length, radius, progress.noise, progress.doubt, jnp.bool_(True))
+    trial = Trial(
+        x,
+        move.predicted_reduction,
+        length,
+        radius,
+        optimality.noise,
+        optimality.noise_allowance,
+        jnp.bool_(True),
+    )
     return state._replace(trial=trial)
 
 
-def _correct_once(model: Model, step: Step, bend: Bend) -> _Move:
+def _correct_once(model: Model, step: Step, second_order: SecondOrder) -> _Move:
     """The paper's u(s), unless the correction is longer than the step."""
     s = step.step
-    correction, _ = model.rows.scale(step.weight, len(s)).project(jnp.zeros_like(s), bend(s)[1])
+    correction, _ = model.rows.scale(step.weight, len(s)).project(
+        jnp.zeros_like(s), second_order(s)[1]
+    )
     corrected = jnp.where(norm(correction) <= norm(s), s + correction, s)
-    return _Move(corrected, step.gain, jnp.ones_like(step.gain))
+    return _Move(corrected, step.predicted_reduction, jnp.ones_like(step.predicted_reduction))
 
 
-def _follow_arc(model: Model, step: Step, bend: Bend, noise: Array) -> _Move:
+def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Array) -> _Move:
     s, now = step.step, model.cost(model.value)
     scaling = model.rows.scale(step.weight, len(s))
 
     def improve(count: Array, arc: _Arc) -> tuple[Array, _Arc]:
-        u = model.clip(arc.share * s + arc.correction)
-        of_f, of_rows = bend(u)
+        u = model.clip(arc.step_length * s + arc.correction)
+        of_f, of_rows = second_order(u)
         later = model.cost(model.value + model.rows.dot(u) + of_rows)
-        gain = (now - later).sum() - inner(model.gradient, u) - of_f
-        best = choose(gain + noise >= arc.best.gain, _Move(u, gain, arc.share), arc.best)
+        reduction = (now - later).sum() - inner(model.gradient, u) - of_f
+        best = choose(
+            reduction + noise >= arc.best.predicted_reduction,
+            _Move(u, reduction, arc.step_length),
+            arc.best,
+        )
 
-        promised, allowed = arc.share * step.gain, arc.share * norm(s)
-        shortfall = promised - gain
+        predicted, allowed = arc.step_length * step.predicted_reduction, arc.step_length * norm(s)
+        shortfall = predicted - reduction
         correction, _ = scaling.project(jnp.zeros_like(s), of_rows)
         helps = (shortfall < PROGRESS * arc.shortfall) & (norm(correction) <= allowed)
-        done = (count > 0) & (best.gain + noise >= AIM * promised)
-        done |= ~helps & (best.gain + noise >= ENOUGH * promised) | ~jnp.isfinite(shortfall)
+        done = (count > 0) & (best.predicted_reduction + noise >= AIM * predicted)
+        done |= ~helps & (best.predicted_reduction + noise >= ENOUGH * predicted) | ~jnp.isfinite(
+            shortfall
+        )
         quartered = jnp.where(norm(correction) <= 2 * allowed, correction / 4, 0)
-        halved = _Arc(arc.share / 2, quartered, jnp.full_like(gain, jnp.inf), best)
-        following = choose(helps, _Arc(arc.share, correction, shortfall, best), halved)
+        halved = _Arc(arc.step_length / 2, quartered, jnp.full_like(reduction, jnp.inf), best)
+        following = choose(helps, _Arc(arc.step_length, correction, shortfall, best), halved)
         return done, choose(jnp.isfinite(shortfall), following, arc)
 
-    one = jnp.ones_like(step.gain)
+    one = jnp.ones_like(step.predicted_reduction)
     first = _Arc(one, jnp.zeros_like(s), jnp.inf * one, _Move(s, -jnp.inf * one, one))
     arc = repeat(improve, first, MAX_ROUNDS)
     # Where rounding or a NaN leaves this model with nothing to offer, the first one stands.
-    plain = _Move(arc.share * s + arc.correction, arc.share * step.gain, arc.share)
-    best = arc.best._replace(gain=jnp.maximum(arc.best.gain, 0))
-    return choose(arc.best.gain + noise > 0, best, plain)
+    plain = _Move(
+        arc.step_length * s + arc.correction,
+        arc.step_length * step.predicted_reduction,
+        arc.step_length,
+    )
+    best = arc.best._replace(predicted_reduction=jnp.maximum(arc.best.predicted_reduction, 0))
+    return choose(arc.best.predicted_reduction + noise > 0, best, plain)
 
 
 def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> Array:
@@ -117,9 +144,11 @@ def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> A
     x = state.point.x
     trial = x + state.units.x * model.clip(step)
     trial = jnp.where(jnp.isfinite(trial).all(), trial, x)
-    if problem.bounds is None or state.shy is None:
+    if problem.bounds is None or state.region.singular_bound is None:
         return trial
     lower, upper = problem.bounds
     snap = ROUNDING * epsilon(x) * jnp.maximum(jnp.abs(x), jnp.abs(trial))
     landed = jnp.where(trial <= lower + snap, lower, jnp.where(trial >= upper - snap, upper, trial))
-    return jnp.where(state.shy, jnp.where((lower < trial) & (trial < upper), trial, x), landed)
+    return jnp.where(
+        state.region.singular_bound, jnp.where((lower < trial) & (trial < upper), trial, x), landed
+    )

@@ -15,8 +15,8 @@ from trasm_jax._kernels.subproblem import solve_subproblem
 from ..model import Model, Step
 
 EPSILON = 1e-3  # ε of the index set V, before (3.18)
-BETA_1 = 0.05  # D is kept if its gradient step gains this share of 𝒟's
-BETA_2 = 0.1  # the subproblem's step is taken if it gains this share of the gradient's
+BETA_1 = 0.05  # D is kept if its gradient step gains this fraction of 𝒟's
+BETA_2 = 0.1  # the subproblem's step is taken if it gains this fraction of the gradient's
 
 
 class _Scaled(NamedTuple):
@@ -33,7 +33,7 @@ class _Scaled(NamedTuple):
     smooth: Array  # the step is inside the sign region, and Γ is ψ
 
 
-class _Ray(NamedTuple):
+class _Direction(NamedTuple):
     """The three models along a direction, and how far it may be followed."""
 
     linear: Line  # φ
@@ -46,10 +46,7 @@ class _Ray(NamedTuple):
 
 
 def li1994_step(
-    model: Model,
-    radius: Array,
-    hessian_for: Callable[[Array], Matrix],
-    second_scaling: bool = True,
+    model: Model, radius: Array, hessian_for: Callable[[Array], Matrix], second_scaling: bool = True
 ) -> Step:
     n = len(model.gradient)
 
@@ -65,18 +62,18 @@ def li1994_step(
 
     held = _held(model, weight)
     y = slope + change
-    stiff = model.stiffness(hessian)
+    stiff = model.curvature_scale(hessian)
     curvature = jnp.abs(change) + jnp.where(held, stiff, 0)
     gradient = model.rows.combine(model.gradient, jnp.where(held, y, slope))
     pencil = model.rows.scale(weight, n).pencil(gradient, hessian, curvature)
-    newton = model.steady(solve_subproblem(pencil, radius)[0], held)
-    ray = _ray(model, radius, newton, weight, change, hessian)
-    t, reached = minimise(ray.augmented, jnp.minimum(ray.limit, ray.first))
+    newton = model.without_drift(solve_subproblem(pencil, radius)[0], held)
+    direction = _direction(model, radius, newton, weight, change, hessian)
+    t, reached = minimise(direction.augmented, jnp.minimum(direction.limit, direction.first))
 
     take = reached <= BETA_2 * chosen.benchmark
     step, decrease, length, smooth = choose(
         take,
-        (t * newton, ray.quadratic.value(t), t * ray.length, jnp.bool_(True)),
+        (t * newton, direction.quadratic.value(t), t * direction.length, jnp.bool_(True)),
         (chosen.step, chosen.decrease, chosen.length, chosen.smooth),
     )
     y = jnp.clip(plain.slope + plain.change, model.lo, model.hi)
@@ -88,25 +85,21 @@ def _held(model: Model, weight: Array) -> Array:
 
 
 def _gradient_step(
-    model: Model,
-    radius: Array,
-    weight: Array,
-    slope: Array,
-    hessian_for: Callable[[Array], Matrix],
+    model: Model, radius: Array, weight: Array, slope: Array, hessian_for: Callable[[Array], Matrix]
 ) -> _Scaled:
     """Step 1, for one scaling."""
     scaling = model.rows.scale(weight, len(model.gradient))
     gradient = model.rows.combine(model.gradient, slope)
     descent, change = scaling.project(gradient, jnp.zeros_like(weight))
-    descent = model.steady(descent, _held(model, weight))
+    descent = model.without_drift(descent, _held(model, weight))
     hessian = hessian_for(slope + change)
-    ray = _ray(model, radius, descent, weight, change, hessian)
-    alpha, linear = minimise(ray.linear, ray.limit)
-    tau, benchmark = minimise(ray.augmented, jnp.minimum(ray.limit, ray.second))
+    direction = _direction(model, radius, descent, weight, change, hessian)
+    alpha, linear = minimise(direction.linear, direction.limit)
+    tau, benchmark = minimise(direction.augmented, jnp.minimum(direction.limit, direction.second))
     piecewise = linear <= benchmark
-    t, decrease = choose(piecewise, (alpha, linear), (tau, ray.quadratic.value(tau)))
-    smooth = ~piecewise & (tau <= ray.first)
-    step, length = t * descent, t * ray.length
+    t, decrease = choose(piecewise, (alpha, linear), (tau, direction.quadratic.value(tau)))
+    smooth = ~piecewise & (tau <= direction.first)
+    step, length = t * descent, t * direction.length
     return _Scaled(weight, slope, change, hessian, step, length, decrease, benchmark, smooth)
 
 
@@ -124,22 +117,22 @@ def _free_one_row(model: Model, scaled: _Scaled) -> tuple[Array, Array]:
     return jnp.where(freed, 1, scaled.weight), slope
 
 
-def _ray(
+def _direction(
     model: Model, radius: Array, step: Array, weight: Array, change: Array, hessian: Matrix
-) -> _Ray:
+) -> _Direction:
     held = _held(model, weight)
     w_squared = jnp.where(held, 0, weight * model.rows.dot(step) ** 2)
     quadratic = model.line(step, inner(step, hessian.dot(step)), held)
     length = jnp.sqrt(inner(step, step) + w_squared.sum())
     first = quadratic.knots.min(initial=jnp.inf)
-    return _Ray(
+    return _Direction(
         linear=quadratic._replace(curvature=jnp.zeros_like(length)),
         quadratic=quadratic,
         augmented=quadratic._replace(
             curvature=quadratic.curvature + inner(jnp.abs(change), w_squared)
         ),
         length=length,
-        limit=jnp.minimum(divide(radius, length), model.room(step)),
+        limit=jnp.minimum(divide(radius, length), model.max_step_length(step)),
         first=first,
         second=jnp.where(quadratic.knots > first, quadratic.knots, jnp.inf).min(initial=jnp.inf),
     )

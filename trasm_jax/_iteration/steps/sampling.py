@@ -18,7 +18,7 @@ from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 
 from ..model import ROUNDING, Model, Step
-from ..state import Sizes
+from ..problem import Sizes
 from .boxed import Hints, boxed_step, correction_weight
 
 LEAST_DRAWS = 2048
@@ -26,8 +26,8 @@ DRAWS_PER_VARIABLE = 200
 DRAWS_PER_ROOT = 8  # Of the number of terms. With more of them, a larger sample saves whole steps.
 LEAST_SAVING = 16  # With fewer terms for each draw, a sample does not repay its compilation.
 MAX_STEPS = 12  # On one sample.
-SETTLED = 1e-3  # They end when one adds under this share to the gain.
-TRUST = 0.5  # The share of its promised gain that the step must keep on the whole model.
+SETTLED = 1e-3  # They end when one adds under this fraction to the reduction.
+TRUST = 0.5  # The fraction of its predicted reduction that the step must keep on the whole model.
 
 
 class _Sample(NamedTuple):
@@ -53,21 +53,25 @@ def sampled_step(
     def widen(y: Array) -> Array:
         return model.side.at[certain].set(y, mode="drop")
 
-    own = hints._replace(multipliers=hints.multipliers[sample.rows], rigid=hints.rigid[sample.rows])
+    own = hints._replace(
+        multipliers=hints.multipliers[sample.rows], enforced=hints.enforced[sample.rows]
+    )
     step = _descend(_thin(model, sample), radius, own, lambda y: hessian_for(widen(y)))
     s = step.step
     line = model.line(s, inner(s, step.hessian.dot(s)), model.value == 0)
-    gain = -line.value(jnp.ones_like(radius))
+    reduction = -line.value(jnp.ones_like(radius))
     whole = step._replace(
-        gain=gain, multipliers=widen(step.multipliers), weight=correction_weight(model, s)
+        predicted_reduction=reduction,
+        multipliers=widen(step.multipliers),
+        weight=correction_weight(model, s),
     )
     roomy = (model.value[: sizes.terms] == 0).astype(s.dtype).sum() < size / 2
-    trusted = roomy & (gain >= TRUST * step.gain) & ~hints.refine
+    trusted = roomy & (reduction >= TRUST * step.predicted_reduction) & ~hints.refine
     return lax.cond(trusted, lambda: whole, lambda: boxed_step(model, radius, hints, hessian_for))
 
 
 def _draw(model: Model, terms: int, size: int) -> _Sample:
-    """A term's urgency is its share of each column's weight, over its distance from its kink."""
+    """A term's urgency is its fraction of each column's weight, over its distance from its kink."""
     squares, rows = model.rows.matrix.map(jnp.square), len(model.value)
     jump = (model.hi - model.lo)[: squares.values.shape[1]]
     jump = jnp.where(jnp.arange(len(jump)) < terms, jump, 0)
@@ -124,10 +128,12 @@ def _descend(
             hints._replace(multipliers=guess),
             lambda y: lax.cond(count == 0, hessian_for, lambda _: total.hessian, y),
         )
-        s, gain = total.step + step.step, total.gain + step.gain
-        total = choose(count == 0, step, total._replace(step=s, gain=gain, length=norm(s)))
-        done = ~(step.gain > SETTLED * gain) | (total.length > 0.9 * radius)
-        return done, (total._replace(reach=radius), step.multipliers)
+        s, reduction = total.step + step.step, total.predicted_reduction + step.predicted_reduction
+        total = choose(
+            count == 0, step, total._replace(step=s, predicted_reduction=reduction, length=norm(s))
+        )
+        done = ~(step.predicted_reduction > SETTLED * reduction) | (total.length > 0.9 * radius)
+        return done, (total._replace(max_radius=radius), step.multipliers)
 
     flat = Dense(jnp.zeros((len(none), len(none)), none.dtype))
     start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius)

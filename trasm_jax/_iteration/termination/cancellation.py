@@ -13,9 +13,10 @@ from jax import Array
 from trasm_jax._kernels.arrays import divide, epsilon, inner
 
 from ..model import Model, Step
-from ..state import Sizes, State
+from ..problem import Sizes
+from ..state import State
 from ..units import objective, steepest_slopes
-from .optimality import POLISHED, ROUGH, Progress
+from .optimality import GRADIENT_ROUNDING, Optimality, is_at_rounding
 
 SIZEABLE = 0.01  # Of the objective.
 ROWS_CANCEL = 1 / 3  # They have if their sum is under eps to this power, of their terms.
@@ -24,17 +25,19 @@ SIGNAL = 10.0  # Rows that reproduce data are this many times their rounding.
 
 
 def hides_decrease(
-    sizes: Sizes, state: State, model: Model, step: Step, progress: Progress
+    sizes: Sizes, state: State, model: Model, step: Step, optimality: Optimality
 ) -> Array:
     x, value = divide(state.point.x, state.units.x), jnp.abs(objective(sizes, state.point))
-    unpolished = state.idle < POLISHED  # The test has then made no allowance in the gradient.
-    return _in_rows(sizes, model, progress, x, value) | _in_curvature(step, x, value) & ~unpolished
+    unpolished = ~is_at_rounding(state)  # The test has then made no allowance in the gradient.
+    return (
+        _in_rows(sizes, model, optimality, x, value) | _in_curvature(step, x, value) & ~unpolished
+    )
 
 
-def _in_rows(sizes: Sizes, model: Model, progress: Progress, x: Array, value: Array) -> Array:
+def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value: Array) -> Array:
     matrix, is_term = model.rows.matrix, sizes.kinds().term
     of_terms = steepest_slopes(sizes, model.value[: sizes.m]) * model.hi[: sizes.m]
-    weight = jnp.where(is_term, of_terms, jnp.abs(progress.multipliers[: sizes.m]))
+    weight = jnp.where(is_term, of_terms, jnp.abs(optimality.multipliers[: sizes.m]))
     net = inner(weight, jnp.abs(matrix.dot(x)))
     terms = inner(weight, matrix.map(jnp.abs).dot(jnp.abs(x)))
     noise = inner(weight, model.noise[: sizes.m])
@@ -47,5 +50,5 @@ def _in_curvature(step: Step, x: Array, value: Array) -> Array:
     net = jnp.abs(inner(x, step.hessian.dot(x)))
     noise = epsilon(x) * inner(jnp.abs(x), step.hessian.map(jnp.abs).dot(jnp.abs(x)))
     # A sum of squares that is zero but for the rounding of x is about eps·noise.
-    something = value > ROUGH * epsilon(x) * noise
+    something = value > GRADIENT_ROUNDING * epsilon(x) * noise
     return (net < CURVATURE_CANCELS * noise) & (noise > SIZEABLE * value) & something

@@ -30,13 +30,14 @@ from trasm_jax._kernels.triangular import inverse_cholesky
 from ..acceptance.penalty import merit
 from ..acceptance.trust_region import is_finite
 from ..model import Model, linearise
-from ..state import Point, Problem, State, Status
+from ..problem import Point, Problem
+from ..state import State, Status
 from ..units import objective
 from .optimality import is_feasible, least_scale, rounding
-from .probes import LOOKS, nudged
+from .probes import MAX_RESTARTS, nudged
 
 MAX_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
-PER_VARIABLE = 8  # The most samples, beside the LOOKS in fixed directions.
+PER_VARIABLE = 8  # The most samples, beside the first few in fixed directions.
 LOOSER = 0.75  # The power of tol that r must meet. Its equations square the condition number.
 SHRINK = 0.25  # The sampling radius, after a gradient with too large an error.
 MAX_SHRINKS = 8
@@ -66,29 +67,29 @@ class _Scales(NamedTuple):
 
 
 def needs_certificate(state: State) -> Array:
-    if state.looks is None:
+    if state.probes is None:
         return jnp.bool_(False)
-    stalled = (state.status == Status.STALLED.value) & ~state.course.hidden
-    converged = (state.status == Status.CONVERGED.value) & state.looks.on_kink
-    return (stalled | converged) & ~state.looks.decided
+    stalled = (state.status == Status.STALLED.value) & ~state.plateau.hidden
+    converged = (state.status == Status.CONVERGED.value) & state.probes.on_kink
+    return (stalled | converged) & ~state.probes.decided
 
 
 def certified(problem: Problem, state: State, tol: Array) -> State:
     """The state with its final verdict."""
-    if state.looks is None:
+    if state.probes is None:
         return state
 
     def decided() -> State:
         after = repeat(lambda _, state: _decide(problem, state, tol), state, MAX_ROUNDS)
-        assert after.looks is not None
-        return after._replace(looks=after.looks._replace(decided=jnp.bool_(True)))
+        assert after.probes is not None
+        return after._replace(probes=after.probes._replace(decided=jnp.bool_(True)))
 
     return lax.cond(needs_certificate(state), decided, lambda: state)
 
 
 def _decide(problem: Problem, state: State, tol: Array) -> tuple[Array, State]:
     """Whether the verdict is final, and the state with it, or at a lower point of the kink."""
-    assert state.looks is not None
+    assert state.probes is not None
     sizes, unit = problem.sizes, state.units.x
     value = jnp.minimum(jnp.abs(objective(sizes, state.point)), state.units.slope)
     value = jnp.maximum(value, least_scale(state))
@@ -117,14 +118,14 @@ def _decide(problem: Problem, state: State, tol: Array) -> tuple[Array, State]:
         multipliers=_mean_multipliers(problem, scaled, bundle),
     )
     after = choose(holds, certain, state._replace(status=jnp.int32(Status.STALLED.value)))
-    probes, moved = state.looks.probes + bundle.evaluations + bends, jnp.bool_(False)
+    evaluations, moved = state.probes.evaluations + bundle.evaluations + bends, jnp.bool_(False)
     if newton is not None:
         tried = ~holds & jnp.isfinite(newton).all()
         moved, point = lax.cond(
             tried, lambda: _lower(problem, state, newton), lambda: (moved, state.point)
         )
-        after, probes = after._replace(point=point), probes + tried
-    return ~moved, after._replace(looks=state.looks._replace(probes=probes))
+        after, evaluations = after._replace(point=point), evaluations + tried
+    return ~moved, after._replace(probes=state.probes._replace(evaluations=evaluations))
 
 
 def _lower(problem: Problem, state: State, step: Array) -> tuple[Array, Point]:
@@ -137,7 +138,7 @@ def _lower(problem: Problem, state: State, step: Array) -> tuple[Array, Point]:
 
 
 def _shrinkage(problem: Problem, state: State, value: Array, tol: Array) -> Array:
-    """The share of each unit over which curvature changes the objective by about its size.
+    """The fraction of each unit over which curvature changes the objective by about its size.
 
     The curvature beside the tip of a norm is huge, and fades with the distance. So it is also
     taken further off, and the lower one counts.
@@ -161,7 +162,7 @@ def _first_bundle(
     problem: Problem, state: State, model: Model, scales: _Scales, tol: Array
 ) -> _Bundle:
     (n, *_), m, y = problem.sizes, problem.sizes.m, state.multipliers
-    size = 1 + LOOKS + PER_VARIABLE * n if n <= MAX_VARIABLES else 1
+    size = 1 + MAX_RESTARTS + PER_VARIABLE * n if n <= MAX_VARIABLES else 1
     # The multipliers of a stalled solve may be those of rows that are far from their kinks.
     gap = jnp.abs((y * model.norm - model.side) * model.value) > scales.negligible
     y = jnp.where(gap & (state.status != Status.CONVERGED.value), model.side / model.norm, y)
@@ -190,7 +191,7 @@ def _sampled(
     allowed = scales.negligible + inner(jnp.abs(state.multipliers * model.norm), model.noise)
 
     def sample(count: Array, bundle: _Bundle) -> tuple[Array, _Bundle]:
-        reach = jnp.where(count < LOOKS, 0, bundle.radius * divide(1, norm(bundle.residual)))
+        reach = jnp.where(count < MAX_RESTARTS, 0, bundle.radius * divide(1, norm(bundle.residual)))
         point = x - reach * unit * bundle.residual
         point = point if problem.bounds is None else jnp.clip(point, *problem.bounds)
         # Once r runs along a kink, rounding would put every sample on the same side of it.
@@ -210,16 +211,16 @@ def _sampled(
             multipliers=jnp.where(slot, y, bundle.multipliers),
             samples=bundle.samples + 1,
         )
-        nearer = bundle._replace(radius=bundle.radius * jnp.where(count < LOOKS, 1, SHRINK))
+        nearer = bundle._replace(radius=bundle.radius * jnp.where(count < MAX_RESTARTS, 1, SHRINK))
         bundle = choose(counts, more, nearer)._replace(evaluations=count + 1)
         bundle = _with_least_norm(model, scales, bundle)
         falls = there < here - allowed
         bundle = bundle._replace(stationarity=jnp.where(falls, jnp.inf, bundle.stationarity))
-        done = (count + 1 >= LOOKS) & (bundle.stationarity <= tol**LOOSER)
+        done = (count + 1 >= MAX_RESTARTS) & (bundle.stationarity <= tol**LOOSER)
         spent = (bundle.samples == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
         return done | spent | falls, bundle
 
-    return repeat(sample, bundle, size + LOOKS + MAX_SHRINKS)
+    return repeat(sample, bundle, size + MAX_RESTARTS + MAX_SHRINKS)
 
 
 def _with_least_norm(model: Model, scales: _Scales, bundle: _Bundle) -> _Bundle:

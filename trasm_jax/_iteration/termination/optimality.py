@@ -13,7 +13,7 @@ where negligible = tol·(the objective's scale) + its rounding error. No measure
 tiny problem is held to a tighter test, never a large one to a looser. Once steps have stopped
 making progress, the tests also allow for rounding.
 
-These tests also hold at some points that are not minima, which `crease.py` and `flat.py` look for.
+These tests also hold at some points that are no minima: see `probes.py` and `plateau.py`.
 """
 
 from typing import NamedTuple
@@ -25,69 +25,86 @@ from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
 from trasm_jax._kernels.matrix import row_sums
 
 from ..model import ROUNDING, Model, Step
-from ..state import Sizes, State
+from ..problem import Sizes
+from ..state import State
 from ..units import objective, violations
 
-VANISHING = 1e-6  # Where all scales vanish at the solution, this share of the largest seen is used.
+# Where all scales vanish at the solution, this fraction of the largest seen is used.
+VANISHING = 1e-6
 PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a slow approach.
-POLISHED = 2  # After this many idle steps, rounding is taken to hide any further progress.
-ROUGH = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
+IDLE_AT_ROUNDING = 2  # steps
+GRADIENT_ROUNDING = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
-DOUBT = 10.0  # Each idle step raises the estimate of rounding by this factor,
-MAX_DOUBTS = 8  # at most this often.
+ALLOWANCE_GROWTH = 10.0  # Each idle step raises the estimate of rounding by this factor,
+MAX_ALLOWANCE_GROWTHS = 8  # at most this often.
 MAX_IDLE = 30
-MAX_SETBACKS = 150  # A collapsed radius can recover along a badly conditioned valley,
-MAX_SETBACKS_ON_KINKS = 35  # and seldom does on a kink.
+MAX_POOR_STEPS = 150  # A collapsed radius can recover along a badly conditioned valley,
+MAX_POOR_STEPS_ON_KINKS = 35  # and seldom does on a kink.
 
 
-class Progress(NamedTuple):
+class Optimality(NamedTuple):
     """Where the iteration stands."""
 
     tol: Array
     multipliers: Array  # with those of inactive rows exactly at their slopes
     stationarity: Array
-    forces: Array  # (n,), |g| + |A|ᵀ|y|: the terms of the Lagrangian's gradient
-    bending: Array  # (n,), the sum of each row of |B|
+    gradient_terms: Array  # (n,), |g| + |A|ᵀ|y|: the terms of the Lagrangian's gradient
+    curvature_terms: Array  # (n,), the sum of each row of |B|
     noise: Array  # the rounding error of the penalty function
-    doubt: Array  # the same, raised while no step makes progress
+    noise_allowance: Array  # the same, raised while no step makes progress
     negligible: Array  # a change of the objective
     feasible: Array
     converged: Array
     restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
     unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
-    jammed: Array  # The radius has collapsed, though some steps still gain a little.
+    collapsed: Array  # The radius has collapsed, though some steps still gain a little.
     stuck: Array  # No step gains more than rounding.
 
 
-def assess(sizes: Sizes, state: State, model: Model, step: Step, tol: Array) -> Progress:
+def check_optimality(
+    sizes: Sizes, state: State, model: Model, step: Step, tol: Array
+) -> Optimality:
     value, least = objective(sizes, state.point), least_scale(state)
-    forces, bending = _forces(model, step.multipliers), row_sums(step.hessian, sizes.n)
+    gradient_terms, curvature_terms = (
+        _gradient_terms(model, step.multipliers),
+        row_sums(step.hessian, sizes.n),
+    )
     feasible = is_feasible(sizes, state, model, tol)
-    y = _settled(sizes, model, step.multipliers, _stiffness(state, forces + bending))
-    stationarity = _stationarity(state, model, y, forces, bending, least, tol)
+    y = _with_inactive_at_slopes(
+        sizes, model, step.multipliers, _curvature_scale(state, gradient_terms + curvature_terms)
+    )
+    stationarity = _stationarity(state, model, y, gradient_terms, curvature_terms, least, tol)
 
     of_values = rounding(state, model)
-    scale = jnp.maximum(jnp.minimum(jnp.abs(value), (forces + bending).sum()), least)
+    scale = jnp.maximum(
+        jnp.minimum(jnp.abs(value), (gradient_terms + curvature_terms).sum()), least
+    )
     negligible = tol * scale + of_values + inner(jnp.abs(y), model.noise)
     excess = jnp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
-    level = step.gain - excess.sum() <= negligible
+    level = step.predicted_reduction - excess.sum() <= negligible
     stationary = (stationarity <= tol) & level
 
     diverged = _has_diverged(state, value, level)
     noise = of_values + _rounding_of_rows(model)
-    return Progress(
-        tol, y, stationarity, forces, bending, noise,
-        doubt=_doubt(state, noise, tol * jnp.abs(value)),
+    most = MAX_POOR_STEPS if state.probes is None else MAX_POOR_STEPS_ON_KINKS
+    return Optimality(
+        tol, y, stationarity, gradient_terms, curvature_terms, noise,
+        noise_allowance=_noise_allowance(state, noise, tol * jnp.abs(value)),
         negligible=negligible,
         feasible=feasible,
         converged=stationary & feasible & (_gap(sizes, model, y) <= negligible),
         restoring=stationary & ~feasible,
         diverged=diverged,
         unbounded=diverged & ~(excess > tol * model.hi).any(),
-        jammed=state.setbacks >= (MAX_SETBACKS if state.looks is None else MAX_SETBACKS_ON_KINKS),
+        collapsed=state.region.poor_steps >= most,
         stuck=_is_stuck(state),
     )  # fmt: skip
+
+
+def is_at_rounding(state: State) -> Array:
+    """Whether steps have stopped making progress, so that rounding is taken to hide any more."""
+    return state.region.idle_steps >= IDLE_AT_ROUNDING
 
 
 def least_scale(state: State) -> Array:
@@ -97,7 +114,7 @@ def least_scale(state: State) -> Array:
     return share * jnp.where(slope > 0, jnp.minimum(1, slope), 1)
 
 
-def _forces(model: Model, y: Array) -> Array:
+def _gradient_terms(model: Model, y: Array) -> Array:
     general, lower, upper = model.rows.split(jnp.abs(y), len(model.gradient))
     return jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
 
@@ -108,36 +125,44 @@ def is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
     length = model.norm[own]
     size = jnp.maximum(length, VANISHING)
-    size = jnp.where(state.idle >= POLISHED, size, jnp.minimum(size, 1))
+    size = jnp.where(is_at_rounding(state), size, jnp.minimum(size, 1))
     # A row that has always been smaller than VANISHING is judged by its own size.
-    size = jnp.minimum(size, jnp.maximum(length, state.penalty.size / tol**0.5))
+    size = jnp.minimum(size, jnp.maximum(length, state.penalty.row_scale / tol**0.5))
     # Far from the start, rounding could hide a violation that is plain in the user's units.
-    plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_size)
+    plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_row_scale)
     return (violation <= jnp.minimum(tol * size, plain)).all()
 
 
-def _stiffness(state: State, terms: Array) -> Array:
+def _curvature_scale(state: State, terms: Array) -> Array:
     """Centring gives redundant rows huge multipliers, so there a typical term is the measure."""
-    return largest(terms) if state.centre is None else state.centre.stiffness
+    return largest(terms) if state.centre is None else state.centre.curvature_scale
 
 
-def _settled(sizes: Sizes, model: Model, y: Array, stiffness: Array) -> Array:
+def _with_inactive_at_slopes(sizes: Sizes, model: Model, y: Array, curvature_scale: Array) -> Array:
     """The multipliers, without those that only the scaling has made."""
     kinds = sizes.kinds(len(y))
     # A row is inactive if it is further from its kink than its multiplier is from its slope.
-    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * stiffness
+    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * curvature_scale
     may_be_inactive = kinds.term | (model.lo == 0) & (model.value < 0)
     return jnp.where(inactive & may_be_inactive, model.side, y)
 
 
 def _stationarity(
-    state: State, model: Model, y: Array, forces: Array, bending: Array, least: Array, tol: Array
+    state: State,
+    model: Model,
+    y: Array,
+    gradient_terms: Array,
+    curvature_terms: Array,
+    least: Array,
+    tol: Array,
 ) -> Array:
     """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
-    floor = jnp.minimum(jnp.maximum(bending, least), state.units.x)
-    floor += jnp.where(state.idle >= POLISHED, ROUGH * epsilon(y) * bending / tol, 0)
+    floor = jnp.minimum(jnp.maximum(curvature_terms, least), state.units.x)
+    floor += jnp.where(
+        is_at_rounding(state), GRADIENT_ROUNDING * epsilon(y) * curvature_terms / tol, 0
+    )
     residual = jnp.abs(model.rows.combine(model.gradient, y))
-    return largest(divide(residual, jnp.maximum(forces, floor)))
+    return largest(divide(residual, jnp.maximum(gradient_terms, floor)))
 
 
 def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
@@ -159,17 +184,19 @@ def _rounding_of_rows(model: Model) -> Array:
     return inner(steepest, model.noise)
 
 
-def _doubt(state: State, noise: Array, tolerated: Array) -> Array:
+def _noise_allowance(state: State, noise: Array, tolerated: Array) -> Array:
     """Cancellation inside a function is unseen, and shows only as steps that gain nothing."""
-    raised = noise * DOUBT ** jnp.minimum(state.idle, MAX_DOUBTS).astype(noise.dtype)
+    raised = noise * ALLOWANCE_GROWTH ** jnp.minimum(
+        state.region.idle_steps, MAX_ALLOWANCE_GROWTHS
+    ).astype(noise.dtype)
     return jnp.maximum(noise, jnp.minimum(raised, tolerated))
 
 
 def _has_diverged(state: State, value: Array, level: Array) -> Array:
-    beyond = (jnp.abs(state.point.x) > state.units.horizon).any()
-    return (value < state.units.abyss) | beyond & ~level
+    beyond = (jnp.abs(state.point.x) > state.units.diverged_beyond).any()
+    return (value < state.units.unbounded_below) | beyond & ~level
 
 
 def _is_stuck(state: State) -> Array:
-    no_room = ~(state.radius > epsilon(state.radius))
-    return (state.idle >= MAX_IDLE) | (state.idle >= POLISHED) & no_room
+    no_room = ~(state.region.radius > epsilon(state.region.radius))
+    return (state.region.idle_steps >= MAX_IDLE) | is_at_rounding(state) & no_room

@@ -1,6 +1,6 @@
 """Tell a minimum from a place where the objective has only levelled off.
 
-The stopping test sees a small gradient and a small gain. Three other places show both.
+The stopping test sees a small gradient and a small reduction. Three other places show both.
 
 - **A long, gentle slope.** At a minimum the steps shrink. While they stay long and gain more than
   the gradient's rounding could fake, the iteration goes on. If they go on for `PATIENCE` steps, and
@@ -13,6 +13,8 @@ The stopping test sees a small gradient and a small gain. Three other places sho
   zero, has not.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,79 +23,104 @@ from trasm_jax._kernels.arrays import choose, epsilon, inner
 
 from ..acceptance.penalty import merit
 from ..model import Model, Step
-from ..state import RUNNING, Course, Problem, State, Status
+from ..problem import Problem
+from ..state import RUNNING, State, Status
 from .cancellation import hides_decrease
-from .optimality import Progress
+from .optimality import Optimality
 
 LONG = 0.01  # A step of this many units has not shrunk.
-FULL = 0.1  # Nor has one of this share of the radius, in a variable that has grown far.
+FULL = 0.1  # Nor has one of this fraction of the radius, in a variable that has grown far.
 PATIENCE = 12
 SUSTAINED = 3  # Fewer long steps than this show no trend.
 STRETCH = 1.25  # The growth of a variable that is one stretch.
 FAR = 100.0  # A variable that is this many times its first unit has grown far.
-HIDDEN = 100.0  # A gain under this many times the rounding is no evidence of a minimum.
-DEAD = 2000.0  # On exp(-x) at x = log(1/eps), the curvature in units is up to this many gains.
-REVIVED = 100.0  # The factor by which undoing the saturation must raise a variable's effect.
+HIDDEN = 100.0  # A reduction under this many times the rounding is no evidence of a minimum.
+NO_EFFECT = (
+    2000.0  # On exp(-x) at x = log(1/eps), the curvature in units is up to this many reductions.
+)
+UNSATURATED = 100.0  # The factor by which undoing the saturation must raise a variable's effect.
 HELD = 1e-4  # A variable with this much of a row on its kink is fixed by that row.
 
 
-def first_course(x: Array) -> Course:
+class PlateauWatch(NamedTuple):
+    """What tells a minimum from a place that is only flat. The vectors are over the variables."""
+
+    patience: Array  # the steps taken after the stopping test held
+    first: Array  # the first unit
+    size: Array  # |x| after its last stretch of growth
+    value: Array  # the merit then
+    gained: Array  # over that stretch
+    flat: Array  # the variables behind a verdict of FLAT, or about to be
+    hidden: Array  # Rounding is behind a verdict of STALLED.
+
+
+def first_watch(x: Array) -> PlateauWatch:
     zero = jnp.zeros_like(x)
-    return Course(
+    return PlateauWatch(
         jnp.int32(0), zero, zero, zero + jnp.inf, zero + jnp.inf, zero > 0, jnp.bool_(False)
     )
 
 
-def review(problem: Problem, state: State, model: Model, step: Step, progress: Progress) -> State:
+def check_plateau(
+    problem: Problem, state: State, model: Model, step: Step, optimality: Optimality
+) -> State:
     """The state, with its verdict withdrawn or changed if this is not shown to be a minimum."""
-    course, x = follow(problem, state), state.point.x
+    plateau, x = watch_growth(problem, state), state.point.x
     converged = state.status == Status.CONVERGED.value
-    faked = epsilon(x) * inner(progress.forces, jnp.abs(step.step))
-    far = jnp.abs(x) > FAR * course.first
-    # In a curved valley the radius stays small, and with it the gain that the test sees.
-    confined = far & (step.gain > progress.noise)
-    long = jnp.abs(step.step) >= jnp.where(confined, jnp.minimum(LONG, FULL * state.radius), LONG)
-    sloping = converged & long.any() & (step.gain > faked)
-    goes_on = sloping & (course.patience < PATIENCE)
-    ended = converged & ~goes_on | (state.status == Status.STALLED.value) & progress.feasible
+    rounding = epsilon(x) * inner(optimality.gradient_terms, jnp.abs(step.step))
+    far = jnp.abs(x) > FAR * plateau.first
+    # In a curved valley the radius stays small, and with it the reduction that the test sees.
+    confined = far & (step.predicted_reduction > optimality.noise)
+    long = jnp.abs(step.step) >= jnp.where(
+        confined, jnp.minimum(LONG, FULL * state.region.radius), LONG
+    )
+    sloping = converged & long.any() & (step.predicted_reduction > rounding)
+    goes_on = sloping & (plateau.patience < PATIENCE)
+    ended = converged & ~goes_on | (state.status == Status.STALLED.value) & optimality.feasible
 
-    outward = sloping & long & (step.step * x > 0) & (jnp.abs(x) > course.first)
-    lost = far & (course.gained <= HIDDEN * progress.noise + epsilon(x) * progress.bending)
-    lost &= jnp.abs(x) * STRETCH > course.size
-    flat = (outward | course.flat | lost) & _is_free_outward(problem, x) & ended
+    outward = sloping & long & (step.step * x > 0) & (jnp.abs(x) > plateau.first)
+    lost = far & (
+        plateau.gained <= HIDDEN * optimality.noise + epsilon(x) * optimality.curvature_terms
+    )
+    lost &= jnp.abs(x) * STRETCH > plateau.size
+    flat = (outward | plateau.flat | lost) & _is_free_outward(problem, x) & ended
 
     def is_hidden() -> Array:
         # Nothing linear has a valley, and float32 loses sight of the slope too soon to tell.
-        unsure = ~progress.bending.any() | (x.dtype != np.float64)
-        return hides_decrease(problem.sizes, state, model, step, progress) | unsure & lost.any()
+        unsure = ~optimality.curvature_terms.any() | (x.dtype != np.float64)
+        return hides_decrease(problem.sizes, state, model, step, optimality) | unsure & lost.any()
 
     hidden = lax.cond(ended, is_hidden, lambda: ended)
     if problem.saturates:
-        dead = _is_dead(problem, state, model, progress) & ended
+        without_effect = _has_no_effect(problem, state, model, optimality) & ended
         flat |= lax.cond(
-            dead.any(), lambda: dead & _revives(problem, state, progress), lambda: dead
+            without_effect.any(),
+            lambda: without_effect & _matters_unsaturated(problem, state, optimality),
+            lambda: without_effect,
         )
 
     status = jnp.where(flat.any(), Status.FLAT.value, jnp.where(goes_on, RUNNING, state.status))
-    # A long step whose gain is about to vanish in rounding is the last that will be seen.
-    fading = outward & (step.gain <= HIDDEN * faked) & (course.patience >= SUSTAINED)
-    course = course._replace(
-        patience=course.patience + goes_on, flat=jnp.where(ended, flat, fading), hidden=hidden
+    # A long step whose reduction is about to vanish in rounding is the last that will be seen.
+    fading = (
+        outward & (step.predicted_reduction <= HIDDEN * rounding) & (plateau.patience >= SUSTAINED)
     )
-    return state._replace(status=jnp.where(hidden, Status.STALLED.value, status), course=course)
+    plateau = plateau._replace(
+        patience=plateau.patience + goes_on, flat=jnp.where(ended, flat, fading), hidden=hidden
+    )
+    return state._replace(status=jnp.where(hidden, Status.STALLED.value, status), plateau=plateau)
 
 
-def follow(problem: Problem, state: State) -> Course:
+def watch_growth(problem: Problem, state: State) -> PlateauWatch:
     """Note the merit each time that a variable has grown by a stretch."""
-    course, size = state.course, jnp.abs(state.point.x)
+    plateau, size = state.plateau, jnp.abs(state.point.x)
     value = merit(problem.sizes, state.penalty, state.point)
-    first = jnp.where(course.first > 0, course.first, jnp.maximum(size, state.units.x))
+    first = jnp.where(plateau.first > 0, plateau.first, jnp.maximum(size, state.units.x))
     size, value, gained = choose(
-        size > STRETCH * course.size,
-        (size, value, jnp.abs(course.value - value)),
-        (course.size, course.value, course.gained),
+        size > STRETCH * plateau.size,
+        (size, value, jnp.abs(plateau.value - value)),
+        (plateau.size, plateau.value, plateau.gained),
     )
-    return course._replace(first=first, size=size, value=value, gained=gained)
+    return plateau._replace(first=first, size=size, value=value, gained=gained)
 
 
 def _is_free_outward(problem: Problem, x: Array) -> Array:
@@ -102,19 +129,24 @@ def _is_free_outward(problem: Problem, x: Array) -> Array:
     return jnp.isinf(jnp.where(x > 0, problem.bounds[1], problem.bounds[0]))
 
 
-def _is_dead(problem: Problem, state: State, model: Model, progress: Progress) -> Array:
+def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Optimality) -> Array:
     """The variables that neither the objective nor an active row depends on."""
-    active = (jnp.abs(model.value) <= progress.tol)[: problem.sizes.m].astype(model.value.dtype)
+    active = (jnp.abs(model.value) <= optimality.tol)[: problem.sizes.m].astype(model.value.dtype)
     held = model.rows.matrix.map(jnp.abs).tdot(active) > HELD
-    return (progress.forces + progress.bending <= DEAD * progress.negligible) & ~held
+    return (
+        optimality.gradient_terms + optimality.curvature_terms <= NO_EFFECT * optimality.negligible
+    ) & ~held
 
 
-def _revives(problem: Problem, state: State, progress: Progress) -> Array:
+def _matters_unsaturated(problem: Problem, state: State, optimality: Optimality) -> Array:
     """The variables that matter without the saturation. An overflow makes their slope NaN."""
     x = state.point.x
     slope = problem.unsaturated_gradient(x, state.multipliers[: problem.sizes.m]) * state.units.x
-    least = jnp.maximum(REVIVED * (progress.forces + progress.bending), DEAD * progress.negligible)
-    revives = ~(jnp.abs(slope) <= least) & (state.units.x > 0)
+    least = jnp.maximum(
+        UNSATURATED * (optimality.gradient_terms + optimality.curvature_terms),
+        NO_EFFECT * optimality.negligible,
+    )
+    matters = ~(jnp.abs(slope) <= least) & (state.units.x > 0)
     if problem.bounds is None:
-        return revives
-    return revives & (x != jnp.where(slope > 0, *problem.bounds))
+        return matters
+    return matters & (x != jnp.where(slope > 0, *problem.bounds))

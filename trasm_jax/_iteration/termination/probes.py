@@ -1,12 +1,14 @@
-"""Look past a point at which the derivatives may not describe the neighbourhood.
+"""Probe beside a point at which the derivatives may not describe the neighbourhood.
 
-Where a function has a kink that is not a row, JAX gives the slope of one side, or the mean of two.
-The stopping test can then hold though another side leads down. So before a verdict, and at the
-start, the gradient of the Lagrangian is taken a little way off, in a direction and its opposite. If
-it has jumped, the iteration resumes from there, until `LOOKS` such points have all led back to the
+At a remaining kink, one that is not a row, JAX gives the slope of one side or the mean of two. The
+stopping test can then hold though another side leads down. So before a verdict, and at the start,
+the gradient of the Lagrangian is taken a little way off, in a direction and its opposite. If it has
+jumped, the iteration restarts from there, until `MAX_RESTARTS` such points have all led back to the
 same value. Beside the tip of a norm the Hessian is instead huge, and predicts a change that does
 not come. After either sign of a kink, a success needs the certificate of `certificate.py`.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,14 +17,25 @@ from trasm_jax._kernels.arrays import choose, divide, epsilon
 
 from ..acceptance.trust_region import unconditional
 from ..model import Step
-from ..state import RUNNING, Looks, Problem, State, Status
+from ..problem import Problem
+from ..state import RUNNING, State, Status
 from ..units import objective
-from .optimality import VANISHING, Progress
+from .optimality import VANISHING, Optimality
 
-LOOKS = 8
+MAX_RESTARTS = 8
 NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
 JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
 GOLDEN = 0.5 * (5**0.5 - 1)
+
+
+class Probes(NamedTuple):
+    """How often the iteration has restarted from beside a point of this objective."""
+
+    restarts: Array
+    value: Array
+    evaluations: Array  # the points evaluated that were not trial points
+    on_kink: Array  # At the last verdict, the gradient nearby was not what the Hessian predicts.
+    decided: Array  # The certificate has been sought.
 
 
 def direction(n: int, count: Array | int, dtype: jnp.dtype) -> Array:
@@ -42,23 +55,23 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
     return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
 
 
-def first_looks(zero: Array) -> Looks:
-    return Looks(jnp.int32(0), zero + jnp.inf, jnp.int32(0), *[jnp.bool_(False)] * 2)
+def first_probes(zero: Array) -> Probes:
+    return Probes(jnp.int32(0), zero + jnp.inf, jnp.int32(0), *[jnp.bool_(False)] * 2)
 
 
-def look_past(problem: Problem, state: State, step: Step, progress: Progress) -> State:
+def probe(problem: Problem, state: State, step: Step, optimality: Optimality) -> State:
     """The state, running again with a nearby trial point if the gradient jumps on the way there."""
-    if state.looks is None:
+    if state.probes is None:
         return state
     x, value = state.point.x, objective(problem.sizes, state.point)
-    lower = value < state.looks.value - progress.negligible
-    count = jnp.where(lower, 0, state.looks.taken)
+    lower = value < state.probes.value - optimality.negligible
+    count = jnp.where(lower, 0, state.probes.restarts)
     final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
     first = (state.status == RUNNING) & (state.steps == 0)
 
     distance, unit = epsilon(x) ** NUDGE, state.units.x
-    if state.shy is not None:
-        unit = jnp.where(state.shy, 0, unit)
+    if state.region.singular_bound is not None:
+        unit = jnp.where(state.region.singular_bound, 0, unit)
     points = jnp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
 
     def compared() -> tuple[Array, Array]:
@@ -67,20 +80,21 @@ def look_past(problem: Problem, state: State, step: Step, progress: Progress) ->
         here = state.point.gradient + state.point.jacobian.tdot(y)
         there = lax.map(lambda point: problem.gradient(point, y), points)
         change = (jnp.abs(there - here) * unit).max(0)
-        least = distance * (progress.forces + VANISHING * state.units.slope)
+        least = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
         predicted = jnp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
-        more = change > JUMP * (least + distance * progress.bending)
+        more = change > JUMP * (least + distance * optimality.curvature_terms)
         return more.any(), predicted.sum() > JUMP * (change + least).sum()
 
-    looking = (final | first) & (count < LOOKS) & (state.steps >= 0)
-    jumps, spike = lax.cond(looking, compared, lambda: (looking, looking))
-    looks = state.looks._replace(
-        taken=jnp.where(jumps, count + 1, state.looks.taken),
-        value=jnp.where(jumps & lower, value, state.looks.value),
-        probes=state.looks.probes + jnp.int32(len(points)) * looking - jumps,
-        on_kink=spike | (count >= LOOKS),
+    probing = (final | first) & (count < MAX_RESTARTS) & (state.steps >= 0)
+    jumps, spike = lax.cond(probing, compared, lambda: (probing, probing))
+    probes = state.probes._replace(
+        restarts=jnp.where(jumps, count + 1, state.probes.restarts),
+        value=jnp.where(jumps & lower, value, state.probes.value),
+        evaluations=state.probes.evaluations + jnp.int32(len(points)) * probing - jumps,
+        on_kink=spike | (count >= MAX_RESTARTS),
     )
     resumed = state._replace(
-        trial=unconditional(points[0], jnp.maximum(state.radius, 1)), status=jnp.int32(RUNNING)
+        trial=unconditional(points[0], jnp.maximum(state.region.radius, 1)),
+        status=jnp.int32(RUNNING),
     )
-    return choose(jumps, resumed, state)._replace(looks=looks)
+    return choose(jumps, resumed, state)._replace(probes=probes)

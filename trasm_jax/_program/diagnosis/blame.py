@@ -13,29 +13,29 @@ from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.termination.probes import nudged
 from trasm_jax._kernels.arrays import choose, largest
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._tracing.kinks.remaining import NEAR, culprit
+from trasm_jax._tracing.kinks.remaining import NEAR, active_kink
 
 from .cause import NAMED, SIZE, WORDS, Cause, Reason
 
 RECENT = 10  # The objective is still falling if it did within this many steps,
 RECENT_SHARE = 10  # or within the last of this many parts of the run.
-NOTABLE = 1e-3  # A violation or a growth under this share of the largest is not named.
+NOTABLE = 1e-3  # A violation or a growth under this fraction of the largest is not named.
 
 
 def diagnose(
     problem: FlatProblem, state: State, outcome: Outcome, differs: Array, places: Any
 ) -> Array:
     """The packed cause. `differs` is from `verified`, and `places` from `Program.places`."""
-    posed = problem.functions
+    form = problem.functions
 
     def find() -> Array:
         reason, blame = _blame(problem, state, outcome, differs)
         worst, amounts = _largest(blame)
-        kink = _kink(problem, state, places) if posed.staying else jnp.zeros(WORDS, np.int32)
-        if posed.rewritten:
-            sizes = [1, *(math.prod(s) for layout in posed.user.outputs for s in layout.shapes)]
+        kink = _kink(problem, state, places) if form.remaining else jnp.zeros(WORDS, np.int32)
+        if form.rewritten:
+            sizes = [1, *(math.prod(s) for layout in form.user.outputs for s in layout.shapes)]
             result = (differs.argmax() >= np.cumsum(sizes)).sum()
-            kink = jnp.where(differs.any(), places[len(posed.staying) + result], kink)
+            kink = jnp.where(differs.any(), places[len(form.remaining) + result], kink)
         return Cause(reason, (blame > 0).sum(), worst, amounts, kink).packed()
 
     failed = outcome.status != Status.CONVERGED.value
@@ -69,7 +69,7 @@ def _blame(
     )
     kinds = own.kinds()
     violation = jnp.where(kinds.equality, jnp.abs(values[1:]), values[1:] * kinds.constraint)
-    growth = jnp.abs(x) / state.units.horizon[: own.n]
+    growth = jnp.abs(x) / state.units.diverged_beyond[: own.n]
     slopes = _bad_slopes(problem, state)
     recent = jnp.maximum(RECENT, state.steps // RECENT_SHARE)
     cases = [
@@ -81,10 +81,10 @@ def _blame(
         (nonfinite, Reason.DERIVATIVE, rows(slopes)),
         (ended(Status.INFEASIBLE), Reason.UNKNOWN, rows(jnp.pad(_notable(violation), (1, 0)))),
         (ended(Status.UNBOUNDED), Reason.UNKNOWN, variables(_notable(growth))),
-        (ended(Status.FLAT), Reason.UNKNOWN, variables(state.course.flat)),
-        (ended(Status.STALLED) & state.course.hidden, Reason.ROUNDING, nobody),
+        (ended(Status.FLAT), Reason.UNKNOWN, variables(state.plateau.flat)),
+        (ended(Status.STALLED) & state.plateau.hidden, Reason.ROUNDING, nobody),
         (ended(Status.STALLED), Reason.UNKNOWN, nobody),
-        (state.steps - state.fell <= recent, Reason.FALLING, nobody),
+        (state.steps - state.region.last_progress <= recent, Reason.FALLING, nobody),
     ]
     found = jnp.int32(Reason.LEVEL), nobody
     for holds, reason, blame in reversed(cases):
@@ -132,11 +132,11 @@ def _largest(blame: Array) -> tuple[Array, Array]:
 
 
 def _kink(problem: FlatProblem, state: State, places: Array) -> Array:
-    posed, x = problem.functions, state.point.x
+    form, x = problem.functions, state.point.x
 
     def find() -> Array:
-        points = jnp.stack([x, nudged(problem, x, NEAR * state.units.x)])[:, : posed.user.sizes.n]
-        k = culprit(posed.user.jaxpr, posed.staying, points, problem.parameters)
+        points = jnp.stack([x, nudged(problem, x, NEAR * state.units.x)])[:, : form.user.sizes.n]
+        k = active_kink(form.user.jaxpr, form.remaining, points, problem.parameters)
         return jnp.where(k < 0, 0, places[k])
 
     return lax.cond(state.steps > 0, find, lambda: jnp.zeros(WORDS, np.int32))

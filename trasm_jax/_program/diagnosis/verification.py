@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from trasm_jax._derivatives.flattened import FlatProblem
-from trasm_jax._iteration.outcome import Outcome, conclude, shown
-from trasm_jax._iteration.state import Point, State, Status
+from trasm_jax._iteration.outcome import Outcome, conclude
+from trasm_jax._iteration.problem import Point
+from trasm_jax._iteration.state import State, Status
+from trasm_jax._iteration.steps.centred.path import reported_point
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
 from trasm_jax._kernels.arrays import inner, largest
 from trasm_jax._tracing.walk import equations
@@ -26,19 +28,19 @@ AGREEMENT = 0.5  # As a power of eps, since cancellation inside a function is un
 
 def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
     """The outcome, and whether f and each of the user's rows differs from its rewritten form."""
-    posed, point = problem.functions, shown(problem, state)
-    own, outcome = posed.user.sizes, conclude(problem, state, point)
+    form, point = problem.functions, reported_point(problem, state)
+    own, outcome = form.user.sizes, conclude(problem, state, point)
     agrees = jnp.zeros(1 + own.m, bool)
-    if not posed.rewritten:
+    if not form.rewritten:
         return outcome, agrees
 
     def compared() -> tuple[Outcome, Array]:
-        f, rows = posed.user(outcome.x[: own.n], problem.parameters)
+        f, rows = form.user(outcome.x[: own.n], problem.parameters)
         written = point._replace(f=f, rows=rows)
         value, violation = objective(own, written), largest(violations(own, written))
         of_objective, of_rows = _allowances(problem, state, point)
         # The answer to an infeasible problem is an earlier point, whose rows were not kept.
-        differ = _differs(posed.narrow_values(point.rows), rows, of_rows)
+        differ = _differs(form.narrow_values(point.rows), rows, of_rows)
         differ &= (outcome.x == point.x).all()
         elsewhere = _differs(outcome.violation, violation, largest(of_rows[own.terms :]))
         elsewhere &= (outcome.status == Status.INFEASIBLE.value) & ~differ.any()
@@ -66,16 +68,16 @@ def _differs(rewritten: Array, written: Array, allowed: Array) -> Array:
 
 def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array, Array]:
     """For the objective and for the user's rows, from the sizes of their terms."""
-    posed, sizes = problem.functions, problem.sizes
-    eps, x = _coarsest_eps(posed.user.jaxpr), jnp.maximum(jnp.abs(point.x), state.units.x)
+    form, sizes = problem.functions, problem.sizes
+    eps, x = _coarsest_eps(form.user.jaxpr), jnp.maximum(jnp.abs(point.x), state.units.x)
     terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum()
     terms += inner(objective_slopes(sizes, point), x)
-    of_rows = posed.narrow_values(point.jacobian.map(jnp.abs).dot(x))
-    of_rows += jnp.abs(posed.narrow_values(point.rows))
+    of_rows = form.narrow_values(point.jacobian.map(jnp.abs).dot(x))
+    of_rows += jnp.abs(form.narrow_values(point.rows))
     # Where all terms vanish, the sizes seen on the way stand for them.
-    least = jnp.full(posed.user.sizes.terms, state.units.slope)
+    least = jnp.full(form.user.sizes.terms, state.units.slope)
     if state.penalty is not None:
-        least = jnp.concatenate([least, state.penalty.size[: posed.user.sizes.constraints]])
+        least = jnp.concatenate([least, state.penalty.row_scale[: form.user.sizes.constraints]])
     return eps**AGREEMENT * terms + eps * state.units.slope, eps**AGREEMENT * of_rows + eps * least
 
 

@@ -18,13 +18,13 @@ from .residuals import Residuals
 
 SLOW = 1e9  # multiplications in a step
 SAMPLE = 9  # columns
-FILL = 0.05  # A typical column of a plainly sparse problem has under this share of its entries.
+FILL = 0.05  # A typical column of a plainly sparse problem has under this fraction of its entries.
 NUDGE = 1e-3  # A start such as zero would hide entries.
 
 
 def suggest_sparse(program: Program, inputs: Inputs) -> None:
     """It warns once for each problem."""
-    n, m = program.posed.sizes.n, program.posed.sizes.m
+    n, m = program.form.sizes.n, program.form.sizes.m
     if n * n * (n + m) < SLOW or not isinstance(program.storage, DenseStorage):
         return
 
@@ -41,7 +41,7 @@ def suggest_sparse(program: Program, inputs: Inputs) -> None:
 
 
 def _fill(problem: FlatProblem, x0: list[Array]) -> Array:
-    """The share of nonzeros in a typical column of the Hessian and the Jacobian together."""
+    """The fraction of nonzeros in a typical column of the Hessian and the Jacobian together."""
     (n, *_), m, push = problem.sizes, problem.sizes.m, problem.modes.push
     assert push is not None
     x = problem.functions.widen(flatten(x0, problem.functions.dtype))

@@ -33,7 +33,7 @@ def solve_in_chunks(
 
     devices, total, wide = jax.devices(), len(inputs.x0[0]), x64()
     on_cpu = devices[0].platform == "cpu"
-    functions = program.posed
+    functions = program.form
     each = dense_bytes(functions.sizes, functions.dtype.itemsize)
     each += program.options.history * (functions.sizes.n + 5) * functions.dtype.itemsize
     if chunk_size is None:

@@ -20,7 +20,7 @@ from .notice import while_compiling
 
 KEPT = 32  # functions
 COMPILING = 0.5  # A call that takes this many seconds may have compiled for new shapes.
-CROWDED = 0.6  # The share of the system's limit on maps, above which code is freed.
+CROWDED = 0.6  # The fraction of the system's limit on maps, above which code is freed.
 
 _clock = itertools.count()
 _lock = threading.RLock()

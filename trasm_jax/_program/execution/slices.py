@@ -19,8 +19,10 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._derivatives.flattened import DenseStorage
-from trasm_jax._iteration.loop import has_handed_over, iterate_boxed, iterate_centred
-from trasm_jax._iteration.state import Options, Problem, State, Status
+from trasm_jax._iteration.loop import iterate_boxed, iterate_centred
+from trasm_jax._iteration.problem import Problem
+from trasm_jax._iteration.state import Options, State, Status
+from trasm_jax._iteration.steps.centred.iteration import has_handed_over
 from trasm_jax._iteration.termination.certificate import certified, needs_certificate
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
@@ -46,7 +48,7 @@ def run(program: Program, inputs: Inputs) -> Solution:
 
 def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
     """Also the transposed Jacobian of c at the last iterate, if the state holds it as it is."""
-    plain = isinstance(program.storage, DenseStorage) and program.posed.lifted is None
+    plain = isinstance(program.storage, DenseStorage) and program.form.lifted is None
     if is_transformed() or not plain:
         return run(program, inputs), None
     solution, solver, saved = _run(program, inputs)

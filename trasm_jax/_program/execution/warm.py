@@ -9,23 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._iteration.start import Warm, memory_size
-from trasm_jax._tracing.reformulation import Posed
+from trasm_jax._tracing.reformulation import Reformulation
 
 
-def remembered(posed: Posed, memory: Array, multipliers: Array) -> Array:
-    if posed.lifted is None:
+def remembered(form: Reformulation, memory: Array, multipliers: Array) -> Array:
+    if form.lifted is None:
         return memory
-    own, every = posed.user.sizes, posed.sizes
+    own, every = form.user.sizes, form.sizes
     weights = memory[every.n : every.n + memory_size(own) - own.n]
     return jnp.concatenate([memory[: own.n], weights, memory, multipliers[: every.m]])
 
 
-def warm_start(posed: Posed, multipliers: Array, memory: Array) -> Warm:
+def warm_start(form: Reformulation, multipliers: Array, memory: Array) -> Warm:
     """`multipliers` are those of the user's rows and any bounds."""
-    own, every, y = posed.user.sizes, posed.sizes, posed.widen_rows(multipliers)
+    own, every, y = (form.user.sizes, form.sizes, form.widen_rows(multipliers))
     units, weights, added = jnp.split(memory, [own.n, memory_size(own)])
-    if posed.lifted is None or len(added) != memory_size(every) + every.m:
-        memory = jnp.concatenate([posed.widen(units), weights])
+    if form.lifted is None or len(added) != memory_size(every) + every.m:
+        memory = jnp.concatenate([form.widen(units), weights])
         return Warm(y, jnp.pad(memory, (0, memory_size(every) - len(memory))))
     memory, of_rows = jnp.split(added, [memory_size(every)])
     return Warm(jnp.concatenate([of_rows, y[every.m :]]), memory)

@@ -15,21 +15,21 @@ class Fact(NamedTuple):
 
     varies: bool = False  # with x
     sign: int = 0  # +1 if it is never negative, -1 if never positive, and 0 if unknown
-    steady: bool = True  # Its sign is known, or likely to follow from the parameters alone.
+    keeps_sign: bool = True  # Its sign is known, or likely to follow from the parameters alone.
     kinked: bool = False  # It is made from a kink.
-    tip: bool = False  # It is zero on its last kink, so that its square is smooth there.
+    zero_on_kink: bool = False  # It is zero on its last kink, so that its square is smooth there.
 
     def join(self, other: "Fact") -> "Fact":
         return Fact(
             self.varies or other.varies,
             self.sign if self.sign == other.sign else 0,
-            self.steady and other.steady,
+            self.keeps_sign and other.keeps_sign,
             self.kinked or other.kinked,
-            self.tip and other.tip,
+            self.zero_on_kink and other.zero_on_kink,
         )
 
 
-VARIABLE = Fact(varies=True, steady=False)
+VARIABLE = Fact(varies=True, keeps_sign=False)
 
 
 class Facts:
@@ -50,7 +50,7 @@ class Facts:
         value = literal(atom)
         if value is None:
             return Fact() if isinstance(atom, core.Literal) else self._known.get(atom, Fact())
-        return Fact(sign=(value >= 0) - (value < 0), tip=value == 0)
+        return Fact(sign=(value >= 0) - (value < 0), zero_on_kink=value == 0)
 
     def is_kink(self, equation: Any) -> bool:
         name, atoms = equation.primitive.name, equation.invars
@@ -78,20 +78,24 @@ class Facts:
             "neg",
             *op.KINKS,
         }:
-            steady = not indexed and all(fact.steady for fact in facts)
+            keeps_sign = not indexed and all(fact.keeps_sign for fact in facts)
         else:
-            steady = name == "div" and bool(facts) and facts[0].steady
+            keeps_sign = name == "div" and bool(facts) and facts[0].keeps_sign
         if name in op.SUMS and {fact.sign for fact in facts} >= {1, -1}:
-            steady = False
+            keeps_sign = False
         if name in ("max", "min"):
-            tip = any(fact.tip and not fact.varies for fact in facts)
+            zero_on_kink = any(fact.zero_on_kink and not fact.varies for fact in facts)
         elif name in ("mul", "div"):
-            tip = sum(fact.varies for fact in facts) == 1 and any(fact.tip for fact in facts)
+            zero_on_kink = sum(fact.varies for fact in facts) == 1 and any(
+                fact.zero_on_kink for fact in facts
+            )
         else:
-            tip = name == "abs" or (name in op.MOVES | {"neg"} and all(fact.tip for fact in facts))
-        tip &= op.is_real(equation.outvars[0]) if equation.outvars else False
+            zero_on_kink = name == "abs" or (
+                name in op.MOVES | {"neg"} and all(fact.zero_on_kink for fact in facts)
+            )
+        zero_on_kink &= op.is_real(equation.outvars[0]) if equation.outvars else False
         kinked = self.is_kink(equation) or any(fact.kinked for fact in every)
-        return Fact(varies, sign, steady or bool(sign) or not varies, kinked, tip)
+        return Fact(varies, sign, keeps_sign or bool(sign) or not varies, kinked, zero_on_kink)
 
 
 def literal(atom: Any) -> float | None:

@@ -31,8 +31,8 @@ from .plan import Link, Path, Plan
 
 TERM, OWN = 0, 2  # The version for affine uses, and the user's. The upper is +1 and the lower -1.
 MAX_PIECES = 8  # In one list.
-DWARFS = -0.25  # A term dwarfs f if it is larger by eps to this power.
-APART = 0.01  # Two pieces that differ by this share are not on their kink.
+DOMINANT = -0.25  # A term dwarfs f if it is larger by eps to this power.
+APART = 0.01  # Two pieces that differ by this fraction are not on their kink.
 HEAVIEST = 0.25  # The size of an inactive row, as a power of the largest float.
 
 
@@ -51,10 +51,10 @@ class Found(NamedTuple):
     shifts: dict[str, Any]  # zeros
     terms: dict[str, Any]  # l1 rows
     hinges: dict[str, Any]
-    pieces: dict[str, Any]  # rows that must be <= 0
+    epigraph: dict[str, Any]  # rows that must be <= 0
 
 
-# (the number of variables wanted, the most bent of their uses) -> whether they may be made
+# (the number of variables wanted, the least linear of their uses) -> whether they may be made
 Allowance = Callable[[int, Path], bool]
 
 
@@ -117,7 +117,7 @@ class Run:
 
     def _bound(self, var: Any, side: int, extreme: Array, gaps: Callable[[Array], list]) -> Array:
         """The variable that stands for `extreme`, if there is room for it."""
-        paths = [use.path for use in self._plan.uses(var) if use.path < Path.MIXED]
+        paths = [use.path for use in self._plan.uses(var) if use.path < Path.NOT_MONOTONE]
         if not extreme.size or not self._allowance(extreme.size, max(paths, default=Path.AFFINE)):
             return extreme
         place, finite = f"{self._places[var]}{side:+}", jnp.isfinite(extreme)
@@ -126,7 +126,9 @@ class Run:
         self.found.variables[place] = t
         # What is not finite makes no row. If it is not masked out later, the result shows it.
         t = jnp.where(finite, t / factor, lax.stop_gradient(extreme))
-        self.found.pieces[place] = [jnp.where(jnp.isfinite(gap), side * gap, -1) for gap in gaps(t)]
+        self.found.epigraph[place] = [
+            jnp.where(jnp.isfinite(gap), side * gap, -1) for gap in gaps(t)
+        ]
         return t
 
     def _factor(self, var: Any) -> Any:
@@ -137,7 +139,7 @@ class Run:
         if (weight := self._given.weights.get(self._places[var])) is None:
             return 1
         weight, info = lax.stop_gradient(jnp.abs(weight)), jnp.finfo(weight.dtype)
-        heavy = (weight > float(info.eps) ** DWARFS) & jnp.isfinite(weight)
+        heavy = (weight > float(info.eps) ** DOMINANT) & jnp.isfinite(weight)
         bits = lax.bitcast_convert_type(jnp.where(heavy, weight, 1), f"u{weight.dtype.itemsize}")
         return lax.bitcast_convert_type(bits // 2**info.nmant * 2**info.nmant, weight.dtype)
 
@@ -161,10 +163,10 @@ class Run:
         differs = any(
             not isinstance(a, core.Literal) and a in self._varied for a in equation.invars
         )
-        if not wanted or position in self._plan.staying or not (is_kink or differs):
+        if not wanted or position in self._plan.remaining or not (is_kink or differs):
             return
         links = self._plan.links(position)
-        if not is_kink and all(link is None or link.path >= Path.MIXED for link in links):
+        if not is_kink and all(link is None or link.path >= Path.NOT_MONOTONE for link in links):
             return
         self._varied.update(equation.outvars)
         is_affine = all(link is None or link.path == Path.AFFINE for link in links)
@@ -212,7 +214,7 @@ class Run:
 
     def _is_lifted(self, atom: Any) -> bool:
         facts = self._plan.facts[atom]
-        return facts.kinked and facts.steady
+        return facts.kinked and facts.keeps_sign
 
     def _hinge(self, equation: Any, side: int, weight: Array, chosen: Array) -> tuple[Array, Array]:
         """The row of a `max` or a `min`, and the piece that stays in f."""
@@ -222,9 +224,9 @@ class Run:
         live = chosen & jnp.isfinite(a - b)
         weight, gap = (side * jnp.where(live, v, 0) for v in (weight, a - b))
         # A huge b and its hinge would cancel, and round the rest of f away. Then a stays instead.
-        limit = float(info.eps) ** DWARFS * jnp.maximum(1, jnp.abs(self._objective))
+        limit = float(info.eps) ** DOMINANT * jnp.maximum(1, jnp.abs(self._objective))
         swap = (gap > APART * jnp.abs(b)) & (weight * jnp.abs(b) > limit.astype(gap.dtype))
-        return tamed(weight * jnp.where(swap, -gap, gap)), jnp.where(
+        return scaled_down(weight * jnp.where(swap, -gap, gap)), jnp.where(
             live, jnp.where(swap, a, b), plain
         )
 
@@ -275,7 +277,7 @@ class Run:
         self, equation: Any, k: int, atom: Any, link: Link | None, side: int, passes: bool
     ) -> list[Any]:
         """The version of an operand that moves the result towards `side`."""
-        if link is None or link.path >= Path.MIXED or not self._plan.facts[atom].kinked:
+        if link is None or link.path >= Path.NOT_MONOTONE or not self._plan.facts[atom].kinked:
             return [self.own(atom)]
 
         def version(sign: int) -> list[Any]:
@@ -304,7 +306,7 @@ class Run:
     def _of_contraction(self, equation: Any, links: list[Link | None], side: int) -> list[Any]:
         k, link = next((k, link) for k, link in enumerate(links) if link)
         atom, fixed = equation.invars[k], self.own(equation.invars[1 - k])
-        if link.path >= Path.MIXED:
+        if link.path >= Path.NOT_MONOTONE:
             return [self.own(equation.outvars[0])]
 
         def part(value: Any, weights: Any) -> Array:
@@ -345,7 +347,7 @@ class Run:
             mine[place] = theirs
 
 
-def tamed(row: Array) -> Array:
+def scaled_down(row: Array) -> Array:
     """A row on its inactive side, scaled down if it is so large that its square could overflow."""
     most = float(jnp.finfo(row.dtype).max) ** HEAVIEST
     return row * lax.stop_gradient(jnp.where(row < -most, most / -row, 1))
@@ -359,4 +361,8 @@ def _nth(pieces: list[Any], k: int) -> Any:
 def _wanted(plan: Plan, atom: Any) -> set[int]:
     """The versions of a value that something uses."""
     uses = plan.uses(atom) if plan.facts[atom].kinked and op.is_real(atom) else ()
-    return {TERM if use.path == Path.AFFINE else use.sign for use in uses if use.path < Path.MIXED}
+    return {
+        TERM if use.path == Path.AFFINE else use.sign
+        for use in uses
+        if use.path < Path.NOT_MONOTONE
+    }

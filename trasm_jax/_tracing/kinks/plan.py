@@ -15,10 +15,10 @@ class Path(enum.IntEnum):
     """From a value to a result. Each kind includes those before it."""
 
     AFFINE = 0  # into f, with a weight that does not depend on x
-    STRAIGHT = 1  # monotone and piecewise linear, into f or ineq
-    BENT = 2  # monotone
-    MIXED = 3  # in any way into f or ineq
-    APART = 4  # into c or eq
+    PIECEWISE_LINEAR = 1  # monotone and piecewise linear, into f or ineq
+    MONOTONE = 2  # monotone
+    NOT_MONOTONE = 3  # in any way into f or ineq
+    EXCLUDED = 4  # into c or eq
 
 
 class Use(NamedTuple):
@@ -37,7 +37,7 @@ class Link(NamedTuple):
 
     def behind(self, use: Use) -> Iterator[Use]:
         path = max(self.path, use.path)
-        if path >= Path.MIXED:
+        if path >= Path.NOT_MONOTONE:
             yield Use(path)
         else:
             yield Use(path, use.sign * (self.sign or 1), use.likely)
@@ -50,14 +50,14 @@ class Plan:
 
     def __init__(self, facts: Facts, outputs: Sequence[Iterable[Use]]) -> None:
         self.facts, self.jaxpr = facts, facts.jaxpr
-        self.staying: set[int] = set()
+        self.remaining: set[int] = set()
         while True:
             self.inner: dict[int, Plan] = {}
             self._uses: dict[Any, set[Use]] = defaultdict(set)
             self._walk_back(outputs)
-            if (cancelling := set(self._cancelling())) <= self.staying:
+            if (cancelling := set(self._cancelling())) <= self.remaining:
                 return
-            self.staying |= cancelling
+            self.remaining |= cancelling
 
     def uses(self, atom: Any) -> set[Use]:
         return set() if isinstance(atom, core.Literal) else self._uses[atom]
@@ -66,8 +66,8 @@ class Plan:
         """For each operand. None is for one through which no slope passes."""
         equation = self.jaxpr.eqns[position]
         operands = range(len(equation.invars))
-        if position in self.staying:
-            return [Link(Path.MIXED) for _ in operands]
+        if position in self.remaining:
+            return [Link(Path.NOT_MONOTONE) for _ in operands]
         return [_link(self.facts, equation, k) for k in operands]
 
     def kinks(self) -> Iterator[tuple[int, Any]]:
@@ -108,7 +108,7 @@ class Plan:
         switch = _Switches(self.facts)
         for position, equation in self.kinks():
             groups[switch(equation)].append((position, equation))
-            if Use(Path.MIXED) in self.uses(equation.outvars[0]):
+            if Use(Path.NOT_MONOTONE) in self.uses(equation.outvars[0]):
                 yield position
         for group in groups.values():
             found = {
@@ -118,7 +118,7 @@ class Plan:
                 if use.likely
             }
             paths, senses = ({entry[k] for entry in found} for k in (0, 1))
-            if Path.BENT in paths and senses >= {1, -1}:
+            if Path.MONOTONE in paths and senses >= {1, -1}:
                 yield from (position for position, _ in group)
 
 
@@ -128,35 +128,35 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
         return None
     indexed = any(facts[atom].varies and not op.is_real(atom) for atom in equation.invars)
     if indexed or not all(map(op.is_real, equation.outvars)):
-        return Link(Path.MIXED)
+        return Link(Path.NOT_MONOTONE)
     if name == "abs" and own.sign:
         return Link(Path.AFFINE, own.sign)
     if name == "abs":
-        return Link(Path.STRAIGHT if own.steady else Path.MIXED)
+        return Link(Path.PIECEWISE_LINEAR if own.keeps_sign else Path.NOT_MONOTONE)
     if name in op.KINKS:
-        return Link(Path.STRAIGHT, 1)
+        return Link(Path.PIECEWISE_LINEAR, 1)
     if name in op.MOVES | op.SUMS | {"neg", "sub"}:
         return Link(Path.AFFINE, -1 if (name, k) in (("neg", 0), ("sub", 1)) else 1)
     if name in op.RISING | op.FALLING:
-        return Link(Path.BENT, 1 if name in op.RISING else -1)
+        return Link(Path.MONOTONE, 1 if name in op.RISING else -1)
     if name in op.PRODUCTS or name == "div":
         other = facts[equation.invars[1 - k]]
         if (name, k) == ("div", 1):
-            return Link(Path.BENT, -other.sign) if other.steady else Link(Path.MIXED)
+            return Link(Path.MONOTONE, -other.sign) if other.keeps_sign else Link(Path.NOT_MONOTONE)
         if not other.varies:
             return Link(Path.AFFINE, other.sign)
         # A divisor cannot pass through zero, so it keeps its sign.
-        if name == "div" or (name == "mul" and other.steady):
-            return Link(Path.BENT, other.sign)
+        if name == "div" or (name == "mul" and other.keeps_sign):
+            return Link(Path.MONOTONE, other.sign)
     if name in op.POWERS and (k == 0 or name == "square"):
         power = exponent(equation)
-        if own.tip and (power is None or power > 1):
-            return Link(Path.APART)  # It is smooth as it is.
+        if own.zero_on_kink and (power is None or power > 1):
+            return Link(Path.EXCLUDED)  # It is smooth as it is.
         if power is not None and power % 2 == 1:
-            return Link(Path.BENT, 1 if power > 0 else -1)
-        if own.steady:
-            return Link(Path.BENT, 0 if power is None else own.sign * (1 if power > 0 else -1))
-    return Link(Path.MIXED)
+            return Link(Path.MONOTONE, 1 if power > 0 else -1)
+        if own.keeps_sign:
+            return Link(Path.MONOTONE, 0 if power is None else own.sign * (1 if power > 0 else -1))
+    return Link(Path.NOT_MONOTONE)
 
 
 class _Switches:

@@ -1,4 +1,4 @@
-"""The kinks that stay in a program, and which of them a point is caught on."""
+"""The kinks that remain in a program, and which of them a point is caught on."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,26 +13,26 @@ from . import operations as op
 from .plan import Path, Plan
 
 COMPARISONS = ("lt", "le", "gt", "ge")
-NEAR = 1e-3  # A kink within this share of a unit may be the cause.
+NEAR = 1e-3  # A kink within this fraction of a unit may be the cause.
 
 
-def staying(plan: Plan, crowded: bool) -> Iterator[Any]:
+def remaining(plan: Plan, over_limit: bool) -> Iterator[Any]:
     """The operations at which a slope may jump upwards, unseen by the iteration.
 
-    If the problem is `crowded`, any kink that needs a variable may have gone without.
+    If the problem is `over_limit`, any kink that needs a variable may have gone without.
     """
     for position, equation in enumerate(plan.jaxpr.eqns):
         paths = {use.path for var in equation.outvars for use in plan.uses(var)}
         varies = any(plan.facts[atom].varies and op.is_inexact(atom) for atom in equation.invars)
         matters = paths or not all(map(op.is_inexact, equation.outvars))
         if position in plan.inner:
-            yield from staying(plan.inner[position], crowded)
+            yield from remaining(plan.inner[position], over_limit)
         elif not (varies and matters):
             continue
         elif plan.facts.is_kink(equation):
             binary = equation.primitive.name in op.BINARY
-            unhandled = max(paths) >= (Path.STRAIGHT if crowded else Path.MIXED)
-            if unhandled or position in plan.staying or (crowded and not binary):
+            unhandled = max(paths) >= (Path.PIECEWISE_LINEAR if over_limit else Path.NOT_MONOTONE)
+            if unhandled or position in plan.remaining or (over_limit and not binary):
                 yield equation
         elif equation.primitive.name != "abs" or not op.is_real(equation.invars[0]):
             yield from not_smooth(equation)
@@ -56,7 +56,7 @@ def not_smooth(equation: Any) -> Iterator[Any]:
 
 
 def may_be_concave(plan: Plan) -> bool:
-    """Whether a kink may enter concavely, and so stay though it never jams the iteration."""
+    """Whether a kink may enter concavely, and so stay though it never stalls the iteration."""
     return any(map(may_be_concave, plan.inner.values())) or any(
         use.sign == -op.KINKS[equation.primitive.name]
         for _, equation in plan.kinks()
@@ -64,7 +64,9 @@ def may_be_concave(plan: Plan) -> bool:
     )
 
 
-def culprit(jaxpr: Any, sites: Sequence[Any], points: Array, parameters: Sequence[Any]) -> Array:
+def active_kink(
+    jaxpr: Any, sites: Sequence[Any], points: Array, parameters: Sequence[Any]
+) -> Array:
     """The index of the site whose kink is nearest to `points[0]`, or -1 if none is near.
 
     `points[1]` is `NEAR` away. A site inside a `while` or a `cond` cannot be measured, and is named

@@ -23,10 +23,10 @@ from ..regression import Regression, is_success
 
 # Each is a power of eps.
 SINGULAR = 2 / 3  # A singular value below this is zero.
-INVOLVED = 1 / 4  # A parameter's least share of such a direction.
+INVOLVED = 1 / 4  # A parameter's least fraction of such a direction.
 CLEAR = 1 / 2  # An eigenvalue of JᵀJ, a residual or a multiplier above this is not rounding.
 ROUNDING = 100.0  # A visible change is also this many times the rounding of y.
-LINEAR = 0.5  # A live parameter has this share of the effect that its column promises.
+LINEAR = 0.5  # A live parameter has this fraction of the effect that its column promises.
 
 
 class Identification(NamedTuple):

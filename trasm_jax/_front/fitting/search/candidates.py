@@ -12,8 +12,8 @@ import numpy as np
 from ..data.observations import Data
 
 DECADES = (0.15, 0.5, 1.5)  # The spreads of a size around its anchor.
-FLIPPED = 0.2  # The share of sizes whose sign is not that of p0.
-BOXED = 0.5  # The share of draws that are uniform between two finite bounds.
+FLIPPED = 0.2  # The fraction of sizes whose sign is not that of p0.
+BOXED = 0.5  # The fraction of draws that are uniform between two finite bounds.
 
 
 class Drawer(NamedTuple):

@@ -24,7 +24,7 @@ PROBES = 12
 UNCHANGED = 0.5  # A column is unchanged to within eps to this power.
 RIDGE = 100.0  # in eps
 REWEIGHTINGS = 1  # Of the rows, against outliers.
-TYPICAL = 0.5  # A residual under this share of the mean keeps its full weight.
+TYPICAL = 0.5  # A residual under this fraction of the mean keeps its full weight.
 
 
 def linear_parameters(residuals: Residuals, candidates: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The first slacks and prices of the centred step, cold or warm."""
+"""The first slacks and duals of the centred step, cold or warm."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,13 +7,15 @@ from trasm_jax._kernels.arrays import divide, epsilon, inner, norm
 
 from ...acceptance import penalty
 from ...model import Model
-from ...state import Centre, Phase, Problem, Ray, State
+from ...problem import Problem
+from ...state import State
 from ...units import objective_slopes
 from .backtracking import violation
 from .pairs import Pairs
+from .path import Centre, Direction, Phase
 
-FAR = 10.0  # A slack of more than this many units starts with a lower price.
-LEAST = 0.01  # A first slack is at least this share of the typical one, and that of a unit.
+FAR = 10.0  # A slack of more than this many units starts with a lower dual.
+LEAST = 0.01  # A first slack is at least this fraction of the typical one, and that of a unit.
 WORSE = 10.0  # The violation may rise to this multiple of its first value, or to LEAST.
 WARM = 0.1  # A warm start's μ, over the size of its residuals.
 
@@ -21,9 +23,11 @@ WARM = 0.1  # A warm start's μ, over the size of its residuals.
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
     zero, rows = jnp.zeros((), x.dtype), jnp.zeros_like(multipliers)
     slack, none = jnp.zeros(len(Pairs.of(problem).live), x.dtype), jnp.int32(0)
-    ray = Ray._make([jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
+    direction = Direction._make([jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
     phase, guess = jnp.int32(Phase.STARTING), multipliers if warm else None
-    return Centre._make([phase, slack, slack, rows, rows, ray, x, *[zero] * 6, *[none] * 3, guess])
+    return Centre._make(
+        [phase, slack, slack, rows, rows, direction, x, *[zero] * 6, *[none] * 3, guess]
+    )
 
 
 def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
@@ -31,29 +35,29 @@ def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
     size, force = jnp.maximum(model.norm, LEAST * jnp.abs(value)), _force(pairs.problem, state)
     unit, room = pairs.spread(size), -pairs.signed(pairs.spread(value))
     if centre.guess is None:
-        slack, price, y = _cold(pairs, room, unit, force)
+        slack, dual, y = _cold(pairs, room, unit, force)
     else:
-        slack, price, y = _warm(pairs, model, room, unit, force, centre.guess)
+        slack, dual, y = _warm(pairs, model, room, unit, force, centre.guess)
     centre = centre._replace(
         phase=jnp.int32(Phase.CENTRING),
         slack=jnp.where(pairs.live, slack, 1),
-        price=jnp.where(pairs.live, price, 0),
+        dual=jnp.where(pairs.live, dual, 0),
         multipliers=y,
         size=size,
         origin=point.x,
         first_merit=penalty.merit(sizes, state.penalty, point),
     )
-    tolerated = jnp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
-    return centre._replace(tolerated=tolerated)
+    max_violation = jnp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
+    return centre._replace(max_violation=max_violation)
 
 
 def _force(problem: Problem, state: State) -> Array:
     """The objective's typical slope in one variable. Where it is level, its curvature tells."""
     n, unit = problem.sizes.n, state.units.x
-    bending = jnp.abs(problem.curvature(state.point.x, unit)[0]) / n
+    curvature = jnp.abs(problem.curvature(state.point.x, unit)[0]) / n
     force = norm(objective_slopes(problem.sizes, state.point) * unit) / n**0.5
-    bending = jnp.where(jnp.isfinite(bending), bending, 0)
-    force = jnp.where(force > 0, force + LEAST * bending, bending)
+    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    force = jnp.where(force > 0, force + LEAST * curvature, curvature)
     return jnp.where(force > 0, force, 1)
 
 
@@ -62,22 +66,22 @@ def _mean(v: Array, chosen: Array) -> Array:
 
 
 def _cold(pairs: Pairs, room: Array, unit: Array, force: Array) -> tuple[Array, Array, Array]:
-    """Slacks of the rows' typical size, with prices that could balance the objective."""
+    """Slacks of the rows' typical size, with duals that could balance the objective."""
     index = jnp.arange(len(room)) - 2 * pairs.problem.sizes.terms
     is_inequality = (index >= 0) & (index < pairs.problem.sizes.inequalities)
     costs = pairs.costs(room.dtype)
-    of_terms = _prices_of_terms(pairs, room, force / jnp.maximum(unit, room / FAR))
+    of_terms = _duals_of_terms(pairs, room, force / jnp.maximum(unit, room / FAR))
     least = jnp.minimum(of_terms, pairs.spread(pairs.collect(costs)) - of_terms)
     pad = _mean(least * room, pairs.is_term)
     pad = jnp.where(pad > 0, pad, LEAST * _mean(least * unit, pairs.is_term)) / of_terms
     typical = unit * jnp.maximum(_mean(room / unit, is_inequality), LEAST)
     slack = jnp.where(room > 0, jnp.maximum(room, is_inequality * LEAST * typical), typical)
     slack = jnp.where(pairs.is_term, jnp.maximum(room, 0) + pad, slack)
-    price = jnp.where(pairs.is_term, of_terms, force / jnp.maximum(unit, slack / FAR))
-    return slack, price, _multipliers(pairs, price)
+    dual = jnp.where(pairs.is_term, of_terms, force / jnp.maximum(unit, slack / FAR))
+    return slack, dual, _multipliers(pairs, dual)
 
 
-def _prices_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
+def _duals_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
     """Halfway between the slopes. An inactive hinge pulls no harder than an inequality would."""
     costs = pairs.costs(room.dtype)
     width = pairs.spread(pairs.collect(costs))
@@ -86,10 +90,10 @@ def _prices_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
     return jnp.where(costs == 0, of_q, width / 2 + pairs.spread(pairs.collect(lowered)))
 
 
-def _multipliers(pairs: Pairs, price: Array) -> Array:
-    """A term's is told by its lower price, whose small digits the upper one rounds away."""
-    is_p = jnp.arange(len(price)) < pairs.problem.sizes.terms
-    return pairs.collect(jnp.where(is_p, 0, price - pairs.costs(price.dtype)))
+def _multipliers(pairs: Pairs, dual: Array) -> Array:
+    """A term's is told by its lower dual, whose small digits the upper one rounds away."""
+    is_p = jnp.arange(len(dual)) < pairs.problem.sizes.terms
+    return pairs.collect(jnp.where(is_p, 0, dual - pairs.costs(dual.dtype)))
 
 
 def _warm(
@@ -99,17 +103,19 @@ def _warm(
     kinds, eps = pairs.problem.sizes.kinds(len(guess)), epsilon(force)
     slack = jnp.maximum(room, 0)
     costs = pairs.costs(room.dtype)
-    price = jnp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
-    dual = model.rows.combine(model.gradient, guess * model.norm)
+    dual = jnp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
+    dual_residual = model.rows.combine(model.gradient, guess * model.norm)
     unmet = jnp.where(kinds.equality, jnp.abs(model.value), jnp.maximum(model.value, 0))
-    error = jnp.abs(dual).mean() + force * _mean(unmet, jnp.asarray(kinds.constraint))
-    gap = inner(slack, price) / jnp.maximum(pairs.live.sum(), 1)
-    centring = jnp.maximum(gap + WARM * error, eps * force)
+    error = jnp.abs(dual_residual).mean() + force * _mean(unmet, jnp.asarray(kinds.constraint))
+    gap = inner(slack, dual) / jnp.maximum(pairs.live.sum(), 1)
+    barrier_parameter = jnp.maximum(gap + WARM * error, eps * force)
 
     # Where both are small, each gets the root of μ in its own units.
-    least = unit * jnp.sqrt(centring / force)
-    price = jnp.maximum(price, centring / jnp.maximum(slack, least))
-    slack = jnp.where(pairs.is_term, slack + centring, jnp.maximum(slack, centring / price))
-    # The two prices of a term add up to hi - lo.
-    price *= jnp.where(pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(price)), 1)
-    return slack, price, jnp.where(kinds.equality, guess, _multipliers(pairs, price))
+    least = unit * jnp.sqrt(barrier_parameter / force)
+    dual = jnp.maximum(dual, barrier_parameter / jnp.maximum(slack, least))
+    slack = jnp.where(
+        pairs.is_term, slack + barrier_parameter, jnp.maximum(slack, barrier_parameter / dual)
+    )
+    # The two duals of a term add up to hi - lo.
+    dual *= jnp.where(pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(dual)), 1)
+    return slack, dual, jnp.where(kinds.equality, guess, _multipliers(pairs, dual))

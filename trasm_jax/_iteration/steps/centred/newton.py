@@ -19,31 +19,32 @@ from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, r
 from trasm_jax._kernels.matrix import Matrix, row_sums
 
 from ...model import ROUNDING, Model, Step
-from ...state import Centre, Ray, State
+from ...state import State
 from ...termination.optimality import VANISHING
 from ...units import objective, objective_slopes, steepest_slopes
-from .pairs import TETHER, Pairs
+from .pairs import DAMPING_TERM, Pairs
+from .path import Centre, Direction
 
-FIRST_SHIFT = 1e-4  # δ, over the stiffness, when none has been needed yet
+FIRST_SHIFT = 1e-4  # δ, over the curvature scale, when none has been needed yet
 SHIFT_RISE, SHIFT_FALL = 8.0, 3.0  # within a step, and from one to the next
 MAX_SHIFTS = 20
-BOUNDARY = 0.99  # A step goes at least this share of the way to where a slack would vanish.
-FIRM = -0.25  # A row is surely active if 1/D over the stiffness is above eps to this power.
+BOUNDARY = 0.99  # A step goes at least this fraction of the way to where a slack would vanish.
+ACTIVE = -0.25  # A row is surely active if 1/D over the curvature scale is above eps to this power.
 PROVING = (-0.5, -0.625, -0.75)  # The weights that such rows are then given, likewise.
 ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
-BLOCKED = 0.1  # After a step that the slacks cut to this share, short of the constraints,
-LIFT = 10.0  # μ rises by this factor, since the multipliers have had no time to grow.
-MAX_LIFTS = 10
+BLOCKED = 0.1  # After a step that the slacks cut to this fraction, short of the constraints,
+BARRIER_INCREASE = 10.0  # μ rises by this factor, since the multipliers have had no time to grow.
+MAX_BARRIER_INCREASES = 10
 LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 NEAR = 0.5  # The stopping test may hold once the residuals are under tol to this power.
 
 
-class _Direction(NamedTuple):
+class _Solution(NamedTuple):
     step: Array  # s, in scaled variables
     multipliers: Array
     slack: Array
-    price: Array
-    centring: Array  # μ
+    dual: Array
+    barrier_parameter: Array  # μ
     slope: Array  # of φ
 
 
@@ -55,13 +56,13 @@ class _System(NamedTuple):
     centre: Centre
     hessian: Matrix
     weight: Array  # 1/D
-    stiffness: Array  # a typical curvature or slope of the objective
+    curvature_scale: Array  # a typical curvature or slope of the objective
     scale: Array  # of the objective
     value: Array  # c
-    dual: Array  # g + Aᵀy
-    tether: Array  # its change for each unit of μ
+    dual_residual: Array  # g + Aᵀy
+    damping_term: Array  # its change for each unit of μ
     feasible: Array
-    lifted: Array
+    increases_barrier: Array
 
 
 def centred_step(
@@ -72,58 +73,62 @@ def centred_step(
     hessian_for: Callable[[Array], Matrix],
     tol: Array,
 ) -> tuple[Centre, Step]:
-    """The next ray to search along, and the step as the stopping test needs it."""
+    """The next direction to search along, and the step as the stopping test needs it."""
     y = centre.multipliers * model.norm
     system = _system(pairs, state, centre, model, hessian_for(y), tol)
-    shift, direction = _convex_direction(system)
-    gap = divide(inner(centre.slack, centre.price), system.scale)
-    near = largest(jnp.abs(system.dual)) <= tol**NEAR * len(direction.step) * system.stiffness
+    shift, solution = _convex_solution(system)
+    gap = divide(inner(centre.slack, centre.dual), system.scale)
+    near = (
+        largest(jnp.abs(system.dual_residual))
+        <= tol**NEAR * len(solution.step) * system.curvature_scale
+    )
     m = pairs.problem.sizes.m
     of_terms = steepest_slopes(pairs.problem.sizes, model.value[:m])
     of_terms = inner(of_terms, (model.noise * model.norm)[:m])
-    ripe = (gap <= tol + of_terms / system.scale) & system.feasible & near
-    share = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
-    longest = pairs.room(centre.slack, direction.slack, share)
+    near_solution = (gap <= tol + of_terms / system.scale) & system.feasible & near
+    fraction = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
+    max_step_length = pairs.max_step_length(centre.slack, solution.slack, fraction)
     terms = jnp.abs(objective(pairs.problem.sizes, state.point))
     terms += inner(jnp.abs(state.point.gradient), jnp.abs(state.point.x))
-    ray = Ray(
-        x=direction.step * state.units.x,
-        multipliers=direction.multipliers,
-        slack=direction.slack,
-        price=direction.price,
-        centring=direction.centring,
-        slope=direction.slope,
+    direction = Direction(
+        x=solution.step * state.units.x,
+        multipliers=solution.multipliers,
+        slack=solution.slack,
+        dual=solution.dual,
+        barrier_parameter=solution.barrier_parameter,
+        slope=solution.slope,
         noise=ROUNDING * epsilon(terms) * terms + inner(jnp.abs(y), model.noise) + of_terms,
-        share=longest,
-        longest=longest,
-        dual_share=pairs.room(centre.price, direction.price, share),
-        firm=ripe & (system.weight > epsilon(y) ** FIRM * system.stiffness),
+        step_length=max_step_length,
+        max_step_length=max_step_length,
+        dual_step_length=pairs.max_step_length(centre.dual, solution.dual, fraction),
+        active=near_solution & (system.weight > epsilon(y) ** ACTIVE * system.curvature_scale),
     )
     centre = centre._replace(
-        ray=ray,
-        stiffness=system.stiffness,
+        direction=direction,
+        curvature_scale=system.curvature_scale,
         shift=shift,
         last_shift=jnp.where(shift > 0, shift, centre.last_shift),
-        lifts=centre.lifts + system.lifted,
-        ripe=jnp.where(ripe, centre.ripe + 1, 0),
+        barrier_increases=centre.barrier_increases + system.increases_barrier,
+        steps_near_solution=jnp.where(near_solution, centre.steps_near_solution + 1, 0),
     )
-    gain, zero = jnp.abs(inner(system.dual, direction.step)), jnp.zeros_like(gap)
-    return centre, Step(direction.step, gain, zero, y, system.hessian, system.weight, zero)
+    reduction, zero = jnp.abs(inner(system.dual_residual, solution.step)), jnp.zeros_like(gap)
+    return centre, Step(solution.step, reduction, zero, y, system.hessian, system.weight, zero)
 
 
-def is_convex_on_firm_rows(centre: Centre, model: Model, step: Step) -> Array:
+def is_convex_on_active_rows(centre: Centre, model: Model, step: Step) -> Array:
     """A barrier can hide a saddle behind rows that are barely active, so those are let go.
 
     Any weight on the others that makes the Hessian definite is a proof. A long chain of rows needs
     a high one, and under a higher one rounding can make any Hessian look indefinite.
     """
-    weight, stiffness = jnp.where(centre.ray.firm, step.weight, 0), centre.stiffness
-    shift = epsilon(weight) ** ROUNDING_SHIFT * stiffness
-    caps = epsilon(weight) ** jnp.array(PROVING, weight.dtype) * stiffness
+    weight = jnp.where(centre.direction.active, step.weight, 0)
+    curvature_scale = centre.curvature_scale
+    shift = epsilon(weight) ** ROUNDING_SHIFT * curvature_scale
+    caps = epsilon(weight) ** jnp.array(PROVING, weight.dtype) * curvature_scale
 
     def attempt(count: Array, _: Array) -> tuple[Array, Array]:
         capped = jnp.minimum(weight, caps[count])
-        definite = model.rows.is_definite(step.hessian, shift, capped, stiffness)
+        definite = model.rows.is_definite(step.hessian, shift, capped, curvature_scale)
         return definite, definite
 
     return repeat(attempt, jnp.bool_(False), len(PROVING))
@@ -135,74 +140,84 @@ def _system(
     sizes, point = pairs.problem.sizes, state.point
     terms = row_sums(hessian, sizes.n) + objective_slopes(sizes, point) * state.units.x
     least = VANISHING * jnp.where(state.units.slope > 0, state.units.slope, 1)
-    distance = pairs.collect(centre.slack / centre.price) / model.norm**2
+    distance = pairs.collect(centre.slack / centre.dual) / model.norm**2
     counts = (pairs.collect(jnp.ones_like(centre.slack)) > 0) | sizes.kinds(len(distance)).equality
-    tether = pairs.collect(pairs.signed(TETHER / pairs.spread(centre.size)))
+    damping_term = pairs.collect(pairs.signed(DAMPING_TERM / pairs.spread(centre.size)))
     residual = largest(jnp.abs(pairs.residual(point, centre.slack)) / model.norm)
-    blocked = (centre.ray.longest > 0) & (centre.ray.longest < BLOCKED)
+    blocked = (centre.direction.max_step_length > 0) & (centre.direction.max_step_length < BLOCKED)
+    blocked &= centre.barrier_increases < MAX_BARRIER_INCREASES
     return _System(
         pairs, model, centre, hessian,
         weight=jnp.where(counts, 1 / distance, 0),
-        stiffness=jnp.maximum(terms.mean(), least / sizes.n),
+        curvature_scale=jnp.maximum(terms.mean(), least / sizes.n),
         scale=jnp.maximum(jnp.minimum(jnp.abs(objective(sizes, point)), terms.sum()), least),
         value=pairs.values(point),
-        dual=model.rows.combine(model.gradient, centre.multipliers * model.norm),
-        tether=model.rows.combine(jnp.zeros_like(terms), -tether * model.norm),
+        dual_residual=model.rows.combine(model.gradient, centre.multipliers * model.norm),
+        damping_term=model.rows.combine(jnp.zeros_like(terms), -damping_term * model.norm),
         feasible=residual <= tol**NEAR,
-        lifted=blocked & (residual > tol) & (centre.lifts < MAX_LIFTS),
+        increases_barrier=blocked & (residual > tol),
     )  # fmt: skip
 
 
-def _convex_direction(system: _System) -> tuple[Array, _Direction]:
+def _convex_solution(system: _System) -> tuple[Array, _Solution]:
     """δ, and the direction, which is NaN if no δ would do."""
-    centre, zero = system.centre, jnp.zeros_like(system.stiffness)
+    centre, zero = system.centre, jnp.zeros_like(system.curvature_scale)
     first = jnp.where(
-        centre.last_shift > 0, centre.last_shift / SHIFT_FALL, FIRST_SHIFT * system.stiffness
+        centre.last_shift > 0, centre.last_shift / SHIFT_FALL, FIRST_SHIFT * system.curvature_scale
     )
-    parts = (system.dual, system.value, centre.slack, centre.price, zero, zero)
-    blank = _Direction(*map(jnp.zeros_like, parts))
+    parts = (system.dual_residual, system.value, centre.slack, centre.dual, zero, zero)
+    blank = _Solution(*map(jnp.zeros_like, parts))
 
-    def attempt(count: Array, carry: tuple[Array, _Direction]) -> tuple[Array, tuple]:
+    def attempt(count: Array, carry: tuple[Array, _Solution]) -> tuple[Array, tuple]:
         shift = jnp.where(carry[0] > 0, SHIFT_RISE * carry[0], first)
         shift = jnp.where(count == 0, centre.damping, shift)
-        solve = system.model.rows.newton(system.hessian, shift, system.weight, system.stiffness)
-        direction = _predict_and_correct(system, solve, blank)
-        return jnp.isfinite(direction.slope), (shift, direction)
+        solve = system.model.rows.newton(
+            system.hessian, shift, system.weight, system.curvature_scale
+        )
+        solution = _predict_and_correct(system, solve, blank)
+        return jnp.isfinite(solution.slope), (shift, solution)
 
     return repeat(attempt, (zero, blank), MAX_SHIFTS)
 
 
-def _predict_and_correct(system: _System, solve: Callable, blank: _Direction) -> _Direction:
+def _predict_and_correct(system: _System, solve: Callable, blank: _Solution) -> _Solution:
     """A third solve drops the second-order terms, if they have turned the step uphill."""
-    pairs, slack, price = system.pairs, system.centre.slack, system.centre.price
-    gap, count = inner(slack, price), jnp.maximum(pairs.live.sum(), 1).astype(slack.dtype)
+    pairs, slack, dual = system.pairs, system.centre.slack, system.centre.dual
+    gap, count = inner(slack, dual), jnp.maximum(pairs.live.sum(), 1).astype(slack.dtype)
 
-    def once(solves: Array, last: _Direction) -> tuple[Array, _Direction]:
-        primal, dual = pairs.room(slack, last.slack, 1.0), pairs.room(price, last.price, 1.0)
-        left = divide(inner(slack + primal * last.slack, price + dual * last.price), gap)
+    def once(solves: Array, last: _Solution) -> tuple[Array, _Solution]:
+        of_slack = pairs.max_step_length(slack, last.slack, 1.0)
+        of_dual = pairs.max_step_length(dual, last.dual, 1.0)
+        left = divide(inner(slack + of_slack * last.slack, dual + of_dual * last.dual), gap)
         aim = (
             jnp.maximum(jnp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
             / count
         )
-        aim = jnp.where(system.lifted, LIFT * gap / count, aim)
-        trusted = jnp.minimum(primal, dual) * last.slack * last.price
-        centring, second = choose(
-            solves == 1, (aim, trusted), (last.centring, jnp.zeros_like(slack))
+        aim = jnp.where(system.increases_barrier, BARRIER_INCREASE * gap / count, aim)
+        trusted = jnp.minimum(of_slack, of_dual) * last.slack * last.dual
+        barrier_parameter, second = choose(
+            solves == 1, (aim, trusted), (last.barrier_parameter, jnp.zeros_like(slack))
         )
-        new = _direction(system, solve, centring, centring - second)
+        new = _solution(system, solve, barrier_parameter, barrier_parameter - second)
         uphill = (solves == 1) & system.feasible & (new.slope > 0)
         return ~jnp.isfinite(new.slope) | ~((solves == 0) | uphill) | (gap == 0), new
 
     return repeat(once, blank, 3)
 
 
-def _direction(system: _System, solve: Callable, centring: Array, target: Array) -> _Direction:
-    """Aim each slack times its price at `target`."""
+def _solution(
+    system: _System, solve: Callable, barrier_parameter: Array, target: Array
+) -> _Solution:
+    """Aim each slack times its dual at `target`."""
     pairs, model, centre = system[:3]
-    offset = system.value + pairs.collect(pairs.signed(target / centre.price))
-    step, change = solve(system.dual + centring * system.tether, offset / model.norm)
+    offset = system.value + pairs.collect(pairs.signed(target / centre.dual))
+    step, change = solve(
+        system.dual_residual + barrier_parameter * system.damping_term, offset / model.norm
+    )
     change /= model.norm
-    price = pairs.signed(pairs.spread(change))
-    slack = jnp.where(pairs.live, (target - centre.slack * price) / centre.price - centre.slack, 0)
-    slope = pairs.barrier_slope(centre.slack, centre.size, centring, slack)
-    return _Direction(step, change, slack, price, centring, slope + inner(model.gradient, step))
+    dual = pairs.signed(pairs.spread(change))
+    slack = jnp.where(pairs.live, (target - centre.slack * dual) / centre.dual - centre.slack, 0)
+    slope = pairs.barrier_slope(centre.slack, centre.size, barrier_parameter, slack)
+    return _Solution(
+        step, change, slack, dual, barrier_parameter, slope + inner(model.gradient, step)
+    )

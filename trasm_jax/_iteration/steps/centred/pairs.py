@@ -1,11 +1,11 @@
-"""The slacks of the centred step, and their prices.
+"""The slacks of the centred step, and their duals.
 
-A row whose multiplier y must stay in [lo, hi] has c = p - q. The slack p > 0 has the price hi - y,
-and q > 0 has the price y - lo. A limit that is infinite drops its slack, so an l1 term has both, an
+A row whose multiplier y must stay in [lo, hi] has c = p - q. The slack p > 0 has the dual hi - y,
+and q > 0 has the dual y - lo. A limit that is infinite drops its slack, so an l1 term has both, an
 inequality or a bound only q, and an equality neither. On the central path each slack times its
-price is μ, and the barrier function is
+dual is μ, and the barrier function is
 
-    φ = f + Σ (hi·p - lo·q) over the terms - μ Σ (log slack - TETHER·slack/size).
+    φ = f + Σ (hi·p - lo·q) over the terms - μ Σ (log slack - DAMPING_TERM·slack/size).
 
 One vector holds every p, and then every q. All are in the user's units.
 """
@@ -18,9 +18,10 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import inner, largest
 
-from ...state import Point, Problem
+from ...problem import Point, Problem
 
-TETHER = 0.1  # Without it, the barrier would drive a slack that nothing else holds to infinity.
+# Without it, the barrier would drive a slack that nothing else holds to infinity.
+DAMPING_TERM = 0.1
 
 
 class Pairs(NamedTuple):
@@ -80,16 +81,18 @@ class Pairs(NamedTuple):
         """The slacks, raised wherever that removes a residual. For an l1 term it always does."""
         return slack + jnp.maximum(-self.signed(self.spread(self.residual(point, slack))), 0)
 
-    def barrier(self, point: Point, slack: Array, size: Array, centring: Array) -> Array:
+    def barrier(self, point: Point, slack: Array, size: Array, barrier_parameter: Array) -> Array:
         """φ."""
-        push = jnp.where(self.live, jnp.log(slack) - TETHER * slack / self.spread(size), 0)
-        return point.f + (self.costs(slack.dtype) * slack - centring * push).sum()
+        push = jnp.where(self.live, jnp.log(slack) - DAMPING_TERM * slack / self.spread(size), 0)
+        return point.f + (self.costs(slack.dtype) * slack - barrier_parameter * push).sum()
 
-    def barrier_slope(self, slack: Array, size: Array, centring: Array, change: Array) -> Array:
+    def barrier_slope(
+        self, slack: Array, size: Array, barrier_parameter: Array, change: Array
+    ) -> Array:
         """The slacks' part of the derivative of φ."""
-        push = 1 / slack - TETHER / self.spread(size)
-        return inner(self.costs(slack.dtype) - centring * push, change)
+        push = 1 / slack - DAMPING_TERM / self.spread(size)
+        return inner(self.costs(slack.dtype) - barrier_parameter * push, change)
 
-    def room(self, v: Array, change: Array, share: Array | float) -> Array:
-        """The longest step, up to 1, that takes no entry of v more than `share` of its way to 0."""
-        return 1 / jnp.maximum(1, largest(jnp.where(self.live, -change / v, 0)) / share)
+    def max_step_length(self, v: Array, change: Array, fraction: Array | float) -> Array:
+        """Up to 1, and taking no entry of v more than `fraction` of its way to 0."""
+        return 1 / jnp.maximum(1, largest(jnp.where(self.live, -change / v, 0)) / fraction)

@@ -14,13 +14,15 @@ from trasm_jax._kernels.dense import Dense
 from ...acceptance import penalty
 from ...acceptance.trust_region import unconditional
 from ...model import Model, Step
-from ...state import Centre, Options, Phase, Point, Problem, State
-from ...termination.optimality import Progress
+from ...problem import Point, Problem
+from ...state import Options, State
+from ...termination.optimality import Optimality
 from ...termination.probes import nudged
 from ..sampling import draws
 from .backtracking import trial_point
-from .newton import is_convex_on_firm_rows
+from .newton import is_convex_on_active_rows
 from .pairs import Pairs
+from .path import Centre, Phase
 
 SPARSE_SIZE = 500  # Variables and rows, from which a sparse problem is centred.
 DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
@@ -28,10 +30,10 @@ MANY_INEQUALITIES = 300  # or this many inequalities.
 TALL = 4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
 DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
 MAX_STEPS = 250
-MAX_SETBACKS = 12  # in a row
-MAX_RIPE = 10  # Steps near the end, in which the stopping test may fail.
+MAX_POOR_STEPS = 12  # in a row
+MAX_STEPS_NEAR_SOLUTION = 10  # Steps near the end, in which the stopping test may fail.
 NUDGE = 0.25  # in units, as a power of eps
-RUNAWAY = 1e-6  # Of the way to the horizon, which the boxed step needs to see for itself.
+RUNAWAY = 1e-6  # Of the way to divergence, which the boxed step needs to see for itself.
 
 
 def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
@@ -49,47 +51,51 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
 
 
 def may_end(
-    problem: Problem, state: State, model: Model, step: Step, progress: Progress
-) -> tuple[State, Progress]:
+    problem: Problem, state: State, model: Model, step: Step, optimality: Optimality
+) -> tuple[State, Optimality]:
     """Centring ends when the stopping test holds, which is a verdict only at a clear minimum."""
     centre = state.centre
     assert centre is not None
     clear = lax.cond(
-        progress.converged,
-        lambda: is_convex_on_firm_rows(centre, model, step),
+        optimality.converged,
+        lambda: is_convex_on_active_rows(centre, model, step),
         lambda: jnp.bool_(False),
     )
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
     beside = nudged(problem, x, epsilon(x) ** NUDGE * state.units.x)
     ended = _handed_over(state, centre, jnp.where(clear, x, beside))
-    return choose(progress.converged, ended, state), progress._replace(converged=clear)
+    return choose(optimality.converged, ended, state), optimality._replace(converged=clear)
 
 
 def next_turn(pairs: Pairs, state: State) -> State:
     """The state with its next trial point, if that is not the boxed step's own."""
     centre, x = state.centre, state.point.x
     assert centre is not None
-    runs_away = (jnp.abs(x) > RUNAWAY * state.units.horizon).any()
-    overripe = centre.ripe > MAX_RIPE + state.course.patience
-    stalled = (centre.setbacks >= MAX_SETBACKS) | overripe | runs_away
-    stalled |= (state.steps >= MAX_STEPS) | ~jnp.isfinite(centre.ray.slope + inner(x, centre.ray.x))
+    runs_away = (jnp.abs(x) > RUNAWAY * state.units.diverged_beyond).any()
+    lingers = centre.steps_near_solution > MAX_STEPS_NEAR_SOLUTION + state.plateau.patience
+    stalled = (centre.poor_steps >= MAX_POOR_STEPS) | lingers | runs_away
+    stalled |= (state.steps >= MAX_STEPS) | ~jnp.isfinite(
+        centre.direction.slope + inner(x, centre.direction.x)
+    )
     gained = penalty.merit(pairs.problem.sizes, state.penalty, state.point) <= centre.first_merit
-    resumed = _handed_over(state, centre, jnp.where(gained | (centre.ripe > 0), x, centre.origin))
+    resumed = _handed_over(
+        state, centre, jnp.where(gained | (centre.steps_near_solution > 0), x, centre.origin)
+    )
     searching = state._replace(trial=state.trial._replace(x=trial_point(pairs, state, centre)))
     return choose(centre.phase == Phase.CENTRING, choose(stalled, resumed, searching), state)
 
 
 def _handed_over(state: State, centre: Centre, x: Array) -> State:
     """Multipliers from near the end set the penalty. Those of a failure would mislead."""
-    y, weights = jnp.where(centre.ripe > 0, centre.multipliers, 0), state.penalty
+    y, weights = jnp.where(centre.steps_near_solution > 0, centre.multipliers, 0), state.penalty
     if weights is not None:
-        m, count = len(state.point.rows), len(weights.size)
-        needed = penalty.FACTOR * largest(jnp.abs(y[m - count : m]) * weights.size)
-        weights = weights._replace(level=jnp.maximum(weights.level, needed))
+        m, count = len(state.point.rows), len(weights.row_scale)
+        needed = penalty.FACTOR * largest(jnp.abs(y[m - count : m]) * weights.row_scale)
+        weights = weights._replace(parameter=jnp.maximum(weights.parameter, needed))
     return state._replace(
         multipliers=y,
-        trial=unconditional(x, state.radius),
+        trial=unconditional(x, state.region.radius),
         penalty=weights,
         centre=centre._replace(phase=jnp.int32(Phase.OVER)),
     )

@@ -1,0 +1,58 @@
+"""The arguments of `solve` that say how to solve, and not what."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.core import Tracer
+
+from trasm_jax._iteration.state import METHODS, Options
+
+from . import checks as check
+
+TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
+MAX_INT32 = 2**31 - 2
+REMEMBERED = 64  # numbers on the device
+
+
+def checked_settings(
+    dtype: np.dtype,
+    /,
+    method: str = "auto",
+    hessian: str = "exact",
+    tol: Any = None,
+    max_steps: Any = 1000,
+    history: bool = False,
+    verbose: bool = False,
+    **unknown: Any,
+) -> tuple[Options, Any, Any]:
+    """The options, `tol` and `max_steps`."""
+    if unknown:
+        raise TypeError(f"solve got an unexpected keyword argument {next(iter(unknown))!r}.")
+    tol = _setting(TOLERANCE[dtype.itemsize] if tol is None else tol, "tol", dtype)
+    limit = _setting(max_steps, "max_steps", np.dtype(np.int32))
+    check.check_choice(method, "method", METHODS)
+    check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
+    if history and isinstance(max_steps, Tracer):
+        raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
+    rows = int(max_steps) + 1 if history else 0
+    return Options(method, hessian != "exact", rows, verbose), tol, limit
+
+
+def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
+    if isinstance(value, Tracer):
+        return value.astype(dtype)
+    if type(value) not in (int, float):
+        check.check_positive(value, name, integer=dtype.kind == "i")
+        value = np.asarray(value).item()
+    return _on_device(value, name, dtype)
+
+
+@functools.lru_cache(REMEMBERED)
+def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
+    """Copying a number to the device takes as long as a step of a small problem."""
+    check.check_positive(value, name, integer=dtype.kind == "i")
+    with jax.core.eval_context():
+        return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))

@@ -1,0 +1,104 @@
+"""What the iteration is given: flat functions, and the kinds of their rows."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from trasm_jax._kernels.matrix import Matrix
+
+
+class Point(NamedTuple):
+    """The functions and their first derivatives at x. The rows are c, eq and ineq, in order."""
+
+    x: Array  # (n,)
+    f: Array
+    rows: Array  # (m,)
+    gradient: Array  # (n,)
+    jacobian: Matrix  # m×n
+
+
+class Kinds(NamedTuple):
+    """Masks over the rows. An equality is also a constraint, and a bound is none of these."""
+
+    term: np.ndarray
+    equality: np.ndarray
+    constraint: np.ndarray
+
+
+class Sizes(NamedTuple):
+    """The numbers of variables and of rows of each kind."""
+
+    n: int
+    terms: int
+    equalities: int
+    inequalities: int
+    epigraph: int = 0  # The last inequalities tie added variables to their kinks, and always hold.
+    hinges: int = 0  # The last terms add max(c, 0) in place of |c|.
+
+    @property
+    def constraints(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def m(self) -> int:
+        return self.terms + self.constraints
+
+    def lower_slopes(self, dtype: Any) -> np.ndarray:
+        """Of the terms. The upper ones are all 1."""
+        return np.where(np.arange(self.terms) < self.terms - self.hinges, -1, 0).astype(dtype)
+
+    def kinds(self, rows: int | None = None) -> Kinds:
+        """Of the m rows, or of more, where those past the m-th are bounds."""
+        index = np.arange(self.m if rows is None else rows)
+        constraint = (index >= self.terms) & (index < self.m)
+        equality = constraint & (index < self.terms + self.equalities)
+        return Kinds(index < self.terms, equality, constraint)
+
+
+class Problem(Protocol):
+    """Flat functions of a flat x."""
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None: ...
+
+    @property
+    def has_remaining_kinks(self) -> bool:
+        """Whether the functions may have kinks of their own."""
+        ...
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the functions hold an `exp` or its like."""
+        ...
+
+    def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
+        """`gradient`, with a slope of about 1 for each of those that has saturated."""
+        ...
+
+    def blank(self, x: Array) -> Point:
+        """A point of the right shapes, without an evaluation."""
+        ...
+
+    def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
+        """If `tight`, it moves the variables of the epigraph rows to their best values."""
+        ...
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """f and the rows."""
+        ...
+
+    def gradient(self, x: Array, multipliers: Array) -> Array:
+        """∇f + Aᵀy."""
+        ...
+
+    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+        """B = ∇²f + Σ y ∇²c."""
+        ...
+
+    def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """sᵀ∇²f s, and sᵀ∇²c s for every row: -2ϑ of (3.7)."""
+        ...

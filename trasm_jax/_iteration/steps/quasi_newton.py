@@ -1,0 +1,20 @@
+"""The approximate Hessian, for functions with first derivatives only."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from trasm_jax._kernels.arrays import epsilon, inner, norm
+
+from ..problem import Point
+
+
+def symmetric_rank_one(secant: Array, old: Point, new: Point, y: Array, unit: Array) -> Array:
+    """The SR1 update of the approximate B of (3.26). Unlike BFGS it can be indefinite, as B can."""
+    step = new.x - old.x
+    change = new.gradient + new.jacobian.tdot(y) - old.gradient - old.jacobian.tdot(y)
+    error = change - inner(secant, step[None])
+    overlap = inner(error, step)
+    sizes = norm(error * unit) * norm(step / jnp.where(unit > 0, unit, 1))
+    update = secant + error[:, None] * (error / overlap)[None]
+    safe = (jnp.abs(overlap) > epsilon(step) ** 0.5 * sizes) & jnp.isfinite(update).all()
+    return jnp.where(safe, update, secant)

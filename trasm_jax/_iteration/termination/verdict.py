@@ -1,0 +1,52 @@
+"""The status after a step, from all the tests of this folder."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from trasm_jax._kernels.arrays import epsilon, largest
+
+from ..model import Model, Step
+from ..problem import Problem
+from ..state import RUNNING, State, Status
+from .optimality import Optimality
+from .plateau import check_plateau
+from .probes import probe
+
+
+def decide(
+    problem: Problem,
+    state: State,
+    model: Model,
+    step: Step,
+    optimality: Optimality,
+    infeasible: Array,
+) -> State:
+    state = state._replace(
+        multipliers=optimality.multipliers / model.norm,
+        stationarity=optimality.stationarity,
+        status=_verdict(state, optimality, infeasible, _misses_entries(model, step)),
+    )
+    return check_plateau(problem, probe(problem, state, step, optimality), model, step, optimality)
+
+
+def _verdict(state: State, optimality: Optimality, infeasible: Array, incomplete: Array) -> Array:
+    """The first that holds."""
+    verdicts = {
+        Status.NONFINITE: (state.status == Status.NONFINITE.value) | incomplete,
+        Status.UNBOUNDED: optimality.unbounded,
+        Status.CONVERGED: optimality.converged,
+        Status.INFEASIBLE: infeasible,
+        Status.STALLED: (optimality.stuck | optimality.collapsed) & state.trial.pending,
+    }
+    status = jnp.int32(RUNNING)
+    for verdict, holds in reversed(verdicts.items()):
+        status = jnp.where(holds, verdict.value, status)
+    return status
+
+
+def _misses_entries(model: Model, step: Step) -> Array:
+    """Whether the Hessian has entries outside its pattern. One that is all rounding has none."""
+    if step.hessian.missed is None:
+        return jnp.bool_(False)
+    gradient_terms = largest(jnp.abs(model.gradient)) + largest(jnp.abs(step.multipliers))
+    return largest(step.hessian.missed) > epsilon(gradient_terms) ** 0.5 * gradient_terms
