@@ -10,10 +10,12 @@ from jax import Array, lax
 
 from trasm_jax._iteration.problem import Point, Sizes
 from trasm_jax._kernels.arrays import choose
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 from trasm_jax._kernels.products import PLAIN_ORDER, is_plain
 from trasm_jax._tracing.guard import restore
+from trasm_jax._tracing.kinks.remaining import active_kink
 from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.walk import primitives
 
@@ -53,7 +55,7 @@ class DenseStorage(NamedTuple):
         return lax.map(product, basis) if self.one_by_one else jax.vmap(product)(basis)
 
     def blank(self, sizes: Sizes, dtype: Any) -> Dense:
-        return Dense(jnp.zeros((sizes.n, sizes.m), dtype))
+        return Dense(xp.zeros((sizes.n, sizes.m), dtype))
 
     def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Dense:
         if forward:
@@ -83,7 +85,17 @@ class FlatProblem(NamedTuple):
         return self.functions.has_remaining_kinks
 
     def values(self, x: Array) -> tuple[Array, Array]:
+        """f and the rows."""
         return self.functions(x, self.parameters)
+
+    def as_written(self, x: Array) -> tuple[Array, Array]:
+        """The same from the user's own trace."""
+        return self.functions.user(x[: self.functions.user.sizes.n], self.parameters)
+
+    def active_kink(self, points: Array) -> Array:
+        """The index of the remaining kink that the first point is on, as seen from the second."""
+        user, sites = self.functions.user, self.functions.remaining
+        return active_kink(user.jaxpr, sites, points[:, : user.sizes.n], self.parameters)
 
     def rows(self, x: Array) -> Array:
         return self.functions(x, self.parameters)[1]
@@ -104,9 +116,9 @@ class FlatProblem(NamedTuple):
         return self._replace(functions=functions).gradient(x, multipliers)
 
     def blank(self, x: Array) -> Point:
-        nan = jnp.full((), jnp.nan, x.dtype)
+        nan = xp.full((), jnp.nan, x.dtype)
         jacobian = self.storage.blank(self.sizes, x.dtype)
-        return Point(x, nan, jnp.full(self.sizes.m, nan), jnp.zeros_like(x), jacobian)
+        return Point(x, nan, xp.full(self.sizes.m, nan), xp.zeros_like(x), jacobian)
 
     def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
         sizes, tightened = self.sizes, self.functions.tightened(x, self.parameters)

@@ -111,6 +111,10 @@ def multistart(
     """
     for name in options.keys() & {"x0", "warm_start"}:
         raise TypeError(f"multistart takes its points from starts, and has no {name}.")
+    if not options.get("jit", True):
+        raise ValueError(
+            "multistart compiles its batches, so it has no jit=False. Loop over solve."
+        )
     if chunk_size is not None:
         check_positive(chunk_size, "chunk_size", integer=True)
     leaves, layout, dtype = start_leaves(starts, "starts")

@@ -20,6 +20,7 @@ from trasm_jax._versions.names import enable_x64
 from .solve import solve
 from .stepping import init, step
 
+PASSED_ON = ("method", "hessian", "sparse", "jit")
 STOPPED_BY_CALLBACK = 99  # SciPy's own code
 SPARSE_FROM = 500  # With this many variables, a sparse LinearConstraint asks for a sparse solve.
 
@@ -119,11 +120,11 @@ def scipy_method(
 
     It follows SciPy's conventions, so "ineq" means >= 0, and it always works in float64. The
     functions must be written in `jax.numpy`. `jac`, `hess` and `hessp` are ignored, since JAX
-    supplies the derivatives. `options` may also hold `method`, `hessian` and `sparse`.
+    supplies the derivatives. `options` may also hold `method`, `hessian`, `sparse` and `jit`.
     """
     from scipy.optimize import OptimizeWarning
 
-    passed = {key: options.pop(key) for key in ("method", "hessian", "sparse") if key in options}
+    passed = {key: options.pop(key) for key in PASSED_ON if key in options}
     unknown = [k for k, v in options.items() if v is not None and k not in ("jac", "hess", "hessp")]
     if unknown:
         warnings.warn(

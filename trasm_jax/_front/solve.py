@@ -26,6 +26,7 @@ def solve(
     sparse: Any = False,
     history: bool = False,
     verbose: bool = False,
+    jit: bool = True,
 ) -> Solution:
     """Minimise f(x) + sum(abs(c(x))) subject to eq(x) == 0, ineq(x) <= 0 and the bounds.
 
@@ -50,6 +51,9 @@ def solve(
         sparse: True to detect and use sparsity, or a `Sparsity` that gives the patterns.
         history: Record every step in `Solution.history`.
         verbose: Print every step.
+        jit: False runs the same steps from Python, and compiles only the functions and their
+            derivatives. The first answer comes far sooner, and each step is slower. It does not
+            work under `jit`, `vmap` or `grad`.
 
     >>> import jax.numpy as jnp
     >>> data = jnp.array([1.0, 2.0, 100.0])
@@ -59,7 +63,7 @@ def solve(
     program, inputs = prepare(
         f, c, x0, eq=eq, ineq=ineq, bounds=bounds, args=args, method=method, hessian=hessian,
         tol=tol, max_steps=max_steps, warm_start=warm_start, sparse=sparse, history=history,
-        verbose=verbose,
+        verbose=verbose, jit=jit,
     )  # fmt: skip
     suggest_sparse(program, inputs)
     return run(program, inputs)

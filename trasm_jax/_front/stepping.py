@@ -81,6 +81,9 @@ def as_optax(
     """
     import optax
 
+    if not options.get("jit", True):
+        raise ValueError("as_optax compiles its update, so it has no jit=False. Use init and step.")
+
     def update(updates: Any, state: Any, params: Any = None) -> Any:
         if params is None:
             raise ValueError("as_optax needs the parameters: call update(grads, state, params).")

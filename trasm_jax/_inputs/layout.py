@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from trasm_jax._kernels.backend import xp
 
 
 class Layout(NamedTuple):
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, pytree: Any) -> "Layout":
         leaves, tree = jax.tree.flatten(pytree)
-        return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
+        return cls(tree, tuple(xp.shape(leaf) for leaf in leaves))
 
     @property
     def size(self) -> int:
@@ -37,9 +38,9 @@ class Layout(NamedTuple):
 
 def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
     """The leaves, end to end."""
-    parts = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in leaves]
+    parts = [xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves]
     parts = [part for part in parts if part.size]
-    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+    return xp.concatenate(parts) if parts else xp.zeros(0, dtype)
 
 
 def vector(pytree: Any) -> np.ndarray:

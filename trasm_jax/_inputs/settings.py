@@ -26,6 +26,7 @@ def checked_settings(
     max_steps: Any = 1000,
     history: bool = False,
     verbose: bool = False,
+    jit: bool = True,
     **unknown: Any,
 ) -> tuple[Options, Any, Any]:
     """The options, `tol` and `max_steps`."""
@@ -37,8 +38,10 @@ def checked_settings(
     check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
     if history and isinstance(max_steps, Tracer):
         raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
+    if not isinstance(jit, bool | np.bool_):
+        raise TypeError(f"jit must be True or False, not {jit!r}.")
     rows = int(max_steps) + 1 if history else 0
-    return Options(method, hessian != "exact", rows, verbose), tol, limit
+    return Options(method, hessian != "exact", rows, verbose, bool(jit)), tol, limit
 
 
 def _setting(value: Any, name: str, dtype: np.dtype) -> Any:

@@ -1,14 +1,13 @@
 """The history and the verbose output."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from trasm_jax._kernels.arrays import largest
-from trasm_jax._versions.callbacks import on_host, words
+from trasm_jax._kernels.backend import call_numpy, lax, xp
 
 from .problem import Problem
 from .state import Options, State
@@ -33,9 +32,9 @@ class History(NamedTuple):
 
 
 def blank_history(rows: int, x: Array) -> History:
-    column = jnp.full(rows, jnp.nan, x.dtype)
-    points = jnp.full((rows, len(x)), jnp.nan, x.dtype)
-    return History(points, column, column, column, column, jnp.zeros(rows, bool), points)
+    column = xp.full(rows, xp.nan, x.dtype)
+    points = xp.full((rows, len(x)), xp.nan, x.dtype)
+    return History(points, column, column, column, column, xp.zeros(rows, bool), points)
 
 
 def record(
@@ -56,8 +55,8 @@ def record(
         state.units.x,
     )
     if options.verbose:
-        figures = jnp.stack([row.objective, violation, state.region.radius, ratio])
-        jax.debug.callback(partial(_print, ratio.dtype), state.steps, words(figures), accepted)
+        figures = [state.steps, row.objective, violation, row.radius, ratio, accepted]
+        call_numpy(_print, xp.stack([v.astype(ratio.dtype) for v in figures]), returns=False)
     if state.history is None:
         return state
     history = jax.tree.map(
@@ -68,9 +67,9 @@ def record(
     return state._replace(history=history)
 
 
-def _print(dtype: Any, step: Array, figures: Array, accepted: Array) -> None:
-    value, violation, radius, ratio = on_host(figures, dtype)
+def _print(figures: np.ndarray) -> None:
+    step, value, violation, radius, ratio, accepted = figures
     if step == 0:
         print(f"{'step':>5} {'objective':>16} {'violation':>10} {'radius':>10} {'ratio':>10}")
-    line = f"{step:5d} {value:16.9e} {violation:10.2e} {radius:10.2e}"
+    line = f"{step:5.0f} {value:16.9e} {violation:10.2e} {radius:10.2e}"
     print(line if step == 0 else f"{line} {ratio:10.3g}{'' if accepted else '  rejected'}")

@@ -8,7 +8,9 @@ the loop with the centred step first, and with the boxed step only if that gave 
 from collections.abc import Callable
 from functools import partial
 
-from jax import Array, lax
+from jax import Array
+
+from trasm_jax._kernels.backend import lax
 
 from .acceptance import penalty
 from .acceptance.trust_region import accept_or_reject

@@ -12,11 +12,11 @@ then the distance to its kink, and the scaling D of (3.3) does not depend on the
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest, norm
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.line_search import Line, restrict
 from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
 from trasm_jax._kernels.scaling import Rows
@@ -45,40 +45,40 @@ class Model(NamedTuple):
     @property
     def side(self) -> Array:
         """The slope on the row's side, the paper's sgn(c). On the kink, 0 is a valid one."""
-        return jnp.where(self.value > 0, self.hi, jnp.where(self.value < 0, self.lo, 0))
+        return xp.where(self.value > 0, self.hi, xp.where(self.value < 0, self.lo, 0))
 
     @property
     def finite_hi(self) -> Array:
         """`hi` without the walls of the bounds, which no step crosses."""
-        return jnp.where(self.hi == jnp.inf, 0, self.hi) if self.rows.bounded else self.hi
+        return xp.where(self.hi == xp.inf, 0, self.hi) if self.rows.bounded else self.hi
 
     def curvature_scale(self, hessian: Matrix) -> Array:
         """A curvature for held rows that is not small beside anything else in the model."""
-        return largest(jnp.abs(self.gradient) + row_sums(hessian, len(self.gradient)))
+        return largest(xp.abs(self.gradient) + row_sums(hessian, len(self.gradient)))
 
     def cost(self, value: Array) -> Array:
         """Each row's part of the penalty function."""
-        return jnp.maximum(self.lo * value, self.finite_hi * value)
+        return xp.maximum(self.lo * value, self.finite_hi * value)
 
     def clip(self, step: Array) -> Array:
         if not self.rows.bounded:
             return step
         _, below, above = self.rows.split(self.value, len(step))
-        return jnp.clip(step, below, -above)
+        return xp.clip(step, below, -above)
 
     def max_step_length(self, step: Array) -> Array:
         """The largest multiple of the step that stays inside the bounds."""
         if not self.rows.bounded:
-            return jnp.asarray(jnp.inf, step.dtype)
+            return xp.asarray(xp.inf, step.dtype)
         _, below, above = self.rows.split(self.value, len(step))
-        return divide(jnp.where(step < 0, below, -above), step, jnp.inf).min()
+        return divide(xp.where(step < 0, below, -above), step, xp.inf).min()
 
     def without_drift(self, step: Array, held: Array) -> Array:
         """The step without the rounding noise that would cross a held bound."""
         if not self.rows.bounded:
             return step
         _, lower, upper = self.rows.split(held, len(step))
-        return jnp.where(lower | upper, 0, step)
+        return xp.where(lower | upper, 0, step)
 
     def line(self, step: Array, curvature: Array, held: Array) -> Line:
         """The model along a step.
@@ -88,8 +88,8 @@ class Model(NamedTuple):
         """
         m = len(self.value) - 2 * len(step) * self.rows.bounded
         change = self.rows.matrix.dot(step)
-        change = jnp.where(
-            held[:m] & (jnp.abs(change) <= epsilon(step) ** LEAK * norm(step)), 0, change
+        change = xp.where(
+            held[:m] & (xp.abs(change) <= epsilon(step) ** LEAK * norm(step)), 0, change
         )
         slope = inner(self.gradient, step)
         return restrict(slope, curvature, self.value[:m], change, self.lo[:m], self.hi[:m])
@@ -111,42 +111,42 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     """The model at the current point. The paper's own method leaves the l1 terms unscaled."""
     sizes, point, unit = problem.sizes, state.point, state.units.x
     eps, kinds = epsilon(unit), sizes.kinds()
-    entries = point.jacobian.map(jnp.abs)
+    entries = point.jacobian.map(xp.abs)
     length = row_lengths(point.jacobian, unit)
-    norm = jnp.maximum(length, eps * jnp.abs(point.rows))
-    norm = jnp.where(norm > 0, norm, 1)
+    norm = xp.maximum(length, eps * xp.abs(point.rows))
+    norm = xp.where(norm > 0, norm, 1)
     if not normalise_terms:
-        norm = jnp.where(kinds.term, 1, norm)
-    hi = jnp.ones(sizes.terms, unit.dtype)
+        norm = xp.where(kinds.term, 1, norm)
+    hi = xp.ones(sizes.terms, unit.dtype)
     if state.penalty is not None:
-        hi = jnp.concatenate([hi, state.penalty.weights(sizes)])
+        hi = xp.concatenate([hi, state.penalty.weights(sizes)])
     hi = hi * norm
     two_sided = (np.arange(sizes.m) < sizes.terms - sizes.hinges) | kinds.equality
-    lo = jnp.where(two_sided, -hi, 0)
+    lo = xp.where(two_sided, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
-    noise = eps * (ROUNDING * entries.dot(jnp.abs(point.x)) + ZERO * length) / norm
-    floor = eps * jnp.where(length > 0, length / norm, 1) ** 2
+    noise = eps * (ROUNDING * entries.dot(xp.abs(point.x)) + ZERO * length) / norm
+    floor = eps * xp.where(length > 0, length / norm, 1) ** 2
 
     if problem.bounds is not None and state.region.singular_bound is not None:
         lower, upper = problem.bounds
         x, units, singular_bound = (
-            jnp.tile(part, 2) for part in (point.x, unit, state.region.singular_bound)
+            xp.tile(part, 2) for part in (point.x, unit, state.region.singular_bound)
         )
-        gaps = jnp.concatenate([lower - point.x, point.x - upper]) * jnp.where(
+        gaps = xp.concatenate([lower - point.x, point.x - upper]) * xp.where(
             singular_bound, TO_SINGULAR_BOUND, 1
         )
         # A fixed variable has a zero column, so its bounds can be as far away as absent ones.
-        gaps = jnp.maximum(divide(gaps, units, -jnp.inf), -(eps**-2))
-        zero = jnp.zeros_like(gaps)
-        value = jnp.concatenate([value, gaps])
-        noise = jnp.concatenate(
-            [noise, eps * (ROUNDING * divide(jnp.abs(x), units) + ZERO * ~singular_bound)]
+        gaps = xp.maximum(divide(gaps, units, -xp.inf), -(eps**-2))
+        zero = xp.zeros_like(gaps)
+        value = xp.concatenate([value, gaps])
+        noise = xp.concatenate(
+            [noise, eps * (ROUNDING * divide(xp.abs(x), units) + ZERO * ~singular_bound)]
         )
-        floor = jnp.concatenate([floor, zero + eps])
-        lo, hi = jnp.concatenate([lo, zero]), jnp.concatenate([hi, zero + jnp.inf])
-        norm = jnp.concatenate([norm, jnp.where(units > 0, units, 1)])
+        floor = xp.concatenate([floor, zero + eps])
+        lo, hi = xp.concatenate([lo, zero]), xp.concatenate([hi, zero + xp.inf])
+        norm = xp.concatenate([norm, xp.where(units > 0, units, 1)])
 
-    value = jnp.where(jnp.abs(value) <= noise, 0, value)
-    distance = jnp.maximum(jnp.abs(value), jnp.maximum(floor, eps**3 if eps < 1e-10 else eps**2))
+    value = xp.where(xp.abs(value) <= noise, 0, value)
+    distance = xp.maximum(xp.abs(value), xp.maximum(floor, eps**3 if eps < 1e-10 else eps**2))
     return Model(point.gradient * unit, rows, value, distance, lo, hi, norm, noise)

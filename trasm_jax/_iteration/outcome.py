@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, largest
+from trasm_jax._kernels.backend import xp
 
 from .history import History
 from .problem import Point, Problem
@@ -45,7 +45,7 @@ def statistics(state: State) -> Statistics:
 def conclude(problem: Problem, state: State, point: Point) -> Outcome:
     """`point` is from `reported_point`."""
     sizes, y = problem.sizes, state.multipliers
-    status = jnp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
+    status = xp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
     if state.penalty is not None:
         measures = state.penalty.least_infeasible_values
@@ -56,10 +56,10 @@ def conclude(problem: Problem, state: State, point: Point) -> Outcome:
         )
     if problem.bounds is not None:
         lower, upper = problem.bounds
-        violation = jnp.maximum(violation, largest(lower - upper))
+        violation = xp.maximum(violation, largest(lower - upper))
         # The iteration does not see a fixed variable. Its bounds take up whatever pulls on it.
         pull = point.gradient + point.jacobian.tdot(y[: sizes.m])
-        on_fixed = jnp.maximum(jnp.concatenate([pull, -pull]), 0)
-        on_bounds = jnp.where(jnp.tile(lower == upper, 2), on_fixed, y[sizes.m :])
-        y = jnp.concatenate([y[: sizes.m], on_bounds])
+        on_fixed = xp.maximum(xp.concatenate([pull, -pull]), 0)
+        on_bounds = xp.where(xp.tile(lower == upper, 2), on_fixed, y[sizes.m :])
+        y = xp.concatenate([y[: sizes.m], on_bounds])
     return Outcome(x, y, value, violation, status)

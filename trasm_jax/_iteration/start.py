@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from trasm_jax._kernels.backend import xp
 
 from .acceptance.penalty import first_penalty
 from .acceptance.trust_region import Trial, first_region
@@ -33,39 +34,39 @@ def remember(state: State) -> Array:
     penalty, slope = state.penalty, state.units.slope[None]
     weights = [0 * slope] if penalty is None else [penalty.parameter[None], penalty.row_scale]
     useful = (state.status == RUNNING) | (state.status == Status.CONVERGED.value)
-    return jnp.where(useful, jnp.concatenate([state.units.x, slope, *weights]), 0)
+    return xp.where(useful, xp.concatenate([state.units.x, slope, *weights]), 0)
 
 
 def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None) -> State:
     """The state whose pending trial point is x."""
     sizes, n = problem.sizes, problem.sizes.n
-    zero, status, rows = jnp.zeros((), x.dtype), jnp.int32(RUNNING), sizes.m
+    zero, status, rows = xp.zeros((), x.dtype), xp.int32(RUNNING), sizes.m
     if problem.bounds is not None:
         lower, upper = problem.bounds
         # Traced bounds could not be checked beforehand.
-        status = jnp.where((lower <= upper).all(), status, Status.INFEASIBLE.value)
-        broken = ~((lower < jnp.inf) & (upper > -jnp.inf)).all()
-        status = jnp.where(broken, Status.NONFINITE.value, status)
-        inside = move_inside(x, lower, upper) if warm is None else jnp.clip(x, lower, upper)
-        x = jnp.where(status == RUNNING, inside, x)
+        status = xp.where((lower <= upper).all(), status, Status.INFEASIBLE.value)
+        broken = ~((lower < xp.inf) & (upper > -xp.inf)).all()
+        status = xp.where(broken, Status.NONFINITE.value, status)
+        inside = move_inside(x, lower, upper) if warm is None else xp.clip(x, lower, upper)
+        x = xp.where(status == RUNNING, inside, x)
         rows = rows + 2 * n
-    status = jnp.where(jnp.isfinite(x).all(), status, Status.NONFINITE.value)
-    y, memory = warm or (jnp.zeros(rows, x.dtype), jnp.zeros(memory_size(sizes), x.dtype))
-    y, blank = jnp.where(jnp.isfinite(y), y, 0), problem.blank(x)
+    status = xp.where(xp.isfinite(x).all(), status, Status.NONFINITE.value)
+    y, memory = warm or (xp.zeros(rows, x.dtype), xp.zeros(memory_size(sizes), x.dtype))
+    y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)
     return State(
         point=blank,
         multipliers=y,
-        steps=jnp.int32(-1),
+        steps=xp.int32(-1),
         status=status,
-        stationarity=zero + jnp.nan,
-        units=Units(memory[:n], memory[:n], memory[n], jnp.ones_like(x), zero),
-        trial=Trial(x, zero, zero, zero, zero, zero, jnp.bool_(True)),
+        stationarity=zero + xp.nan,
+        units=Units(memory[:n], memory[:n], memory[n], xp.ones_like(x), zero),
+        trial=Trial(x, zero, zero, zero, zero, zero, xp.bool_(True)),
         region=first_region(problem, zero),
         penalty=first_penalty(memory[n + 1], memory[n + 2 :], x) if sizes.constraints else None,
         plateau=first_watch(x),
         probes=first_probes(zero) if problem.has_remaining_kinks else None,
-        secant=jnp.zeros((n, n), x.dtype) if options.quasi_newton else None,
+        secant=xp.zeros((n, n), x.dtype) if options.quasi_newton else None,
         centre=blank_centre(problem, x, y, warm is not None) if centred else None,
         history=blank_history(options.history, x) if options.history else None,
     )

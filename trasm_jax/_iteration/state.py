@@ -35,12 +35,13 @@ METHODS = ("auto", "boxed", "centred", "li1994", "li1994-d")
 
 
 class Options(NamedTuple):
-    """The choices that are compiled in."""
+    """The choices that are fixed for a program."""
 
     method: str = "auto"
     quasi_newton: bool = False
     history: int = 0  # rows to record
     verbose: bool = False
+    jit: bool = True
 
     @property
     def as_published(self) -> bool:

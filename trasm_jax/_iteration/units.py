@@ -13,11 +13,11 @@ than |xⱼ|, and never more than the width of the bounds.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.backend import xp
 
 from .problem import Point, Problem, Sizes
 
@@ -42,9 +42,9 @@ class Units(NamedTuple):
 
 def move_inside(x: Array, lower: Array, upper: Array) -> Array:
     """A cold start, strictly inside every box that has an inside."""
-    x = jnp.clip(x, lower, upper)
-    inset = INSET * jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), upper - lower)
-    return jnp.clip(x, lower + inset, upper - inset)
+    x = xp.clip(x, lower, upper)
+    inset = INSET * xp.minimum(xp.where(x == 0, 1, xp.abs(x)), upper - lower)
+    return xp.clip(x, lower + inset, upper - inset)
 
 
 def objective(sizes: Sizes, point: Point) -> Array:
@@ -55,81 +55,81 @@ def objective(sizes: Sizes, point: Point) -> Array:
 def term_costs(sizes: Sizes, rows: Array) -> Array:
     terms = rows[: sizes.terms]
     if not sizes.hinges:
-        return jnp.abs(terms)
-    return jnp.maximum(terms, sizes.lower_slopes(rows.dtype) * terms)
+        return xp.abs(terms)
+    return xp.maximum(terms, sizes.lower_slopes(rows.dtype) * terms)
 
 
 def steepest_slopes(sizes: Sizes, rows: Array) -> Array:
     """1 for a row that is a term, unless it is a hinge on its flat side, and 0 for any other."""
-    is_term = jnp.asarray(sizes.kinds().term, rows.dtype)
+    is_term = xp.asarray(sizes.kinds().term, rows.dtype)
     if not sizes.hinges:
         return is_term
-    return jnp.where((np.arange(sizes.m) >= sizes.terms - sizes.hinges) & (rows < 0), 0, is_term)
+    return xp.where((np.arange(sizes.m) >= sizes.terms - sizes.hinges) & (rows < 0), 0, is_term)
 
 
 def violations(sizes: Sizes, point: Point) -> Array:
     """By how much each constraint is violated."""
     rows = point.rows[sizes.terms :]
-    return jnp.where(sizes.kinds().equality[sizes.terms :], jnp.abs(rows), jnp.maximum(rows, 0))
+    return xp.where(sizes.kinds().equality[sizes.terms :], xp.abs(rows), xp.maximum(rows, 0))
 
 
 def objective_slopes(sizes: Sizes, point: Point) -> Array:
     """A bound on the objective's derivative in each variable."""
     if not sizes.terms:
-        return jnp.abs(point.gradient)
+        return xp.abs(point.gradient)
     slopes = steepest_slopes(sizes, point.rows)
-    return jnp.abs(point.gradient) + point.jacobian.map(jnp.abs).tdot(slopes)
+    return xp.abs(point.gradient) + point.jacobian.map(xp.abs).tdot(slopes)
 
 
 def _sensitivity_range(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
     """The larger of the objective's range and the harmonic mean of the constraints'."""
     sensitivity_range = divide(value, slopes)
     if sizes.constraints:
-        entries = point.jacobian.map(jnp.abs)
-        terms = jnp.abs(point.rows) + entries.dot(jnp.abs(point.x))
-        terms = jnp.where(sizes.kinds().term, 0, terms)
-        count = entries.map(jnp.sign).tdot(jnp.sign(terms))
-        sensitivity_range = jnp.maximum(
+        entries = point.jacobian.map(xp.abs)
+        terms = xp.abs(point.rows) + entries.dot(xp.abs(point.x))
+        terms = xp.where(sizes.kinds().term, 0, terms)
+        count = entries.map(xp.sign).tdot(xp.sign(terms))
+        sensitivity_range = xp.maximum(
             sensitivity_range, divide(count, entries.tdot(divide(1, terms)))
         )
-    return jnp.where(sensitivity_range > 0, sensitivity_range, jnp.inf)
+    return xp.where(sensitivity_range > 0, sensitivity_range, xp.inf)
 
 
 def _peak(units: Units, x: Array, sensitivity_range: Array) -> Array:
-    guess = jnp.minimum(1, MARGIN * sensitivity_range)
-    peak = jnp.maximum(x, jnp.where(units.peak > 0, units.peak, guess))
-    natural = jnp.maximum(
-        jnp.maximum(1, x), jnp.where(sensitivity_range < jnp.inf, sensitivity_range, 0)
+    guess = xp.minimum(1, MARGIN * sensitivity_range)
+    peak = xp.maximum(x, xp.where(units.peak > 0, units.peak, guess))
+    natural = xp.maximum(
+        xp.maximum(1, x), xp.where(sensitivity_range < xp.inf, sensitivity_range, 0)
     )
-    return jnp.minimum(peak, STALE * natural)
+    return xp.minimum(peak, STALE * natural)
 
 
 def _ceiling(units: Units, slopes: Array, sensitivity_range: Array, slow: Array) -> Array:
     """The most that the range allows. A variable that the objective ignores has no such limit."""
-    wanted = SHRINK_MARGIN * jnp.where(slopes > 0, sensitivity_range, jnp.inf)
-    return jnp.maximum(wanted, units.x / jnp.where(slow, SHRINK, 1))
+    wanted = SHRINK_MARGIN * xp.where(slopes > 0, sensitivity_range, xp.inf)
+    return xp.maximum(wanted, units.x / xp.where(slow, SHRINK, 1))
 
 
 def within_box(problem: Problem, unit: Array) -> Array:
     if problem.bounds is None:
         return unit
-    return jnp.minimum(unit, problem.bounds[1] - problem.bounds[0])
+    return xp.minimum(unit, problem.bounds[1] - problem.bounds[0])
 
 
 def update_units(problem: Problem, units: Units, point: Point, first: Array, slow: Array) -> Units:
     """The units at a new point. A unit of zero is not known yet."""
-    sizes, x = problem.sizes, jnp.abs(point.x)
+    sizes, x = problem.sizes, xp.abs(point.x)
     slopes = objective_slopes(sizes, point)
-    terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
+    terms = xp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
     sensitivity_range = _sensitivity_range(sizes, point, slopes, terms)
     peak = _peak(units, x, sensitivity_range)
-    unit = jnp.maximum(x, jnp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
+    unit = xp.maximum(x, xp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
     unit = within_box(problem, unit)
     far = max(DIVERGENCE, epsilon(x) ** DIVERGENCE_POWER)
     return Units(
         x=unit,
         peak=peak,
-        slope=jnp.maximum(units.slope, largest(slopes * unit)),
-        diverged_beyond=jnp.where(first, far * jnp.maximum(1, x), units.diverged_beyond),
-        unbounded_below=jnp.where(first, -far * jnp.maximum(1, terms), units.unbounded_below),
+        slope=xp.maximum(units.slope, largest(slopes * unit)),
+        diverged_beyond=xp.where(first, far * xp.maximum(1, x), units.diverged_beyond),
+        unbounded_below=xp.where(first, -far * xp.maximum(1, terms), units.unbounded_below),
     )

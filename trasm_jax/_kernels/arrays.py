@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from .backend import is_uncompiled, lax, xp
 
 T = TypeVar("T")
 
 
 def epsilon(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).eps)
+    return float(xp.finfo(array.dtype).eps)
 
 
 def inner(u: Array, v: Array) -> Array:
@@ -20,7 +21,7 @@ def inner(u: Array, v: Array) -> Array:
 
 
 def norm(v: Array) -> Array:
-    return jnp.sqrt(inner(v, v))
+    return xp.sqrt(inner(v, v))
 
 
 def largest(v: Array) -> Array:
@@ -31,12 +32,14 @@ def largest(v: Array) -> Array:
 def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     """top / bottom, or `otherwise` where the divisor is zero."""
     zero = bottom == 0
-    return lax.select(zero, jnp.full_like(bottom, otherwise), top / (bottom + zero))
+    return lax.select(zero, xp.full_like(bottom, otherwise), top / (bottom + zero))
 
 
 def choose(condition: Any, yes: T, no: T) -> T:
     """One of two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+    if is_uncompiled() and not xp.ndim(condition):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
 def repeat(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> T:
@@ -47,4 +50,4 @@ def repeat(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) ->
         done, carry = body(count, carry)
         return count + 1, ~done & (count + 1 < limit), carry
 
-    return lax.while_loop(lambda loop: loop[1], advance, (jnp.int32(0), jnp.bool_(True), start))[2]
+    return lax.while_loop(lambda loop: loop[1], advance, (xp.int32(0), xp.bool_(True), start))[2]

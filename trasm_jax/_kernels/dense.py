@@ -7,11 +7,10 @@ null-space basis [Z; W] of (3.6) in O(mn²), with Z = R⁻¹. Then s = Zz, w = W
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from .arrays import epsilon, largest
+from .backend import cholesky, cholesky_solve, lax, xp
 from .matrix import PairSolver, Pencil, Solver
 from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
@@ -39,7 +38,7 @@ class Dense(NamedTuple):
 
     def scaled(self, rows: Array, columns: Array) -> "Dense":
         factors = columns[:, None] * rows[None]
-        return Dense(jnp.where(factors == 0, 0, self.values * factors))
+        return Dense(xp.where(factors == 0, 0, self.values * factors))
 
     def map(self, function: Callable[[Array], Array]) -> "Dense":
         return Dense(function(self.values))
@@ -47,22 +46,24 @@ class Dense(NamedTuple):
     def factor(self, diagonal: Array, weight: Array) -> "ScaledQR":
         shrink = lax.rsqrt(diagonal)
         if weight.size == 0:
-            return ScaledQR(self, diagonal, weight, jnp.diag(shrink))
-        inverse = inverse_qr(self.values * shrink[:, None] * jnp.sqrt(weight)[None])
+            return ScaledQR(self, diagonal, weight, xp.diag(shrink))
+        inverse = inverse_qr(self.values * shrink[:, None] * xp.sqrt(weight)[None])
         return ScaledQR(self, diagonal, weight, inverse * shrink[None])
 
     def newton(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
         """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
-        capped = jnp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
-        kept = jnp.where(weight > 0, capped / weight, 1)
+        capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
+        kept = xp.where(weight > 0, capped / weight, 1)
         lower = self._cholesky(hessian, diagonal, capped, scale)
 
         def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
             def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
                 step, multipliers = pair
-                multipliers += capped * (self.dot(step) + offset) - kept * multipliers
+                multipliers = multipliers + (
+                    capped * (self.dot(step) + offset) - kept * multipliers
+                )
                 force = gradient + hessian.dot(step) + diagonal * step + self.tdot(multipliers)
-                change = -cho_solve((lower, True), force)
+                change = -cholesky_solve(lower, force)
                 return step + change, multipliers + capped * self.dot(change)
 
             return lax.fori_loop(0, SOLVES, refine, (0 * gradient, 0 * offset))
@@ -70,14 +71,14 @@ class Dense(NamedTuple):
         return solve
 
     def is_definite(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
-        capped = jnp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
-        return jnp.isfinite(self._cholesky(hessian, diagonal, capped, scale)[-1, -1])
+        capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
+        return xp.isfinite(self._cholesky(hessian, diagonal, capped, scale)[-1, -1])
 
     def _cholesky(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
-        rows = self.values * jnp.sqrt(weight)[None]
+        rows = self.values * xp.sqrt(weight)[None]
         matrix = hessian.values + product(rows, rows.T)
-        extra = diagonal + ROUNDING * epsilon(scale) * (scale + jnp.abs(jnp.diagonal(matrix)))
-        return lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
+        extra = diagonal + ROUNDING * epsilon(scale) * (scale + xp.abs(xp.diagonal(matrix)))
+        return cholesky(matrix + xp.diag(extra))
 
 
 class ScaledQR(NamedTuple):
@@ -104,9 +105,9 @@ class ScaledQR(NamedTuple):
         self, gradient: Array, hessian: Dense, diagonal: Array | None, curvature: Array
     ) -> Pencil:
         basis = self.basis
-        identity = jnp.eye(len(basis), dtype=basis.dtype)
+        identity = xp.eye(len(basis), dtype=basis.dtype)
         smooth = product(product(basis, hessian.values), basis.T)
-        kinks = product(basis, self.matrix.values) * jnp.sqrt(self.weight * curvature)[None]
+        kinks = product(basis, self.matrix.values) * xp.sqrt(self.weight * curvature)[None]
         walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
         reduced = smooth + product(kinks, kinks.T) + walls
         reduced = reduced * (1 + ROUNDING * epsilon(basis) * identity)
@@ -117,7 +118,7 @@ class ScaledQR(NamedTuple):
 
         return Pencil(
             gradient=apply(basis, gradient),
-            bound=largest(jnp.abs(smooth).sum(1)),
+            bound=largest(xp.abs(smooth).sum(1)),
             shifted=shifted,
             metric=lambda z: z,
             expand=lambda z: apply_transposed(basis, z),

@@ -6,8 +6,9 @@ With row weights M⁻², the step is measured by the metric N = I + AᵀM⁻²A,
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
-import jax.numpy as jnp
 from jax import Array
+
+from .backend import xp
 
 Solver = Callable[[Array], Array]
 PairSolver = Callable[[Array, Array], tuple[Array, Array]]
@@ -82,9 +83,9 @@ class Matrix(Protocol):
 
 def row_lengths(matrix: Matrix, unit: Array) -> Array:
     """The norm of each row of A·diag(unit)."""
-    return jnp.sqrt(matrix.map(jnp.square).dot(unit**2))
+    return xp.sqrt(matrix.map(xp.square).dot(unit**2))
 
 
 def row_sums(matrix: Matrix, n: int) -> Array:
     """The sum of the absolute values in each row of n entries."""
-    return matrix.map(jnp.abs).dot(jnp.ones(n, matrix.values.dtype))
+    return matrix.map(xp.abs).dot(xp.ones(n, matrix.values.dtype))

@@ -14,10 +14,10 @@ boxed step. Both kinds of pass share one loop, so that the factorisation is comp
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .arrays import choose, divide, epsilon, inner, largest, repeat
+from .backend import lax, xp
 from .scaling import Rows
 
 ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
@@ -71,7 +71,7 @@ def boxed_multipliers(
     gradient: Array, rows: Rows, box: Box, guess: Array, accuracy: float = ACCURACY
 ) -> tuple[Array, Array]:
     """The projected gradient s and the multipliers y. `guess` gives the first released set."""
-    eps, scale = epsilon(gradient), largest(jnp.abs(gradient))
+    eps, scale = epsilon(gradient), largest(xp.abs(gradient))
 
     def one_pass(count: Array, search: _Search) -> tuple[Array, _Search]:
         interior = (count >= NEWTON_PASSES) & (count < search.resume)
@@ -85,16 +85,16 @@ def boxed_multipliers(
 
         def newton_step() -> _Search:
             free = system.weight > 0
-            full = jnp.where(free, system.y + change, box.centre + rows.dot(step) / box.distance)
-            y = jnp.clip(full, box.lo, box.hi)
-            error = rows.combine(jnp.zeros_like(step), y - jnp.where(free, full, system.y))
+            full = xp.where(free, system.y + change, box.centre + rows.dot(step) / box.distance)
+            y = xp.clip(full, box.lo, box.hi)
+            error = rows.combine(xp.zeros_like(step), y - xp.where(free, full, system.y))
             solved = closed(inner(error, error), y, accuracy)
-            unclipped = jnp.where(solved, full, _without_leaps(box, search.iterate.unclipped, full))
+            unclipped = xp.where(solved, full, _without_leaps(box, search.iterate.unclipped, full))
             return search._replace(iterate=_Iterate(step, unclipped), solved=solved)
 
         def interior_step() -> _Search:
             point, gap = _advance(box, search.point, step, change)
-            resume = jnp.where(closed(gap, point.y, eps**INTERIOR_ACCURACY), count, search.resume)
+            resume = xp.where(closed(gap, point.y, eps**INTERIOR_ACCURACY), count, search.resume)
             return search._replace(iterate=point.answer, point=point, resume=resume)
 
         search = lax.cond(interior, interior_step, newton_step)
@@ -102,38 +102,38 @@ def boxed_multipliers(
 
     first = _first_point(box, -rows.combine(gradient, box.centre))
     latest = NEWTON_PASSES + INTERIOR_PASSES
-    search = _Search(_Iterate(first.answer.step, guess), first, jnp.int32(latest), jnp.bool_(False))
+    search = _Search(_Iterate(first.answer.step, guess), first, xp.int32(latest), xp.bool_(False))
     search = repeat(one_pass, search, latest + NEWTON_PASSES)
     iterate = choose(search.solved, search.iterate, search.point.answer)
-    return iterate.step, jnp.clip(iterate.unclipped, box.lo, box.hi)
+    return iterate.step, xp.clip(iterate.unclipped, box.lo, box.hi)
 
 
 def _newton_system(box: Box, search: _Search) -> _System:
     last = search.iterate.unclipped
     released = (last <= box.lo) | (last >= box.hi)
-    held = jnp.where(released, jnp.clip(last, box.lo, box.hi), box.centre)
-    return _System(jnp.where(released, 0, 1 / box.distance), held, jnp.zeros_like(held))
+    held = xp.where(released, xp.clip(last, box.lo, box.hi), box.centre)
+    return _System(xp.where(released, 0, 1 / box.distance), held, xp.zeros_like(held))
 
 
 def _without_leaps(box: Box, old: Array, new: Array) -> Array:
     """A row that would leap from one limit to the other must try the inside first."""
     leaps = (old >= box.hi) & (new <= box.lo) | (old <= box.lo) & (new >= box.hi)
-    return jnp.where(leaps, 0.5 * (box.lo + box.hi), new)
+    return xp.where(leaps, 0.5 * (box.lo + box.hi), new)
 
 
 def _inward(box: Box) -> Array:
     """How each slack grows with y, and 0 for an infinite limit."""
-    return jnp.stack([jnp.isfinite(box.lo) * 1, jnp.isfinite(box.hi) * -1]).astype(box.lo.dtype)
+    return xp.stack([xp.isfinite(box.lo) * 1, xp.isfinite(box.hi) * -1]).astype(box.lo.dtype)
 
 
 def _first_point(box: Box, descent: Array) -> _Interior:
     distance, centre, lo, hi = box
-    finite, barrier_parameter = jnp.abs(_inward(box)), largest(descent**2)
-    barrier_parameter = jnp.where(barrier_parameter > 0, barrier_parameter, 1)
-    inset = jnp.minimum(jnp.sqrt(barrier_parameter / (1 + distance)), (hi - lo) / 2)
-    slack = jnp.clip(jnp.stack([centre - lo, hi - centre]), inset, hi - lo - inset)
-    slack = jnp.where(finite > 0, slack, 1)
-    y = jnp.clip(centre, lo + inset, hi - inset)
+    finite, barrier_parameter = xp.abs(_inward(box)), largest(descent**2)
+    barrier_parameter = xp.where(barrier_parameter > 0, barrier_parameter, 1)
+    inset = xp.minimum(xp.sqrt(barrier_parameter / (1 + distance)), (hi - lo) / 2)
+    slack = xp.clip(xp.stack([centre - lo, hi - centre]), inset, hi - lo - inset)
+    slack = xp.where(finite > 0, slack, 1)
+    y = xp.clip(centre, lo + inset, hi - inset)
     return _Interior(
         y, slack, finite * barrier_parameter / slack, barrier_parameter, _Iterate(descent, centre)
     )
@@ -150,17 +150,17 @@ def _advance(box: Box, point: _Interior, step: Array, change: Array) -> tuple[_I
     """A primal-dual step along the central path, and the gap that it leaves."""
     (y, slack, dual, barrier_parameter, _), inward = point, _inward(box)
     slack_growth = inward * change / slack
-    dual_growth = jnp.abs(inward) * (divide(barrier_parameter, slack * dual) - 1 - slack_growth)
-    t = 1 / jnp.maximum(1, largest(-jnp.minimum(slack_growth, dual_growth)) / FRACTION_TO_BOUNDARY)
+    dual_growth = xp.abs(inward) * (divide(barrier_parameter, slack * dual) - 1 - slack_growth)
+    t = 1 / xp.maximum(1, largest(-xp.minimum(slack_growth, dual_growth)) / FRACTION_TO_BOUNDARY)
     y, slack, dual = y + t * change, slack * (1 + t * slack_growth), dual * (1 + t * dual_growth)
 
     gap = (slack * dual).sum()
     barrier_parameter = (
-        jnp.clip((1 - t) ** 2, LEAST_CENTRING, MOST_CENTRING) * gap / jnp.abs(inward).sum()
+        xp.clip((1 - t) ** 2, LEAST_CENTRING, MOST_CENTRING) * gap / xp.abs(inward).sum()
     )
     # Of a slack and its dual, the one that falls faster is on its way to zero.
     at_lo, at_hi = slack_growth < dual_growth
-    answer = _Iterate(step, jnp.where(at_lo, box.lo, jnp.where(at_hi, box.hi, y)))
+    answer = _Iterate(step, xp.where(at_lo, box.lo, xp.where(at_hi, box.hi, y)))
     return choose(
-        jnp.isfinite(gap), _Interior(y, slack, dual, barrier_parameter, answer), point
+        xp.isfinite(gap), _Interior(y, slack, dual, barrier_parameter, answer), point
     ), gap

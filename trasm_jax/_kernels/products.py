@@ -1,9 +1,9 @@
 """Dense products, each in the form that is fastest at its size."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .arrays import inner
+from .backend import is_uncompiled, lax, xp
 
 FUSED_LENGTH = 32  # XLA fuses a sum of up to this many terms with its neighbours.
 FUSED_WORK = 512  # And no more multiplications than this are worth fusing.
@@ -12,28 +12,32 @@ PLAIN_ENTRIES = 4095  # beats a library call, and keeps the iteration in one ker
 
 
 def is_plain(n: int, entries: int) -> bool:
-    return n <= PLAIN_ORDER and entries <= PLAIN_ENTRIES
+    return n <= PLAIN_ORDER and entries <= PLAIN_ENTRIES and not is_uncompiled()
+
+
+def _fuses(length: int, work: int) -> bool:
+    return length <= FUSED_LENGTH and work <= FUSED_WORK and not is_uncompiled()
 
 
 def _matmul(left: Array, right: Array) -> Array:
     """A GPU would otherwise round float32 to ten bits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return xp.matmul(left, right, precision="highest")
 
 
 def apply(matrix: Array, v: Array) -> Array:
-    if len(v) <= FUSED_LENGTH and matrix.size <= FUSED_WORK:
+    if _fuses(len(v), matrix.size):
         return inner(matrix, v[None])
     return _matmul(matrix, v)
 
 
 def apply_transposed(matrix: Array, v: Array) -> Array:
-    if len(v) <= FUSED_LENGTH and matrix.size <= FUSED_WORK:
+    if _fuses(len(v), matrix.size):
         return (matrix * v[:, None]).sum(0)
     return _matmul(v, matrix)
 
 
 def product(left: Array, right: Array) -> Array:
-    if len(right) <= FUSED_LENGTH and left.size * right.shape[1] <= FUSED_WORK:
+    if _fuses(len(right), left.size * right.shape[1]):
         return (left[:, :, None] * right[None]).sum(1)
     if is_plain(len(left), right.size):
         return lax.map(lambda row: _matmul(row, right), left)

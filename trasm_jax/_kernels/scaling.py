@@ -5,9 +5,9 @@ The 2n rows of the bounds are never stored. Their weights fold into the factoris
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from .backend import xp
 from .matrix import Factor, Matrix, PairSolver, Pencil
 
 
@@ -21,11 +21,11 @@ class Rows(NamedTuple):
         """A vector's parts for A, the lower bounds and the upper bounds."""
         if self.bounded:
             return rows[: -2 * n], rows[-2 * n : -n], rows[-n:]
-        return rows, jnp.zeros(n, rows.dtype), jnp.zeros(n, rows.dtype)
+        return rows, xp.zeros(n, rows.dtype), xp.zeros(n, rows.dtype)
 
     def dot(self, step: Array) -> Array:
         change = self.matrix.dot(step)
-        return jnp.concatenate([change, -step, step]) if self.bounded else change
+        return xp.concatenate([change, -step, step]) if self.bounded else change
 
     def combine(self, gradient: Array, multipliers: Array) -> Array:
         """gradient + Aᵀy."""
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
             offset, below, above = self.split(offset, n)
             step, multipliers = solve(gradient - lower * below + upper * above, offset)
             on_bounds = lower * (below - step), upper * (above + step)
-            return step, jnp.concatenate([multipliers, *on_bounds])
+            return step, xp.concatenate([multipliers, *on_bounds])
 
         return with_bounds if self.bounded else solve
 
@@ -84,7 +84,7 @@ class Scaling(NamedTuple):
         crossing = lower * upper * (below + above)
         on_lower = (lower * below + crossing) / (1 + lower + upper) - lower * rest
         on_upper = (upper * above + crossing) / (1 + lower + upper) + upper * rest
-        return pull + rest, jnp.concatenate([multipliers, on_lower, on_upper])
+        return pull + rest, xp.concatenate([multipliers, on_lower, on_upper])
 
     def pencil(self, gradient: Array, hessian: Matrix, curvature: Array) -> Pencil:
         """The subproblem (3.25) with B = `hessian` and C = diag(`curvature`)."""

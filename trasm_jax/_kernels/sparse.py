@@ -1,17 +1,16 @@
-"""Sparse matrices. Their factorisation is a callback to the host."""
+"""Sparse matrices. They are factorised on the host, which compiled code reaches by a callback."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-
-from trasm_jax._versions.callbacks import from_words, on_host, words
+from jax import Array
 
 from .arrays import largest
+from .backend import add_up, call_numpy, take, xp
 from .ldl import EXACT, INERTIA, ROUGH, Effort, SaddleSystem
 from .matrix import PairSolver, Pencil, Solver, row_sums
 
@@ -35,15 +34,6 @@ class Pattern:
         return self._systems[hessian]
 
 
-def _take(v: Array, index: np.ndarray) -> Array:
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _add_up(terms: Array, index: np.ndarray, size: int) -> Array:
-    total = jnp.zeros(size, terms.dtype)
-    return total.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sparse:
@@ -59,16 +49,16 @@ class Sparse:
 
     def dot(self, v: Array) -> Array:
         at = self.pattern
-        return _add_up(self.values * _take(v, at.columns), at.rows, at.shape[0])
+        return add_up(self.values * take(v, at.columns), at.rows, at.shape[0])
 
     def tdot(self, y: Array) -> Array:
         at = self.pattern
-        return _add_up(self.values * _take(y, at.rows), at.columns, at.shape[1])
+        return add_up(self.values * take(y, at.rows), at.columns, at.shape[1])
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
-        factors = _take(rows, self.pattern.rows) * _take(columns, self.pattern.columns)
+        factors = take(rows, self.pattern.rows) * take(columns, self.pattern.columns)
         missed = None if self.missed is None else self.missed * rows * columns
-        return Sparse(jnp.where(factors == 0, 0, self.values * factors), self.pattern, missed)
+        return Sparse(xp.where(factors == 0, 0, self.values * factors), self.pattern, missed)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         return Sparse(function(self.values), self.pattern, self.missed)
@@ -80,7 +70,7 @@ class Sparse:
         system = self.pattern.system(hessian.pattern)
 
         def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
-            right = -jnp.concatenate([gradient, offset])
+            right = -xp.concatenate([gradient, offset])
             solution = _on_host(
                 system, ROUGH, right, scale, self.values, weight, diagonal, hessian.values
             )
@@ -89,20 +79,13 @@ class Sparse:
         return solve
 
     def is_definite(self, hessian: "Sparse", diagonal: Array, weight: Array, scale: Array) -> Array:
-        system, zero = self.pattern.system(hessian.pattern), jnp.zeros(sum(self.shape), scale.dtype)
+        system, zero = self.pattern.system(hessian.pattern), xp.zeros(sum(self.shape), scale.dtype)
         values = (self.values, weight, diagonal, hessian.values)
-        return jnp.isfinite(_on_host(system, INERTIA, zero, scale, *values)[0])
+        return xp.isfinite(_on_host(system, INERTIA, zero, scale, *values)[0])
 
 
 def _on_host(system: SaddleSystem, effort: Effort, right: Array, *values: Array) -> Array:
-    dtype, sent = right.dtype, [*map(words, (right, *values))]
-    shape = jax.ShapeDtypeStruct(sent[0].shape, sent[0].dtype)
-
-    def solve(*arrays: Array) -> np.ndarray:
-        solution = system.solve(effort, *(on_host(array, dtype) for array in arrays))
-        return solution.view(shape.dtype).reshape(shape.shape)
-
-    return from_words(jax.pure_callback(solve, shape, *sent, vmap_method="sequential"), dtype)
+    return call_numpy(partial(system.solve, effort), right, *values)
 
 
 class SparseFactor(NamedTuple):
@@ -115,7 +98,7 @@ class SparseFactor(NamedTuple):
     def solve(self, gradient: Array, offset: Array) -> tuple[Array, Array]:
         if not len(offset):
             return -gradient / self.diagonal, offset
-        right, one = -jnp.concatenate([gradient, offset]), jnp.ones((), gradient.dtype)
+        right, one = -xp.concatenate([gradient, offset]), xp.ones((), gradient.dtype)
         values = (self.matrix.values, self.weight, self.diagonal, gradient[:0])
         solution = _on_host(self.matrix.pattern.system(None), EXACT, right, one, *values)
         return solution[: len(gradient)], solution[len(gradient) :]
@@ -129,17 +112,17 @@ class SparseFactor(NamedTuple):
         def shifted(shift: Array) -> Solver:
             weight = self.weight * (curvature + shift)
             total = shift * self.diagonal + (0 if diagonal is None else diagonal)
-            scale = jnp.maximum(bound + shift, 1e-4 * largest(jnp.abs(gradient)))
+            scale = xp.maximum(bound + shift, 1e-4 * largest(xp.abs(gradient)))
 
             def solve(v: Array) -> Array:
-                right = jnp.pad(v, (0, len(weight)))
+                right = xp.pad(v, (0, len(weight)))
                 values = (matrix.values, weight, total, hessian.values)
                 return _on_host(system, EXACT, right, scale, *values)[: len(v)]
 
             return solve
 
         def metric(z: Array) -> Array:
-            weight = lax.min(self.weight, jnp.full_like(self.weight, METRIC_WEIGHT))
+            weight = xp.minimum(self.weight, METRIC_WEIGHT)
             return self.diagonal * z + matrix.tdot(weight * matrix.dot(z))
 
         return Pencil(gradient, bound, shifted, metric, expand=lambda z: z, reduce=lambda v: v)

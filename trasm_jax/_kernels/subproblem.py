@@ -13,11 +13,11 @@ is taken instead. At a true saddle γ does not vanish with g, and the global ste
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .arrays import divide, epsilon, inner, repeat
+from .backend import lax, xp
 from .matrix import Pencil
 
 ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
@@ -56,14 +56,14 @@ def solve_subproblem(
     gradient = pencil.gradient
     eps = epsilon(gradient)
     # N ≥ I, so this bounds the gradient's norm in the dual metric.
-    pull = jnp.sqrt(inner(gradient, gradient)) / radius
+    pull = xp.sqrt(inner(gradient, gradient)) / radius
     ceiling = pull + noise / radius + (1 + INSIDE) * pencil.bound
-    ceiling = jnp.where(ceiling > 0, ceiling, 1)
+    ceiling = xp.where(ceiling > 0, ceiling, 1)
     floor = eps * pull + noise / radius + eps**2 * ceiling
 
     def normalised(z: Array) -> tuple[Array, Array, Array]:
         image = pencil.metric(z)
-        length = jnp.sqrt(inner(z, image))
+        length = xp.sqrt(inner(z, image))
         scale = divide(1, length)
         return length, z * scale, image * scale
 
@@ -72,9 +72,9 @@ def solve_subproblem(
         solve = pencil.shifted(shift)
         z = -solve(gradient)
         length, _, image = normalised(z)
-        definite = jnp.isfinite(length)
+        definite = xp.isfinite(length)
         inside = length < radius
-        solved = (jnp.abs(length - radius) <= accuracy * radius) | inside & (shift <= floor)
+        solved = (xp.abs(length - radius) <= accuracy * radius) | inside & (shift <= floor)
 
         def look_ahead() -> tuple[Array, ...]:
             newton = shift + divide(length / radius - 1, inner(image, solve(image)))
@@ -82,44 +82,44 @@ def solve_subproblem(
             growth, probe, probe_image = normalised(solve(shift * search.probe))
             return newton, shift * inner(search.probe, probe) / growth, probe, probe_image
 
-        unknown = (jnp.full_like(shift, jnp.nan), jnp.full_like(shift, jnp.inf), z, z)
+        unknown = (xp.full_like(shift, xp.nan), xp.full_like(shift, xp.inf), z, z)
         newton, least, probe, probe_image = lax.cond(
             definite & ~solved & ~search.damping, look_ahead, lambda: unknown
         )
         along = length * inner(image, probe)
         room = radius**2 - length**2
-        reach = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
+        reach = room / (along + xp.where(along < 0, -1, 1) * xp.sqrt(along**2 + room))
         hard = inside & (reach**2 * least <= accuracy * (shift * radius**2 - inner(gradient, z)))
 
-        low = jnp.where(inside, jnp.fmax(search.low, shift - least), jnp.maximum(shift, 2 * floor))
-        high = jnp.where(inside, shift, search.high)
-        split = jnp.where(inside, low + SPLIT * (high - low), jnp.sqrt(low * high))
-        split = jnp.where(shift <= floor, high, jnp.maximum(split, low + INSIDE * (high - low)))
-        split = jnp.where(low <= floor, floor, split)
+        low = xp.where(inside, xp.fmax(search.low, shift - least), xp.maximum(shift, 2 * floor))
+        high = xp.where(inside, shift, search.high)
+        split = xp.where(inside, low + SPLIT * (high - low), xp.sqrt(low * high))
+        split = xp.where(shift <= floor, high, xp.maximum(split, low + INSIDE * (high - low)))
+        split = xp.where(low <= floor, floor, split)
         # A direction that is merely flat gains nothing, and would only run into other rows.
         worthwhile = shift * radius**2 > -WORTHWHILE * inner(gradient, z)
-        z = jnp.where(hard & worthwhile & ~solved & ~search.damping, z + reach * probe, z)
-        z = z * jnp.minimum(1, divide(radius, length, 1))
+        z = xp.where(hard & worthwhile & ~solved & ~search.damping, z + reach * probe, z)
+        z = z * xp.minimum(1, divide(radius, length, 1))
         done = solved | hard | (high - low <= eps * high)
         # Without curvature of about -γ along it, no step shrinks by more than γ grows.
         sensitive = -inner(gradient, z) < 0.5 * shift * radius**2
         damping = done & definite & sensitive & (shift > floor) & (shift <= VALLEY * pull * radius)
-        damping &= ~search.damping & valleys
-        guess = jnp.where((newton > low) & (newton <= high) & (newton != shift), newton, split)
+        damping = damping & (~search.damping & valleys)
+        guess = xp.where((newton > low) & (newton <= high) & (newton != shift), newton, split)
         taken = definite & (~search.damping | (length < SHORT * radius))
         return search.damping | done & ~damping, _Search(
-            shift=jnp.where(damping, DAMPING * shift, guess),
+            shift=xp.where(damping, DAMPING * shift, guess),
             low=low,
             high=high,
-            probe=jnp.where(jnp.isfinite(least), probe_image, search.probe),
-            best=jnp.where(taken, z, search.best),
-            best_shift=jnp.where(taken, shift, search.best_shift),
+            probe=xp.where(xp.isfinite(least), probe_image, search.probe),
+            best=xp.where(taken, z, search.best),
+            best_shift=xp.where(taken, shift, search.best_shift),
             damping=damping,
         )
 
     # Any fixed direction will do that no symmetry of a problem makes orthogonal to an eigenvector.
-    probe = jnp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
-    shift, zero = jnp.clip(guess, floor, ceiling), jnp.zeros_like(gradient)
-    start = _Search(shift, floor, ceiling, probe, zero, floor, jnp.bool_(False))
+    probe = xp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
+    shift, zero = xp.clip(guess, floor, ceiling), xp.zeros_like(gradient)
+    start = _Search(shift, floor, ceiling, probe, zero, floor, xp.bool_(False))
     search = repeat(attempt, start, MAX_FACTORISATIONS)
     return pencil.expand(search.best), search.best_shift

@@ -4,10 +4,10 @@ Batched LAPACK is a loop over matrices, and its call overhead exceeds the work o
 Both functions return the lower triangular L⁻¹ with LLᵀ = G, so G⁻¹ = L⁻ᵀL⁻¹.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .arrays import inner
+from .backend import cholesky, invert_lower, lax, xp
 from .products import apply, is_plain
 
 
@@ -17,30 +17,30 @@ def inverse_qr(columns: Array) -> Array:
     G = I + columns·columnsᵀ is never formed: stiff rows would drown the identity.
     """
     n, m = columns.shape
-    stacked = jnp.concatenate([columns, jnp.eye(n, dtype=columns.dtype)], axis=1)
+    stacked = xp.concatenate([columns, xp.eye(n, dtype=columns.dtype)], axis=1)
     if not is_plain(n, stacked.size):
-        return _invert_lower(jnp.linalg.qr(stacked.T, mode="r").T)
+        return invert_lower(xp.linalg.qr(stacked.T, mode="r").T)
 
     def orthogonalise(k: Array, basis: Array) -> Array:
         return _eliminate(basis, k, apply(basis, _row(basis, k)))
 
     # Modified Gram-Schmidt, whose R is as accurate as Householder's.
     basis = lax.fori_loop(0, n - 1, orthogonalise, stacked)
-    return basis[:, m:] / jnp.sqrt(inner(basis, basis))[:, None]
+    return basis[:, m:] / xp.sqrt(inner(basis, basis))[:, None]
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹ of a symmetric matrix. It is not finite unless the matrix is positive definite."""
     n = len(matrix)
     if not is_plain(n, n * n):
-        return _invert_lower(lax.linalg.cholesky(matrix, symmetrize_input=False))
+        return invert_lower(cholesky(matrix))
 
     def reduce(k: Array, table: Array) -> Array:
         return _eliminate(table, k, _row(table, k)[:n])
 
-    identity = jnp.eye(n, dtype=matrix.dtype)
-    table = lax.fori_loop(0, n - 1, reduce, jnp.concatenate([matrix, identity], axis=1))
-    return table[:, n:] / jnp.sqrt(inner(table[:, :n], identity))[:, None]
+    identity = xp.eye(n, dtype=matrix.dtype)
+    table = lax.fori_loop(0, n - 1, reduce, xp.concatenate([matrix, identity], axis=1))
+    return table[:, n:] / xp.sqrt(inner(table[:, :n], identity))[:, None]
 
 
 def _row(table: Array, k: Array) -> Array:
@@ -49,10 +49,5 @@ def _row(table: Array, k: Array) -> Array:
 
 def _eliminate(table: Array, k: Array, overlap: Array) -> Array:
     """Subtract from each later row its overlap with row k."""
-    share = jnp.where(jnp.arange(len(table)) > k, overlap / _row(overlap, k), 0)
+    share = xp.where(xp.arange(len(table)) > k, overlap / _row(overlap, k), 0)
     return table - share[:, None] * _row(table, k)
-
-
-def _invert_lower(lower: Array) -> Array:
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)

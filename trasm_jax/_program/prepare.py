@@ -28,6 +28,7 @@ from trasm_jax._versions.stale import refreshed
 from .cache.recent import Recent
 from .cache.snapshot import Snapshot
 from .cache.traces import trace
+from .execution.uncompiled import refuse_transformations
 from .program import Inputs, Program
 from .solution import Solution
 
@@ -68,6 +69,8 @@ def prepare(
     arguments = numbers, tree, static = check.split_arguments(args)
     box = check.flat_bounds(bounds, layout, dtype)
     options, tol, limit = checked_settings(dtype, **settings)
+    if not options.jit:
+        refuse_transformations()
     request = sparse_request(sparse)
 
     signature = tuple(map(_kind, leaves + numbers))

@@ -1,4 +1,4 @@
-"""One problem's compiled solver: from flat inputs, through the iteration, to a `Solution`."""
+"""One problem's solver: from flat inputs, through the iteration, to a `Solution`."""
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem, Storage
+from trasm_jax._derivatives.host import HostProblem
 from trasm_jax._derivatives.modes import Modes
 from trasm_jax._derivatives.sensitivity import differentiable
 from trasm_jax._inputs.layout import flatten
@@ -19,6 +19,7 @@ from trasm_jax._iteration.loop import iterate
 from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
 from trasm_jax._iteration.start import start
 from trasm_jax._iteration.state import RUNNING, Options, State, Status
+from trasm_jax._kernels.backend import is_uncompiled, lax, xp
 from trasm_jax._tracing.functions import Functions
 from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.source import described
@@ -30,6 +31,7 @@ from .diagnosis.cause import encoded
 from .diagnosis.verification import verified
 from .execution.compiled import Compiled
 from .execution.cpu import for_cpu
+from .execution.uncompiled import from_python
 from .execution.warm import remembered, warm_start
 from .solution import Multipliers, Solution
 
@@ -59,12 +61,16 @@ def usual_promotion() -> Iterator[None]:
 
 def _undifferentiated(function: Callable) -> Callable:
     """The iteration is never differentiated: the derivatives come from its result."""
-    return lambda *arguments: for_cpu(function)(*lax.stop_gradient(arguments))
+
+    def run(*arguments: Any) -> Any:
+        return (function if is_uncompiled() else for_cpu(function))(*lax.stop_gradient(arguments))
+
+    return run
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Everything that is compiled in. Equal problems share one instance."""
+    """Everything that is fixed for a problem. Equal problems share one instance."""
 
     form: Reformulation
     modes: Modes
@@ -95,24 +101,24 @@ class Program:
         return self._made[key]
 
     @cached_property
-    def begin(self) -> Compiled:
-        return Compiled(locally(lambda inputs: self.started(lax.stop_gradient(inputs))))
+    def begin(self) -> Callable[[Inputs], State]:
+        return self._runnable(lambda inputs: self.started(lax.stop_gradient(inputs)))
 
     @cached_property
-    def advance(self) -> Compiled:
-        """(inputs, state, until) -> the state after `until` steps in all."""
-        return Compiled(locally(_undifferentiated(self.run)))
+    def advance(self) -> Callable[[Inputs, State, Any], State]:
+        """The state after so many steps in all."""
+        return self._runnable(_undifferentiated(self.run))
 
     @cached_property
-    def report(self) -> Compiled:
+    def report(self) -> Callable[[Inputs, State], Solution]:
         def report(inputs: Inputs, state: State) -> Solution:
             return self.finished(inputs, *_undifferentiated(self.diagnosed)(inputs, state))
 
-        return Compiled(locally(report))
+        return self._runnable(report)
 
     @cached_property
-    def whole(self) -> Compiled:
-        """inputs -> solution, with all that a solve might need compiled in."""
+    def whole(self) -> Callable[[Inputs], Solution]:
+        """If it is compiled, it holds all that a solve might need."""
 
         def whole(inputs: Inputs) -> tuple[Outcome, Statistics, Array]:
             return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
@@ -120,12 +126,33 @@ class Program:
         def solve(inputs: Inputs) -> Solution:
             return self.finished(inputs, *_undifferentiated(whole)(inputs))
 
-        return Compiled(locally(solve))
+        return self._runnable(solve)
+
+    def _runnable(self, function: Callable) -> Callable:
+        if self.options.jit:
+            return Compiled(locally(function))
+        return from_python(function, self.form.dtype)
+
+    @cached_property
+    def _methods(self) -> Compiled:
+        """Those of the problem, by name, for an uncompiled solve."""
+
+        @usual_promotion()
+        def method(name: str, parameters: Sequence[Any], bounds: Any, *arguments: Any) -> Any:
+            return getattr(self.problem(parameters, bounds), name)(*arguments)
+
+        return Compiled(method, outermost=True, by_name=True)
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
         widen = self.form.widen
         box = None if bounds is None else (widen(bounds[0], -np.inf), widen(bounds[1], np.inf))
-        return FlatProblem(self.form, self.modes, self.storage, parameters, box)
+        problem = FlatProblem(self.form, self.modes, self.storage, parameters, box)
+        if not is_uncompiled():
+            return problem
+        on_host: Any = HostProblem(
+            problem, lambda name, *arguments: self._methods(name, parameters, bounds, *arguments)
+        )
+        return on_host
 
     @usual_promotion()
     def started(self, inputs: Inputs) -> State:
@@ -140,8 +167,8 @@ class Program:
     @usual_promotion()
     def run(self, inputs: Inputs, state: State, until: Array, loop: Callable = iterate) -> State:
         problem = self.problem(inputs.parameters, inputs.bounds)
-        tol = jnp.asarray(inputs.tol, self.functions.dtype)
-        return loop(problem, self.options, state, tol, jnp.minimum(until, inputs.max_steps))
+        tol = xp.asarray(inputs.tol, self.functions.dtype)
+        return loop(problem, self.options, state, tol, xp.minimum(until, inputs.max_steps))
 
     @usual_promotion()
     def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
@@ -167,10 +194,11 @@ class Program:
         """Attach the derivatives, and restore the user's shapes."""
         layout, history = self.functions.layout, record.history
         data = (inputs.parameters, inputs.bounds)
-        outcome = differentiable(self.problem, data, outcome, record.unit)
+        if self.options.jit:
+            outcome = differentiable(self.problem, data, outcome, record.unit)
         layouts = (*self.functions.outputs, layout, layout)
         y, end, parts = self.form.narrow_rows(outcome.multipliers), 0, []
-        y = jnp.pad(y, (0, sum(part.size for part in layouts) - len(y)))
+        y = xp.pad(y, (0, sum(part.size for part in layouts) - len(y)))
         for part in layouts:
             parts.append(part.unflatten(y[end : end + part.size]))
             end += part.size
@@ -178,7 +206,7 @@ class Program:
             x=layout.unflatten(outcome.x),
             objective=outcome.objective,
             status=outcome.status,
-            steps=jnp.maximum(record.steps, 0),
+            steps=xp.maximum(record.steps, 0),
             evaluations=record.evaluations,
             multipliers=Multipliers(*parts),
             stationarity=record.stationarity,

@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.problem import Sizes
+from trasm_jax._kernels.backend import lax, xp
 
 from .functions import Functions
 from .guard import guarded
@@ -92,40 +92,40 @@ class Reformulation:
         added = self.sizes.n - self.user.sizes.n
         if not added:
             return vector
-        return jnp.pad(vector, [(0, 0)] * (vector.ndim - 1) + [(0, added)], constant_values=filler)
+        return xp.pad(vector, [(0, 0)] * (vector.ndim - 1) + [(0, added)], constant_values=filler)
 
     def widen_rows(self, y: Array) -> Array:
         """From the multipliers of the user's rows and any bounds to those of all."""
         if self.lifted is None:
             return y
         own, every = self.user.sizes, self.sizes
-        c, constraints, bounds = jnp.split(y, [own.terms, own.m])
-        c = jnp.pad(c, (0, every.terms - own.terms))
-        constraints = jnp.pad(constraints, (0, every.constraints - own.constraints))
-        return jnp.concatenate([c, constraints, self.widen(bounds.reshape(-1, own.n)).ravel()])
+        c, constraints, bounds = xp.split(y, [own.terms, own.m])
+        c = xp.pad(c, (0, every.terms - own.terms))
+        constraints = xp.pad(constraints, (0, every.constraints - own.constraints))
+        return xp.concatenate([c, constraints, self.widen(bounds.reshape(-1, own.n)).ravel()])
 
     def narrow_values(self, rows: Array) -> Array:
         """From the values of all rows to the user's. A row of ineq is the largest of its pieces."""
         if self.lifted is None:
             return rows
         own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
-        constraints, added = jnp.split(rows[every.terms :], [own.constraints])
+        constraints, added = xp.split(rows[every.terms :], [own.constraints])
         for places, values in _runs(own.equalities + extra_pieces, added):
-            larger = jnp.maximum(constraints[places], values)
+            larger = xp.maximum(constraints[places], values)
             constraints = lax.dynamic_update_slice(constraints, larger, (places.start,))
-        return jnp.concatenate([rows[: own.terms], constraints])
+        return xp.concatenate([rows[: own.terms], constraints])
 
     def narrow_rows(self, y: Array) -> Array:
         """Likewise the multipliers. A row of ineq has the sum of its pieces' multipliers."""
         if self.lifted is None:
             return y
         own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
-        constraints, added = jnp.split(y[every.terms : every.m], [own.constraints])
+        constraints, added = xp.split(y[every.terms : every.m], [own.constraints])
         for places, values in _runs(own.equalities + extra_pieces, added):
             total = constraints[places] + values
             constraints = lax.dynamic_update_slice(constraints, total, (places.start,))
         bounds = y[every.m :].reshape(-1, every.n)[:, : own.n]
-        return jnp.concatenate([y[: own.terms], constraints, bounds.ravel()])
+        return xp.concatenate([y[: own.terms], constraints, bounds.ravel()])
 
 
 def _runs(index: np.ndarray, values: Array) -> Iterator[tuple[slice, Array]]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from trasm_jax._iteration.problem import Sizes
 from trasm_jax._kernels.arrays import epsilon, largest
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._versions.asdex import asdex
 
@@ -86,7 +87,7 @@ class SparseStorage:
         )
 
     def blank(self, sizes: Sizes, dtype: Any) -> Sparse:
-        return Sparse(jnp.zeros(len(self._jacobian.rows), dtype), self._jacobian)
+        return Sparse(xp.zeros(len(self._jacobian.rows), dtype), self._jacobian)
 
     def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Sparse:
         def push(v: Array) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from trasm_jax._inputs.checks import check_choice, checked_function, x64
@@ -59,7 +58,7 @@ def fit(
         weights: A factor of at least 0 for each row's loss.
         bounds: As for `solve`. Likewise `eq(params) == 0` and `ineq(params) <= 0`.
         nan_policy: "raise" names the rows with NaN, and "omit" drops them.
-        options: Other options of `solve`, such as `tol` and `max_steps`.
+        options: Other options of `solve`, such as `tol`, `max_steps` and `jit`.
 
     >>> result = fit(lambda x, level, slope: level + slope * x, [0, 1, 2, 3, 4], [1, 3, 5, 70, 9])
     >>> {name: round(float(value), 3) for name, value in result.params.items()}
@@ -135,8 +134,10 @@ def _fitted(
     def from_p0(tau: Any) -> Solution:
         return regression.descend(tau, start.params, warm_start=warm_start)
 
-    if quantile.ndim:
+    if quantile.ndim and regression.options.get("jit", True):
         solution, columns = jax.vmap(from_p0)(quantile), None
+    elif quantile.ndim:
+        solution, columns = _stacked([*map(from_p0, quantile)]), None
     else:
         solution, columns = regression.linearised(
             float(quantile), start.params, warm_start=warm_start
@@ -157,8 +158,12 @@ def _fitted(
     if not any(searched) and all(map(is_success, found)):
         return result
     found = [dataclasses.replace(best, _cause=of_a_fit(best._cause)) for best in found]
-    solution = jax.tree.map(lambda *parts: jnp.stack(parts), *found) if quantile.ndim else found[0]
+    solution = _stacked(found) if quantile.ndim else found[0]
     return _result(regression, quantile, solution, searched)
+
+
+def _stacked(solutions: list[Solution]) -> Solution:
+    return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *solutions))
 
 
 def _result(

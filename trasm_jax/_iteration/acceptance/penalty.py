@@ -14,11 +14,11 @@ stationary, the problem is locally infeasible.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner, largest, norm
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.matrix import row_lengths
 
 from ..model import Model, Step
@@ -66,7 +66,7 @@ class Penalty(NamedTuple):
         if not sizes.epigraph:
             return weights
         is_epigraph = np.arange(sizes.constraints) >= sizes.constraints - sizes.epigraph
-        return jnp.where(is_epigraph, self.epigraph_factor * weights, weights)
+        return xp.where(is_epigraph, self.epigraph_factor * weights, weights)
 
 
 class _Effect(NamedTuple):
@@ -82,17 +82,17 @@ class _Effect(NamedTuple):
 
 def first_penalty(parameter: Array, row_scale: Array, x: Array) -> Penalty:
     """A parameter or a scale of zero is not known yet."""
-    zero = jnp.zeros_like(parameter)
+    zero = xp.zeros_like(parameter)
     return Penalty(
         parameter=parameter,
         row_scale=row_scale,
         first_parameter=zero,
         first_row_scale=row_scale,
-        decreases=jnp.int32(0),
+        decreases=xp.int32(0),
         epigraph_factor=zero + 1,
-        uniform=jnp.bool_(False),
+        uniform=xp.bool_(False),
         least_infeasible=x,
-        least_infeasible_values=jnp.full(3, jnp.inf, x.dtype),
+        least_infeasible_values=xp.full(3, xp.inf, x.dtype),
     )
 
 
@@ -107,14 +107,14 @@ def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
 def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array) -> Penalty:
     """Fit the weights to a new point."""
     row_scale = _followed_scales(sizes, penalty, point, units, steps)
-    parameter = jnp.where(
+    parameter = xp.where(
         penalty.parameter > 0, penalty.parameter, _first_parameter(sizes, point, units)
     )
     return _with_least_infeasible(sizes, penalty, point)._replace(
         parameter=parameter,
         row_scale=row_scale,
-        first_parameter=jnp.where(steps == 0, parameter, penalty.first_parameter),
-        first_row_scale=jnp.where(steps == 0, row_scale, penalty.first_row_scale),
+        first_parameter=xp.where(steps == 0, parameter, penalty.first_parameter),
+        first_row_scale=xp.where(steps == 0, row_scale, penalty.first_row_scale),
     )
 
 
@@ -122,21 +122,21 @@ def _followed_scales(
     sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array
 ) -> Array:
     lengths = row_lengths(point.jacobian, units.x)[sizes.terms :]
-    now = jnp.maximum(lengths, LEAST_SCALE * jnp.abs(point.rows[sizes.terms :]))
-    old = jnp.where(penalty.row_scale > 0, penalty.row_scale, jnp.where(now > 0, now, 1))
+    now = xp.maximum(lengths, LEAST_SCALE * xp.abs(point.rows[sizes.terms :]))
+    old = xp.where(penalty.row_scale > 0, penalty.row_scale, xp.where(now > 0, now, 1))
     watch_growth = (now > 0) & (steps < MAX_RESCALINGS) & ~penalty.uniform
-    return jnp.where(watch_growth, jnp.clip(old, now / DRIFT, now * DRIFT), old)
+    return xp.where(watch_growth, xp.clip(old, now / DRIFT, now * DRIFT), old)
 
 
 def _first_parameter(sizes: Sizes, point: Point, units: Units) -> Array:
     slope = norm(objective_slopes(sizes, point) * units.x)
-    slope = jnp.where(slope > 0, slope, jnp.abs(objective(sizes, point)))
-    return FIRST_PARAMETER * jnp.where(slope > 0, slope, 1)
+    slope = xp.where(slope > 0, slope, xp.abs(objective(sizes, point)))
+    return FIRST_PARAMETER * xp.where(slope > 0, slope, 1)
 
 
 def _with_least_infeasible(sizes: Sizes, penalty: Penalty, point: Point) -> Penalty:
     violation = violations(sizes, point)
-    measures = jnp.stack([violation.sum(), largest(violation), objective(sizes, point)])
+    measures = xp.stack([violation.sum(), largest(violation), objective(sizes, point)])
     closer = penalty._replace(least_infeasible=point.x, least_infeasible_values=measures)
     return choose(measures[0] < penalty.least_infeasible_values[0], closer, penalty)
 
@@ -147,10 +147,10 @@ def enforced_rows(sizes: Sizes, state: State) -> Array:
     Along a chain of equalities, such as a discretised ODE, releasing one only moves the violation
     to its neighbour.
     """
-    is_equality = jnp.asarray(sizes.kinds(len(state.multipliers)).equality)
+    is_equality = xp.asarray(sizes.kinds(len(state.multipliers)).equality)
     if state.penalty is None:
         return is_equality
-    moderate = state.penalty.parameter <= MODERATE * jnp.maximum(
+    moderate = state.penalty.parameter <= MODERATE * xp.maximum(
         state.penalty.first_parameter, state.units.slope
     )
     return is_equality & moderate & ~is_at_rounding(state) & (state.region.radius > SMALL_RADIUS)
@@ -161,7 +161,7 @@ def steer(
 ) -> tuple[State, Array]:
     """Change the weights, and withdraw the trial point if they rise. Also whether to give up."""
     if state.penalty is None:
-        return state, jnp.bool_(False)
+        return state, xp.bool_(False)
     penalty, again, infeasible = _reweigh(
         sizes, state.penalty, state.units, model, step, optimality
     )
@@ -174,7 +174,7 @@ def steer(
             infeasible & ~gives_way,
         )
     state = state._replace(penalty=penalty, trial=state.trial._replace(pending=~again))
-    zero, one = jnp.zeros_like(state.steps), jnp.ones_like(state.region.radius)
+    zero, one = xp.zeros_like(state.steps), xp.ones_like(state.region.radius)
     fresh = state.region._replace(idle_steps=zero, poor_steps=zero, radius=one)
     return state._replace(region=choose(again & optimality.stuck, fresh, state.region)), infeasible
 
@@ -184,7 +184,7 @@ def _reweigh(
 ) -> tuple[Penalty, Array, Array]:
     """The new weights, whether the step must be found again, and whether to give up."""
     effect = _effect_of(sizes, model, step)
-    usage = largest((jnp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
+    usage = largest((xp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
     settles = _settles(sizes, penalty, model, step, optimality, effect)
     violated = ~optimality.feasible & ~_is_only_rounding(sizes, penalty, model, effect)
     too_low = _trades_feasibility(effect) | violated & (_objective_offsets(effect) | settles)
@@ -192,16 +192,16 @@ def _reweigh(
     saturated = _is_saturated(penalty, units)
     rise = too_low & ~saturated
     decrease, lower = _decrease(penalty, effect, usage)
-    decrease &= ~rise
+    decrease = decrease & ~rise
     infeasible = saturated & violated
-    infeasible &= _violation_is_stationary(sizes, penalty, model, optimality, effect)
+    infeasible = infeasible & _violation_is_stationary(sizes, penalty, model, optimality, effect)
     # Equal weights seek the least violation in the user's units, and may find a way out.
     equalising = infeasible & ~penalty.uniform
     penalty = penalty._replace(
-        parameter=jnp.where(
-            rise, FACTOR * penalty.parameter, jnp.where(decrease, lower, penalty.parameter)
+        parameter=xp.where(
+            rise, FACTOR * penalty.parameter, xp.where(decrease, lower, penalty.parameter)
         ),
-        row_scale=jnp.where(equalising, penalty.row_scale.min(), penalty.row_scale),
+        row_scale=xp.where(equalising, penalty.row_scale.min(), penalty.row_scale),
         decreases=penalty.decreases + decrease,
         uniform=(penalty.uniform | equalising) & ~optimality.feasible,
     )
@@ -211,16 +211,16 @@ def _reweigh(
 def _effect_of(sizes: Sizes, model: Model, step: Step) -> _Effect:
     own = slice(sizes.terms, sizes.m)
     moved = model.value + model.rows.dot(step.step)
-    moved = jnp.where(jnp.abs(moved) <= model.noise, 0, moved)
+    moved = xp.where(xp.abs(moved) <= model.noise, 0, moved)
     before, after = model.cost(model.value), model.cost(moved)
     # A long step may overshoot a kink by a hair. Its multiplier shows that it did not pay to.
-    spare = jnp.abs(step.multipliers) < SPARE * model.hi
-    grazed = spare & (jnp.abs(moved) <= GRAZE * step.length)
+    spare = xp.abs(step.multipliers) < SPARE * model.hi
+    grazed = spare & (xp.abs(moved) <= GRAZE * step.length)
     return _Effect(
         violation=before[own].sum(),
         violation_reduction=before[own].sum() - after[own].sum(),
         objective_increase=inner(model.gradient, step.step) + (after - before)[: sizes.terms].sum(),
-        violation_increase=jnp.where(grazed, 0, after - before)[own].sum(),
+        violation_increase=xp.where(grazed, 0, after - before)[own].sum(),
         residual=norm(model.rows.combine(model.gradient, step.multipliers)),
         reduction=step.predicted_reduction,
     )
@@ -262,14 +262,14 @@ def _is_only_rounding(sizes: Sizes, penalty: Penalty, model: Model, effect: _Eff
 
     Far away a contradiction looks the same, so the constraints must have been nearly met before.
     """
-    noise = jnp.where(model.value >= 0, model.hi * model.noise, 0)[sizes.terms : sizes.m]
+    noise = xp.where(model.value >= 0, model.hi * model.noise, 0)[sizes.terms : sizes.m]
     were_met = penalty.least_infeasible_values[1] <= NEARLY * penalty.first_row_scale.min()
     return were_met & (effect.violation <= largest(noise))
 
 
 def _is_saturated(penalty: Penalty, units: Units) -> Array:
     """At this parameter the objective is lost in the rounding of the penalty."""
-    return epsilon(penalty.parameter) * penalty.parameter >= jnp.maximum(
+    return epsilon(penalty.parameter) * penalty.parameter >= xp.maximum(
         penalty.first_parameter, units.slope
     )
 
@@ -278,7 +278,7 @@ def _violation_is_stationary(
     sizes: Sizes, penalty: Penalty, model: Model, optimality: Optimality, effect: _Effect
 ) -> Array:
     heaviest = largest(model.hi[sizes.terms : sizes.m] + penalty.parameter)
-    balanced = effect.residual <= jnp.sqrt(optimality.tol) * heaviest
+    balanced = effect.residual <= xp.sqrt(optimality.tol) * heaviest
     no_reduction = effect.reduction <= optimality.tol * effect.violation
     runs_away = optimality.diverged & (
         effect.violation_reduction <= optimality.tol * effect.violation
@@ -296,8 +296,8 @@ def _decrease(penalty: Penalty, effect: _Effect, usage: Array) -> tuple[Array, A
         & (target > 0)
         & (SURPLUS * target < penalty.parameter)
     )
-    lower = jnp.minimum(penalty.parameter / FACTOR, LEAP * jnp.sqrt(penalty.parameter * target))
-    return may, jnp.maximum(target, lower)
+    lower = xp.minimum(penalty.parameter / FACTOR, LEAP * xp.sqrt(penalty.parameter * target))
+    return may, xp.maximum(target, lower)
 
 
 def _epigraph_gives_way(sizes: Sizes, penalty: Penalty, model: Model, step: Step) -> Array:

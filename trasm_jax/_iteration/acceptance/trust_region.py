@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon
+from trasm_jax._kernels.backend import xp
 
 from ..problem import Point, Problem, Sizes
 from ..state import State, Status
@@ -54,8 +54,8 @@ class TrustRegion(NamedTuple):
 
 
 def first_region(problem: Problem, zero: Array) -> TrustRegion:
-    n, none = problem.sizes.n, jnp.int32(0)
-    singular = None if problem.bounds is None else jnp.zeros(n, bool)
+    n, none = problem.sizes.n, xp.int32(0)
+    singular = None if problem.bounds is None else xp.zeros(n, bool)
     return TrustRegion(zero + _first_radius(n), none, none, zero, none, singular)
 
 
@@ -66,9 +66,9 @@ def _first_radius(n: int) -> float:
 
 def unconditional(x: Array, radius: Array) -> Trial:
     """With so large an allowance for noise, ρ is 1 for any finite value."""
-    zero = jnp.zeros_like(radius)
-    allowance = zero + jnp.finfo(x.dtype).max / 4
-    return Trial(x, zero, zero, radius, -allowance, allowance, jnp.bool_(True))
+    zero = xp.zeros_like(radius)
+    allowance = zero + xp.finfo(x.dtype).max / 4
+    return Trial(x, zero, zero, radius, -allowance, allowance, xp.bool_(True))
 
 
 def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
@@ -79,44 +79,44 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
     ratio = (reduction + trial.noise_allowance) / (
         trial.predicted_reduction + trial.noise_allowance
     )
-    ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, -jnp.inf)
+    ratio = xp.where(finite & ~xp.isnan(ratio), ratio, -xp.inf)
     if problem.saturates:
-        ratio = jnp.where(
-            (ratio < POOR) & _loses_a_variable(sizes, old, new), jnp.minimum(ratio, 0), ratio
+        ratio = xp.where(
+            (ratio < POOR) & _loses_a_variable(sizes, old, new), xp.minimum(ratio, 0), ratio
         )
     accepted = first | (ratio > ACCEPT)
     point, steps = choose(accepted, new, old), state.steps + 1
 
     region = _updated(state, ratio, accepted, reduction, before)
     region = _with_singular_bounds(problem, state, region, new, finite)
-    slow = jnp.where(accepted, ~(reduction > SLOW * jnp.abs(before)), is_at_rounding(state))
+    slow = xp.where(accepted, ~(reduction > SLOW * xp.abs(before)), is_at_rounding(state))
     units = update_units(problem, state.units, point, first, slow)
-    status = jnp.where(first & ~finite, Status.NONFINITE.value, state.status)
+    status = xp.where(first & ~finite, Status.NONFINITE.value, state.status)
     state = state._replace(point=point, region=region, units=units, steps=steps, status=status)
     if state.penalty is not None:
         state = state._replace(penalty=penalty.observe(sizes, state.penalty, point, units, steps))
     if state.secant is not None:
         secant = symmetric_rank_one(state.secant, old, new, state.multipliers[: sizes.m], units.x)
         state = state._replace(
-            secant=jnp.where(finite & ~first & (ratio > -1), secant, state.secant)
+            secant=xp.where(finite & ~first & (ratio > -1), secant, state.secant)
         )
-    return state, jnp.where(first, jnp.nan, ratio), accepted
+    return state, xp.where(first, xp.nan, ratio), accepted
 
 
 def _updated(
     state: State, ratio: Array, accepted: Array, reduction: Array, merit: Array
 ) -> TrustRegion:
     region, trial, first = state.region, state.trial, state.steps < 0
-    idle_steps = jnp.where(first | accepted & (reduction > trial.noise), 0, region.idle_steps + 1)
+    idle_steps = xp.where(first | accepted & (reduction > trial.noise), 0, region.idle_steps + 1)
     radius = _next_radius(trial, ratio, idle_steps)
-    total = region.reduction + jnp.where(accepted & ~first, reduction, 0)
-    real = total > REAL * jnp.minimum(jnp.abs(merit), state.units.slope)
+    total = region.reduction + xp.where(accepted & ~first, reduction, 0)
+    real = total > REAL * xp.minimum(xp.abs(merit), state.units.slope)
     return region._replace(
-        radius=jnp.where(first, region.radius, radius),
+        radius=xp.where(first, region.radius, radius),
         idle_steps=idle_steps,
-        poor_steps=jnp.where(real, 0, region.poor_steps + ((ratio < POOR) & (radius < COLLAPSED))),
-        reduction=jnp.where(real, 0, total),
-        last_progress=jnp.where(real, state.steps + 1, region.last_progress),
+        poor_steps=xp.where(real, 0, region.poor_steps + ((ratio < POOR) & (radius < COLLAPSED))),
+        reduction=xp.where(real, 0, total),
+        last_progress=xp.where(real, state.steps + 1, region.last_progress),
     )
 
 
@@ -128,18 +128,18 @@ def _with_singular_bounds(
         return region
     reached = (new.x == problem.bounds[0]) | (new.x == problem.bounds[1])
     found = reached & (new.x != state.point.x) & ~finite & ~region.singular_bound
-    radius = jnp.where(found.any(), state.region.radius, region.radius)
+    radius = xp.where(found.any(), state.region.radius, region.radius)
     return region._replace(radius=radius, singular_bound=region.singular_bound | found)
 
 
 def _next_radius(trial: Trial, ratio: Array, idle_steps: Array) -> Array:
-    shrunk = jnp.where(ratio > 0, SHRINK, RETREAT) * jnp.minimum(trial.length, trial.radius)
-    grown = jnp.minimum(GROW * trial.length, MAX_RADIUS * _first_radius(len(trial.x)))
-    grown = jnp.maximum(trial.radius, grown)
-    radius = jnp.where(ratio < POOR, shrunk, jnp.where(ratio > GOOD, grown, trial.radius))
+    shrunk = xp.where(ratio > 0, SHRINK, RETREAT) * xp.minimum(trial.length, trial.radius)
+    grown = xp.minimum(GROW * trial.length, MAX_RADIUS * _first_radius(len(trial.x)))
+    grown = xp.maximum(trial.radius, grown)
+    radius = xp.where(ratio < POOR, shrunk, xp.where(ratio > GOOD, grown, trial.radius))
     eps = epsilon(radius)
     revived = (idle_steps == REVIVAL) & (trial.predicted_reduction < FAINT * trial.noise)
-    return jnp.maximum(radius, jnp.where(revived, eps**REVIVED, eps**2))
+    return xp.maximum(radius, xp.where(revived, eps**REVIVED, eps**2))
 
 
 def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
@@ -149,4 +149,4 @@ def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
 
 def is_finite(point: Point) -> Array:
     parts = (point.x, point.f, point.rows, point.gradient, point.jacobian.values)
-    return jnp.isfinite(sum((0 * part).sum() for part in parts))
+    return xp.isfinite(sum((0 * part).sum() for part in parts))

@@ -8,10 +8,10 @@ the way of the subproblem's step, landing steps go exactly to their kinks.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, norm, repeat
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.line_search import minimise
 from trasm_jax._kernels.matrix import Matrix
 from trasm_jax._kernels.multipliers import Box, boxed_multipliers
@@ -65,19 +65,19 @@ def boxed_step(
     rows, value, eps = model.rows, model.value, epsilon(radius)
     descent, y, first = _multipliers(model, hints)
     hessian = hessian_for(y)
-    held_curvature = model.curvature_scale(hessian) + largest(jnp.abs(y))
-    noise = DRIFT * eps * largest(jnp.abs(y))
+    held_curvature = model.curvature_scale(hessian) + largest(xp.abs(y))
+    noise = DRIFT * eps * largest(xp.abs(y))
 
     def attempt(count: Array, carry: tuple[_Candidate, _WorkingSet, Array]) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
         best, working, binding = carry
         scaling = rows.scale(working.weight, len(descent))
-        normal, _ = scaling.project(jnp.zeros_like(descent), jnp.where(working.pinned, value, 0))
-        normal *= jnp.minimum(1, divide(NORMAL_FRACTION * radius, norm(normal), 1))
+        normal, _ = scaling.project(xp.zeros_like(descent), xp.where(working.pinned, value, 0))
+        normal = normal * xp.minimum(1, divide(NORMAL_FRACTION * radius, norm(normal), 1))
         gradient = rows.combine(model.gradient, working.slope)
-        curvature = jnp.where(working.pinned, held_curvature, jnp.abs(y - model.side))
+        curvature = xp.where(working.pinned, held_curvature, xp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
-        room = jnp.sqrt(radius**2 - inner(normal, normal))
+        room = xp.sqrt(radius**2 - inner(normal, normal))
         tangent, shift = solve_subproblem(
             pencil, room, working.shift, noise=noise, valleys=hints.valleys
         )
@@ -86,12 +86,14 @@ def boxed_step(
         step = model.without_drift(normal + tangent, held)
         candidate = _search(model, hessian, radius, _orient(model, hessian, step, held), held)
         better = candidate.merit >= best.merit
-        clear = better & (norm(candidate.step) >= CUT * jnp.minimum(norm(step), radius))
-        binding |= (count == 0) & (shift * radius**2 > BINDING * jnp.abs(inner(gradient, step)))
+        clear = better & (norm(candidate.step) >= CUT * xp.minimum(norm(step), radius))
+        binding = binding | (count == 0) & (
+            shift * radius**2 > BINDING * xp.abs(inner(gradient, step))
+        )
 
         def land() -> _WorkingSet:
             force = gradient + hessian.dot(step) + shift * step
-            multipliers = working.slope + scaling.project(force, jnp.zeros_like(value))[1]
+            multipliers = working.slope + scaling.project(force, xp.zeros_like(value))[1]
             kept = working.pinned & (count > FREEING_LANDINGS) | hints.enforced
             return _land(model, working._replace(shift=shift), step, multipliers, kept)
 
@@ -107,10 +109,10 @@ def boxed_step(
     short = model.without_drift(descent * divide(eps**0.5, norm(descent)), first.pinned)
     steepest = _search(model, hessian, radius, model.clip(short) / eps**0.5, first.pinned)
     steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.predicted_reduction)
-    best, _, binding = repeat(attempt, (steepest, first, jnp.bool_(False)), 1 + MAX_LANDINGS)
+    best, _, binding = repeat(attempt, (steepest, first, xp.bool_(False)), 1 + MAX_LANDINGS)
 
     length = norm(best.step)
-    max_radius = jnp.where(binding, jnp.clip(OVERSHOOT * length, radius / 4, radius), radius)
+    max_radius = xp.where(binding, xp.clip(OVERSHOOT * length, radius / 4, radius), radius)
     return Step(
         best.step,
         best.predicted_reduction,
@@ -124,29 +126,29 @@ def boxed_step(
 
 def correction_weight(model: Model, step: Array) -> Array:
     """The correction holds the rows that are near their kinks after the step, not before it."""
-    eps, after = epsilon(step), jnp.abs(model.value + model.rows.dot(step))
-    return 1 / jnp.maximum(after, eps**0.5 * model.distance + eps)
+    eps, after = epsilon(step), xp.abs(model.value + model.rows.dot(step))
+    return 1 / xp.maximum(after, eps**0.5 * model.distance + eps)
 
 
 def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet]:
     """The projected gradient, the multipliers, and the roles that they give the rows."""
     lo, hi = (
-        jnp.where(hints.enforced, -jnp.inf, model.lo),
-        jnp.where(hints.enforced, jnp.inf, model.hi),
+        xp.where(hints.enforced, -xp.inf, model.lo),
+        xp.where(hints.enforced, xp.inf, model.hi),
     )
     on_kink = model.value == 0
-    centre = jnp.where(hints.refine & on_kink, jnp.clip(hints.multipliers, lo, hi), model.side)
+    centre = xp.where(hints.refine & on_kink, xp.clip(hints.multipliers, lo, hi), model.side)
     # An enforced row is taken to be on its kink already, or its multiplier would echo the penalty.
-    centre = jnp.where(hints.enforced & ~on_kink, 0, centre)
-    distance = jnp.maximum(ENFORCED_DISTANCE * model.distance, epsilon(centre))
-    box = Box(jnp.where(hints.enforced, distance, model.distance), centre, lo, hi)
+    centre = xp.where(hints.enforced & ~on_kink, 0, centre)
+    distance = xp.maximum(ENFORCED_DISTANCE * model.distance, epsilon(centre))
+    box = Box(xp.where(hints.enforced, distance, model.distance), centre, lo, hi)
     descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
     # A multiplier at its limit must release its row, or a saddle behind it is missed.
-    slack = SLACK * epsilon(y) * largest(jnp.abs(model.gradient))
+    slack = SLACK * epsilon(y) * largest(xp.abs(model.gradient))
     at_lo, at_hi = y <= lo + slack, y >= hi - slack
-    slope = jnp.where(at_lo, lo, jnp.where(at_hi, hi, jnp.where(on_kink, y, model.side)))
-    weight = jnp.where(at_lo | at_hi, 0, 1 / model.distance)
-    return descent, y, _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), jnp.zeros_like(slack))
+    slope = xp.where(at_lo, lo, xp.where(at_hi, hi, xp.where(on_kink, y, model.side)))
+    weight = xp.where(at_lo | at_hi, 0, 1 / model.distance)
+    return descent, y, _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), xp.zeros_like(slack))
 
 
 def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:
@@ -156,14 +158,14 @@ def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Arr
     unbounded. So the search is on the model's convex part, and the rest only adds to the reduction.
     """
     line = model.line(step, inner(step, hessian.dot(step)), held)
-    limit = jnp.minimum(divide(radius, norm(step)), model.max_step_length(step))
-    concave = jnp.minimum(line.curvature, 0)
+    limit = xp.minimum(divide(radius, norm(step)), model.max_step_length(step))
+    concave = xp.minimum(line.curvature, 0)
     tilt = TILT * concave * limit
     convex = line._replace(slope=line.slope + tilt, curvature=line.curvature - concave)
     t, lowest = minimise(convex, limit)
     reduction = t * (tilt - 0.5 * concave * t) - lowest
-    reduction = jnp.where(reduction > 0, reduction, 0)
-    return _Candidate(jnp.where(reduction > 0, t * step, 0), reduction, reduction)
+    reduction = xp.where(reduction > 0, reduction, 0)
+    return _Candidate(xp.where(reduction > 0, t * step, 0), reduction, reduction)
 
 
 def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
@@ -173,10 +175,10 @@ def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
     """
 
     def height(s: Array) -> Array:
-        return model.line(s, inner(s, hessian.dot(s)), held).value(jnp.ones((), s.dtype))
+        return model.line(s, inner(s, hessian.dot(s)), held).value(xp.ones((), s.dtype))
 
-    best = step * jnp.minimum(1, model.max_step_length(step))
-    lowest = jnp.minimum(height(best), 0)
+    best = step * xp.minimum(1, model.max_step_length(step))
+    lowest = xp.minimum(height(best), 0)
     for other in (model.clip(step), model.clip(-step)) if model.rows.bounded else (-step,):
         level = height(other)
         best, lowest = choose(level < lowest, (other, level), (best, lowest))
@@ -189,13 +191,13 @@ def _land(
     """Pin the rows that the step crossed or nearly reached, and free those that pull away."""
     value, lo, hi, eps = model.value, model.lo, model.hi, epsilon(step)
     after = value + model.rows.dot(step)
-    crossed = jnp.where(working.slope > 0, after < 0, after > 0)
-    near = (working.weight > 0) & (jnp.abs(after) <= NEAR * jnp.abs(value))
+    crossed = xp.where(working.slope > 0, after < 0, after > 0)
+    near = (working.weight > 0) & (xp.abs(after) <= NEAR * xp.abs(value))
     stays = (multipliers >= lo) & (multipliers <= hi)
-    pinned = kept | jnp.where(working.pinned, stays, crossed | near)
-    slope = jnp.where(
-        working.pinned, jnp.clip(multipliers, lo, hi), jnp.where(pinned, 0, working.slope)
+    pinned = kept | xp.where(working.pinned, stays, crossed | near)
+    slope = xp.where(
+        working.pinned, xp.clip(multipliers, lo, hi), xp.where(pinned, 0, working.slope)
     )
     # Less than the greatest weight, so that pinned rows that contradict each other stay solvable.
-    weight = jnp.where(pinned, 1 / jnp.maximum(eps**0.5 * jnp.abs(value), eps), 0)
+    weight = xp.where(pinned, 1 / xp.maximum(eps**0.5 * xp.abs(value), eps), 0)
     return _WorkingSet(weight, slope, pinned, working.shift)

@@ -8,10 +8,10 @@ foresees will fail. That costs nested `jvp`s at x, and saves whole evaluations a
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner, norm, repeat
+from trasm_jax._kernels.backend import xp
 
 from ..acceptance.trust_region import Trial
 from ..model import ROUNDING, Model, Step
@@ -57,24 +57,24 @@ def propose(
     def second_order(s: Array) -> tuple[Array, Array]:
         """The second-order terms of f and of the rows along s."""
         of_f, of_rows = problem.curvature(state.point.x, state.units.x * s)
-        of_rows = jnp.pad(of_rows, (0, len(model.norm) - sizes.m))
+        of_rows = xp.pad(of_rows, (0, len(model.norm) - sizes.m))
         return 0.5 * of_f, 0.5 * of_rows / model.norm
 
     if options.quasi_newton or not sizes.m:
-        move = _Move(step.step, step.predicted_reduction, jnp.ones_like(step.predicted_reduction))
+        move = _Move(step.step, step.predicted_reduction, xp.ones_like(step.predicted_reduction))
     elif not options.as_published:
         move = _follow_arc(model, step, second_order, optimality.noise)
     else:
         move = _correct_once(model, step, second_order)
 
     length = move.step_length * step.length
-    radius = jnp.where(move.step_length < 1, length, step.max_radius)
+    radius = xp.where(move.step_length < 1, length, step.max_radius)
     if sizes.constraints:
         # Long steps along a level valley would break the constraints as fast as they mend them.
-        unmet = jnp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]
+        unmet = xp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]
         cap = RESTORING * norm(unmet) + epsilon(length) ** 0.75
-        cap = jnp.where(optimality.restoring, cap, jnp.inf)
-        radius, length = jnp.minimum(radius, cap), jnp.minimum(length, cap)
+        cap = xp.where(optimality.restoring, cap, xp.inf)
+        radius, length = xp.minimum(radius, cap), xp.minimum(length, cap)
     x = _trial_point(problem, state, model, move.step)
     trial = Trial(
         x,
@@ -83,7 +83,7 @@ def propose(
         radius,
         optimality.noise,
         optimality.noise_allowance,
-        jnp.bool_(True),
+        xp.bool_(True),
     )
     return state._replace(trial=trial)
 
@@ -92,10 +92,10 @@ def _correct_once(model: Model, step: Step, second_order: SecondOrder) -> _Move:
     """The paper's u(s), unless the correction is longer than the step."""
     s = step.step
     correction, _ = model.rows.scale(step.weight, len(s)).project(
-        jnp.zeros_like(s), second_order(s)[1]
+        xp.zeros_like(s), second_order(s)[1]
     )
-    corrected = jnp.where(norm(correction) <= norm(s), s + correction, s)
-    return _Move(corrected, step.predicted_reduction, jnp.ones_like(step.predicted_reduction))
+    corrected = xp.where(norm(correction) <= norm(s), s + correction, s)
+    return _Move(corrected, step.predicted_reduction, xp.ones_like(step.predicted_reduction))
 
 
 def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Array) -> _Move:
@@ -115,19 +115,20 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
 
         predicted, allowed = arc.step_length * step.predicted_reduction, arc.step_length * norm(s)
         shortfall = predicted - reduction
-        correction, _ = scaling.project(jnp.zeros_like(s), of_rows)
+        correction, _ = scaling.project(xp.zeros_like(s), of_rows)
         helps = (shortfall < PROGRESS * arc.shortfall) & (norm(correction) <= allowed)
         done = (count > 0) & (best.predicted_reduction + noise >= AIM * predicted)
-        done |= ~helps & (best.predicted_reduction + noise >= ENOUGH * predicted) | ~jnp.isfinite(
-            shortfall
+        done = done | (
+            ~helps & (best.predicted_reduction + noise >= ENOUGH * predicted)
+            | ~xp.isfinite(shortfall)
         )
-        quartered = jnp.where(norm(correction) <= 2 * allowed, correction / 4, 0)
-        halved = _Arc(arc.step_length / 2, quartered, jnp.full_like(reduction, jnp.inf), best)
+        quartered = xp.where(norm(correction) <= 2 * allowed, correction / 4, 0)
+        halved = _Arc(arc.step_length / 2, quartered, xp.full_like(reduction, xp.inf), best)
         following = choose(helps, _Arc(arc.step_length, correction, shortfall, best), halved)
-        return done, choose(jnp.isfinite(shortfall), following, arc)
+        return done, choose(xp.isfinite(shortfall), following, arc)
 
-    one = jnp.ones_like(step.predicted_reduction)
-    first = _Arc(one, jnp.zeros_like(s), jnp.inf * one, _Move(s, -jnp.inf * one, one))
+    one = xp.ones_like(step.predicted_reduction)
+    first = _Arc(one, xp.zeros_like(s), xp.inf * one, _Move(s, -xp.inf * one, one))
     arc = repeat(improve, first, MAX_ROUNDS)
     # Where rounding or a NaN leaves this model with nothing to offer, the first one stands.
     plain = _Move(
@@ -135,7 +136,7 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
         arc.step_length * step.predicted_reduction,
         arc.step_length,
     )
-    best = arc.best._replace(predicted_reduction=jnp.maximum(arc.best.predicted_reduction, 0))
+    best = arc.best._replace(predicted_reduction=xp.maximum(arc.best.predicted_reduction, 0))
     return choose(arc.best.predicted_reduction + noise > 0, best, plain)
 
 
@@ -143,12 +144,12 @@ def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> A
     """x + step in the user's units. It is inside the bounds, and on one that it reaches."""
     x = state.point.x
     trial = x + state.units.x * model.clip(step)
-    trial = jnp.where(jnp.isfinite(trial).all(), trial, x)
+    trial = xp.where(xp.isfinite(trial).all(), trial, x)
     if problem.bounds is None or state.region.singular_bound is None:
         return trial
     lower, upper = problem.bounds
-    snap = ROUNDING * epsilon(x) * jnp.maximum(jnp.abs(x), jnp.abs(trial))
-    landed = jnp.where(trial <= lower + snap, lower, jnp.where(trial >= upper - snap, upper, trial))
-    return jnp.where(
-        state.region.singular_bound, jnp.where((lower < trial) & (trial < upper), trial, x), landed
+    snap = ROUNDING * epsilon(x) * xp.maximum(xp.abs(x), xp.abs(trial))
+    landed = xp.where(trial <= lower + snap, lower, xp.where(trial >= upper - snap, upper, trial))
+    return xp.where(
+        state.region.singular_bound, xp.where((lower < trial) & (trial < upper), trial, x), landed
     )

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, inner
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.line_search import Line, minimise
 from trasm_jax._kernels.matrix import Matrix
 from trasm_jax._kernels.subproblem import solve_subproblem
@@ -63,21 +63,21 @@ def li1994_step(
     held = _held(model, weight)
     y = slope + change
     stiff = model.curvature_scale(hessian)
-    curvature = jnp.abs(change) + jnp.where(held, stiff, 0)
-    gradient = model.rows.combine(model.gradient, jnp.where(held, y, slope))
+    curvature = xp.abs(change) + xp.where(held, stiff, 0)
+    gradient = model.rows.combine(model.gradient, xp.where(held, y, slope))
     pencil = model.rows.scale(weight, n).pencil(gradient, hessian, curvature)
     newton = model.without_drift(solve_subproblem(pencil, radius)[0], held)
     direction = _direction(model, radius, newton, weight, change, hessian)
-    t, reached = minimise(direction.augmented, jnp.minimum(direction.limit, direction.first))
+    t, reached = minimise(direction.augmented, xp.minimum(direction.limit, direction.first))
 
     take = reached <= BETA_2 * chosen.benchmark
     step, decrease, length, smooth = choose(
         take,
-        (t * newton, direction.quadratic.value(t), t * direction.length, jnp.bool_(True)),
+        (t * newton, direction.quadratic.value(t), t * direction.length, xp.bool_(True)),
         (chosen.step, chosen.decrease, chosen.length, chosen.smooth),
     )
-    y = jnp.clip(plain.slope + plain.change, model.lo, model.hi)
-    return Step(step, -decrease, length, y, hessian, jnp.where(smooth, weight, 0), radius)
+    y = xp.clip(plain.slope + plain.change, model.lo, model.hi)
+    return Step(step, -decrease, length, y, hessian, xp.where(smooth, weight, 0), radius)
 
 
 def _held(model: Model, weight: Array) -> Array:
@@ -90,12 +90,12 @@ def _gradient_step(
     """Step 1, for one scaling."""
     scaling = model.rows.scale(weight, len(model.gradient))
     gradient = model.rows.combine(model.gradient, slope)
-    descent, change = scaling.project(gradient, jnp.zeros_like(weight))
+    descent, change = scaling.project(gradient, xp.zeros_like(weight))
     descent = model.without_drift(descent, _held(model, weight))
     hessian = hessian_for(slope + change)
     direction = _direction(model, radius, descent, weight, change, hessian)
     alpha, linear = minimise(direction.linear, direction.limit)
-    tau, benchmark = minimise(direction.augmented, jnp.minimum(direction.limit, direction.second))
+    tau, benchmark = minimise(direction.augmented, xp.minimum(direction.limit, direction.second))
     piecewise = linear <= benchmark
     t, decrease = choose(piecewise, (alpha, linear), (tau, direction.quadratic.value(tau)))
     smooth = ~piecewise & (tau <= direction.first)
@@ -106,33 +106,33 @@ def _gradient_step(
 def _free_one_row(model: Model, scaled: _Scaled) -> tuple[Array, Array]:
     """𝒟 of (3.18): the nearest row whose multiplier says that it should not be near."""
     y = scaled.slope + scaled.change
-    limit = jnp.clip(y, model.lo, model.hi)
-    wrong = jnp.abs(model.value) < EPSILON * jnp.abs(y - limit)
+    limit = xp.clip(y, model.lo, model.hi)
+    wrong = xp.abs(model.value) < EPSILON * xp.abs(y - limit)
     if not len(y):
         return scaled.weight, scaled.slope
     # Among rows that are exactly on their kinks, the most wrong one.
-    order = jnp.where(model.value == 0, -jnp.abs(y - limit), jnp.abs(model.value))
-    freed = wrong & (jnp.arange(len(y)) == jnp.where(wrong, order, jnp.inf).argmin())
-    slope = jnp.where(freed & (model.value == 0), limit, scaled.slope)
-    return jnp.where(freed, 1, scaled.weight), slope
+    order = xp.where(model.value == 0, -xp.abs(y - limit), xp.abs(model.value))
+    freed = wrong & (xp.arange(len(y)) == xp.where(wrong, order, xp.inf).argmin())
+    slope = xp.where(freed & (model.value == 0), limit, scaled.slope)
+    return xp.where(freed, 1, scaled.weight), slope
 
 
 def _direction(
     model: Model, radius: Array, step: Array, weight: Array, change: Array, hessian: Matrix
 ) -> _Direction:
     held = _held(model, weight)
-    w_squared = jnp.where(held, 0, weight * model.rows.dot(step) ** 2)
+    w_squared = xp.where(held, 0, weight * model.rows.dot(step) ** 2)
     quadratic = model.line(step, inner(step, hessian.dot(step)), held)
-    length = jnp.sqrt(inner(step, step) + w_squared.sum())
-    first = quadratic.knots.min(initial=jnp.inf)
+    length = xp.sqrt(inner(step, step) + w_squared.sum())
+    first = quadratic.knots.min(initial=xp.inf)
     return _Direction(
-        linear=quadratic._replace(curvature=jnp.zeros_like(length)),
+        linear=quadratic._replace(curvature=xp.zeros_like(length)),
         quadratic=quadratic,
         augmented=quadratic._replace(
-            curvature=quadratic.curvature + inner(jnp.abs(change), w_squared)
+            curvature=quadratic.curvature + inner(xp.abs(change), w_squared)
         ),
         length=length,
-        limit=jnp.minimum(divide(radius, length), model.max_step_length(step)),
+        limit=xp.minimum(divide(radius, length), model.max_step_length(step)),
         first=first,
-        second=jnp.where(quadratic.knots > first, quadratic.knots, jnp.inf).min(initial=jnp.inf),
+        second=xp.where(quadratic.knots > first, quadratic.knots, xp.inf).min(initial=xp.inf),
     )

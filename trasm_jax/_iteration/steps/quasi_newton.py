@@ -1,9 +1,9 @@
 """The approximate Hessian, for functions with first derivatives only."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import epsilon, inner, norm
+from trasm_jax._kernels.backend import xp
 
 from ..problem import Point
 
@@ -14,7 +14,7 @@ def symmetric_rank_one(secant: Array, old: Point, new: Point, y: Array, unit: Ar
     change = new.gradient + new.jacobian.tdot(y) - old.gradient - old.jacobian.tdot(y)
     error = change - inner(secant, step[None])
     overlap = inner(error, step)
-    sizes = norm(error * unit) * norm(step / jnp.where(unit > 0, unit, 1))
+    sizes = norm(error * unit) * norm(step / xp.where(unit > 0, unit, 1))
     update = secant + error[:, None] * (error / overlap)[None]
-    safe = (jnp.abs(overlap) > epsilon(step) ** 0.5 * sizes) & jnp.isfinite(update).all()
-    return jnp.where(safe, update, secant)
+    safe = (xp.abs(overlap) > epsilon(step) ** 0.5 * sizes) & xp.isfinite(update).all()
+    return xp.where(safe, update, secant)

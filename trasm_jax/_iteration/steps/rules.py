@@ -2,10 +2,10 @@
 
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import epsilon
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 
@@ -47,6 +47,6 @@ def scaled_hessian(problem: Problem, state: State, model: Model, multipliers: Ar
     if state.region.singular_bound is not None:
         # A variable that has reached a singular bound stays there, and its curvature is huge.
         _, below, above = model.rows.split(model.value, len(unit))
-        unit = jnp.where(state.region.singular_bound & ((below == 0) | (above == 0)), 0, unit)
+        unit = xp.where(state.region.singular_bound & ((below == 0) | (above == 0)), 0, unit)
     hessian = hessian.scaled(unit, unit)
-    return hessian.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0))
+    return hessian.map(lambda entries: xp.where(xp.isfinite(entries), entries, 0))

@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, norm, repeat
+from trasm_jax._kernels.backend import lax, put, xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 
@@ -48,10 +48,10 @@ def sampled_step(
 ) -> Step:
     size = draws(sizes, model.rows.matrix)
     sample = _draw(model, sizes.terms, size)
-    certain = jnp.where(sample.times == 1, sample.rows, len(model.value))
+    certain = xp.where(sample.times == 1, sample.rows, len(model.value))
 
     def widen(y: Array) -> Array:
-        return model.side.at[certain].set(y, mode="drop")
+        return put(model.side, certain, y)
 
     own = hints._replace(
         multipliers=hints.multipliers[sample.rows], enforced=hints.enforced[sample.rows]
@@ -59,7 +59,7 @@ def sampled_step(
     step = _descend(_thin(model, sample), radius, own, lambda y: hessian_for(widen(y)))
     s = step.step
     line = model.line(s, inner(s, step.hessian.dot(s)), model.value == 0)
-    reduction = -line.value(jnp.ones_like(radius))
+    reduction = -line.value(xp.ones_like(radius))
     whole = step._replace(
         predicted_reduction=reduction,
         multipliers=widen(step.multipliers),
@@ -72,27 +72,28 @@ def sampled_step(
 
 def _draw(model: Model, terms: int, size: int) -> _Sample:
     """A term's urgency is its fraction of each column's weight, over its distance from its kink."""
-    squares, rows = model.rows.matrix.map(jnp.square), len(model.value)
+    squares, rows = model.rows.matrix.map(xp.square), len(model.value)
     jump = (model.hi - model.lo)[: squares.values.shape[1]]
-    jump = jnp.where(jnp.arange(len(jump)) < terms, jump, 0)
+    jump = xp.where(xp.arange(len(jump)) < terms, jump, 0)
     share = jump * squares.dot(divide(1, squares.tdot(jump)))
-    urgency = divide(share[:terms], jnp.abs(model.value[:terms]), jnp.inf)
+    urgency = divide(share[:terms], xp.abs(model.value[:terms]), xp.inf)
 
     def widen(_: Array, rate: Array) -> tuple[Array, Array]:
         """Newton's method from below, on the concave Σ min(1, rate·urgency) = size."""
         sure = urgency >= 1 / rate
         spare = size - sure.astype(rate.dtype).sum()
-        better = jnp.maximum(rate, divide(spare, jnp.where(sure, 0, urgency).sum()))
+        better = xp.maximum(rate, divide(spare, xp.where(sure, 0, urgency).sum()))
         return better <= 1.5 * rate, better
 
-    rate = repeat(widen, jnp.zeros((), urgency.dtype), 20)
-    chance = jnp.where(urgency >= 1 / rate, 1, rate * urgency)
+    rate = repeat(widen, xp.zeros((), urgency.dtype), 20)
+    chance = xp.where(urgency >= 1 / rate, 1, rate * urgency)
     # Evenly spaced draws need no random numbers, and never miss a term whose chance is 1.
-    index = jnp.searchsorted(jnp.cumsum(chance), jnp.arange(size, dtype=chance.dtype) + 0.5)
-    count = divide(1, chance.at[index].get(mode="fill", fill_value=0))
-    others = jnp.arange(terms, rows, dtype=index.dtype)
-    index = jnp.concatenate([jnp.minimum(index, terms - 1), others])
-    return _Sample(index, jnp.concatenate([count, jnp.ones(len(others), count.dtype)]))
+    index = xp.searchsorted(xp.cumsum(chance), xp.arange(size, dtype=chance.dtype) + 0.5)
+    drawn = xp.minimum(index, terms - 1)
+    count = divide(1, xp.where(index < terms, chance[drawn], 0))
+    others = xp.arange(terms, rows, dtype=index.dtype)
+    index = xp.concatenate([drawn, others])
+    return _Sample(index, xp.concatenate([count, xp.ones(len(others), count.dtype)]))
 
 
 def _thin(model: Model, sample: _Sample) -> Model:
@@ -104,12 +105,12 @@ def _thin(model: Model, sample: _Sample) -> Model:
         matrix=Dense(model.rows.matrix.values[:, index[:kept]] * count[:kept])
     )
     value, distance, noise = (
-        jnp.where(count > 0, count * part[index], 1)
+        xp.where(count > 0, count * part[index], 1)
         for part in (model.value, model.distance, model.noise)
     )
     lo, hi, norm = model.lo[index], model.hi[index], model.norm[index]
     thin = Model(model.gradient, rows, value, distance, lo, hi, norm, noise * (count > 0))
-    zero = jnp.zeros(n, value.dtype)
+    zero = xp.zeros(n, value.dtype)
     missing = model.rows.combine(zero, model.side) - rows.combine(zero, thin.side)
     return thin._replace(gradient=model.gradient + missing)
 
@@ -118,7 +119,7 @@ def _descend(
     model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
 ) -> Step:
     """Several steps on one model. The multipliers and the Hessian are those of the first."""
-    zero, none = jnp.zeros_like(radius), jnp.zeros_like(model.gradient)
+    zero, none = xp.zeros_like(radius), xp.zeros_like(model.gradient)
 
     def advance(count: Array, carry: tuple[Step, Array]) -> tuple[Array, tuple[Step, Array]]:
         total, guess = carry
@@ -135,7 +136,7 @@ def _descend(
         done = ~(step.predicted_reduction > SETTLED * reduction) | (total.length > 0.9 * radius)
         return done, (total._replace(max_radius=radius), step.multipliers)
 
-    flat = Dense(jnp.zeros((len(none), len(none)), none.dtype))
+    flat = Dense(xp.zeros((len(none), len(none)), none.dtype))
     start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius)
     return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
 
@@ -144,8 +145,8 @@ def _moved(model: Model, step: Array, hessian: Matrix) -> Model:
     """The same model, seen from the end of a step."""
     eps, change = epsilon(step), model.rows.dot(step)
     value = model.value + change
-    value = jnp.where(jnp.abs(value) <= model.noise + ROUNDING * eps * norm(step), 0, value)
-    distance = jnp.where(change == 0, model.distance, jnp.maximum(jnp.abs(value), eps))
+    value = xp.where(xp.abs(value) <= model.noise + ROUNDING * eps * norm(step), 0, value)
+    distance = xp.where(change == 0, model.distance, xp.maximum(xp.abs(value), eps))
     return model._replace(
         gradient=model.gradient + hessian.dot(step), value=value, distance=distance
     )

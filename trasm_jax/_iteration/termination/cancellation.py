@@ -7,10 +7,10 @@ the first or the second derivative along x cancels, and leaves an error that is 
 objective.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner
+from trasm_jax._kernels.backend import xp
 
 from ..model import Model, Step
 from ..problem import Sizes
@@ -27,7 +27,7 @@ SIGNAL = 10.0  # Rows that reproduce data are this many times their rounding.
 def hides_decrease(
     sizes: Sizes, state: State, model: Model, step: Step, optimality: Optimality
 ) -> Array:
-    x, value = divide(state.point.x, state.units.x), jnp.abs(objective(sizes, state.point))
+    x, value = divide(state.point.x, state.units.x), xp.abs(objective(sizes, state.point))
     unpolished = ~is_at_rounding(state)  # The test has then made no allowance in the gradient.
     return (
         _in_rows(sizes, model, optimality, x, value) | _in_curvature(step, x, value) & ~unpolished
@@ -37,9 +37,9 @@ def hides_decrease(
 def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value: Array) -> Array:
     matrix, is_term = model.rows.matrix, sizes.kinds().term
     of_terms = steepest_slopes(sizes, model.value[: sizes.m]) * model.hi[: sizes.m]
-    weight = jnp.where(is_term, of_terms, jnp.abs(optimality.multipliers[: sizes.m]))
-    net = inner(weight, jnp.abs(matrix.dot(x)))
-    terms = inner(weight, matrix.map(jnp.abs).dot(jnp.abs(x)))
+    weight = xp.where(is_term, of_terms, xp.abs(optimality.multipliers[: sizes.m]))
+    net = inner(weight, xp.abs(matrix.dot(x)))
+    terms = inner(weight, matrix.map(xp.abs).dot(xp.abs(x)))
     noise = inner(weight, model.noise[: sizes.m])
     # Otherwise the rows and the objective are simply zero.
     something = (value > noise) | (net > SIGNAL * noise)
@@ -47,8 +47,8 @@ def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value
 
 
 def _in_curvature(step: Step, x: Array, value: Array) -> Array:
-    net = jnp.abs(inner(x, step.hessian.dot(x)))
-    noise = epsilon(x) * inner(jnp.abs(x), step.hessian.map(jnp.abs).dot(jnp.abs(x)))
+    net = xp.abs(inner(x, step.hessian.dot(x)))
+    noise = epsilon(x) * inner(xp.abs(x), step.hessian.map(xp.abs).dot(xp.abs(x)))
     # A sum of squares that is zero but for the rounding of x is about eps·noise.
     something = value > GRADIENT_ROUNDING * epsilon(x) * noise
     return (net < CURVATURE_CANCELS * noise) & (noise > SIZEABLE * value) & something

@@ -18,10 +18,10 @@ These tests also hold at some points that are no minima: see `probes.py` and `pl
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.matrix import row_sums
 
 from ..model import ROUNDING, Model, Step
@@ -77,11 +77,9 @@ def check_optimality(
     stationarity = _stationarity(state, model, y, gradient_terms, curvature_terms, least, tol)
 
     of_values = rounding(state, model)
-    scale = jnp.maximum(
-        jnp.minimum(jnp.abs(value), (gradient_terms + curvature_terms).sum()), least
-    )
-    negligible = tol * scale + of_values + inner(jnp.abs(y), model.noise)
-    excess = jnp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
+    scale = xp.maximum(xp.minimum(xp.abs(value), (gradient_terms + curvature_terms).sum()), least)
+    negligible = tol * scale + of_values + inner(xp.abs(y), model.noise)
+    excess = xp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
     level = step.predicted_reduction - excess.sum() <= negligible
     stationary = (stationarity <= tol) & level
 
@@ -90,7 +88,7 @@ def check_optimality(
     most = MAX_POOR_STEPS if state.probes is None else MAX_POOR_STEPS_ON_KINKS
     return Optimality(
         tol, y, stationarity, gradient_terms, curvature_terms, noise,
-        noise_allowance=_noise_allowance(state, noise, tol * jnp.abs(value)),
+        noise_allowance=_noise_allowance(state, noise, tol * xp.abs(value)),
         negligible=negligible,
         feasible=feasible,
         converged=stationary & feasible & (_gap(sizes, model, y) <= negligible),
@@ -110,27 +108,27 @@ def is_at_rounding(state: State) -> Array:
 def least_scale(state: State) -> Array:
     """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
     slope = state.units.slope
-    share = VANISHING ** jnp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
-    return share * jnp.where(slope > 0, jnp.minimum(1, slope), 1)
+    share = VANISHING ** xp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
+    return share * xp.where(slope > 0, xp.minimum(1, slope), 1)
 
 
 def _gradient_terms(model: Model, y: Array) -> Array:
-    general, lower, upper = model.rows.split(jnp.abs(y), len(model.gradient))
-    return jnp.abs(model.gradient) + model.rows.matrix.map(jnp.abs).tdot(general) + lower + upper
+    general, lower, upper = model.rows.split(xp.abs(y), len(model.gradient))
+    return xp.abs(model.gradient) + model.rows.matrix.map(xp.abs).tdot(general) + lower + upper
 
 
 def is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
     if state.penalty is None:
-        return jnp.bool_(True)
+        return xp.bool_(True)
     own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
     length = model.norm[own]
-    size = jnp.maximum(length, VANISHING)
-    size = jnp.where(is_at_rounding(state), size, jnp.minimum(size, 1))
+    size = xp.maximum(length, VANISHING)
+    size = xp.where(is_at_rounding(state), size, xp.minimum(size, 1))
     # A row that has always been smaller than VANISHING is judged by its own size.
-    size = jnp.minimum(size, jnp.maximum(length, state.penalty.row_scale / tol**0.5))
+    size = xp.minimum(size, xp.maximum(length, state.penalty.row_scale / tol**0.5))
     # Far from the start, rounding could hide a violation that is plain in the user's units.
-    plain = jnp.maximum(tol, epsilon(tol) ** PLAIN) * jnp.maximum(1, state.penalty.first_row_scale)
-    return (violation <= jnp.minimum(tol * size, plain)).all()
+    plain = xp.maximum(tol, epsilon(tol) ** PLAIN) * xp.maximum(1, state.penalty.first_row_scale)
+    return (violation <= xp.minimum(tol * size, plain)).all()
 
 
 def _curvature_scale(state: State, terms: Array) -> Array:
@@ -142,9 +140,9 @@ def _with_inactive_at_slopes(sizes: Sizes, model: Model, y: Array, curvature_sca
     """The multipliers, without those that only the scaling has made."""
     kinds = sizes.kinds(len(y))
     # A row is inactive if it is further from its kink than its multiplier is from its slope.
-    inactive = jnp.abs(y - model.side) < jnp.abs(model.value) * curvature_scale
+    inactive = xp.abs(y - model.side) < xp.abs(model.value) * curvature_scale
     may_be_inactive = kinds.term | (model.lo == 0) & (model.value < 0)
-    return jnp.where(inactive & may_be_inactive, model.side, y)
+    return xp.where(inactive & may_be_inactive, model.side, y)
 
 
 def _stationarity(
@@ -157,43 +155,43 @@ def _stationarity(
     tol: Array,
 ) -> Array:
     """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
-    floor = jnp.minimum(jnp.maximum(curvature_terms, least), state.units.x)
-    floor += jnp.where(
+    floor = xp.minimum(xp.maximum(curvature_terms, least), state.units.x)
+    floor = floor + xp.where(
         is_at_rounding(state), GRADIENT_ROUNDING * epsilon(y) * curvature_terms / tol, 0
     )
-    residual = jnp.abs(model.rows.combine(model.gradient, y))
-    return largest(divide(residual, jnp.maximum(gradient_terms, floor)))
+    residual = xp.abs(model.rows.combine(model.gradient, y))
+    return largest(divide(residual, xp.maximum(gradient_terms, floor)))
 
 
 def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
     """What would be gained if every row went to its kink or every multiplier to its slope."""
     work = y * model.value
-    return jnp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, jnp.abs(work)).sum()
+    return xp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, xp.abs(work)).sum()
 
 
 def rounding(state: State, model: Model) -> Array:
     """Of f, of x as f sees it, and of the sum of the rows' costs."""
     point = state.point
-    terms = jnp.abs(point.f) + inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    terms = xp.abs(point.f) + inner(xp.abs(point.gradient), xp.abs(point.x))
     return ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
 
 
 def _rounding_of_rows(model: Model) -> Array:
     """A row on its kink may be rounded to its steeper side."""
-    steepest = jnp.where(model.value == 0, model.finite_hi, jnp.abs(model.side))
+    steepest = xp.where(model.value == 0, model.finite_hi, xp.abs(model.side))
     return inner(steepest, model.noise)
 
 
 def _noise_allowance(state: State, noise: Array, tolerated: Array) -> Array:
     """Cancellation inside a function is unseen, and shows only as steps that gain nothing."""
-    raised = noise * ALLOWANCE_GROWTH ** jnp.minimum(
+    raised = noise * ALLOWANCE_GROWTH ** xp.minimum(
         state.region.idle_steps, MAX_ALLOWANCE_GROWTHS
     ).astype(noise.dtype)
-    return jnp.maximum(noise, jnp.minimum(raised, tolerated))
+    return xp.maximum(noise, xp.minimum(raised, tolerated))
 
 
 def _has_diverged(state: State, value: Array, level: Array) -> Array:
-    beyond = (jnp.abs(state.point.x) > state.units.diverged_beyond).any()
+    beyond = (xp.abs(state.point.x) > state.units.diverged_beyond).any()
     return (value < state.units.unbounded_below) | beyond & ~level
 
 

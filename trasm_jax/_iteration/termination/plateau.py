@@ -15,11 +15,11 @@ The stopping test sees a small gradient and a small reduction. Three other place
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner
+from trasm_jax._kernels.backend import lax, xp
 
 from ..acceptance.penalty import merit
 from ..model import Model, Step
@@ -55,9 +55,9 @@ class PlateauWatch(NamedTuple):
 
 
 def first_watch(x: Array) -> PlateauWatch:
-    zero = jnp.zeros_like(x)
+    zero = xp.zeros_like(x)
     return PlateauWatch(
-        jnp.int32(0), zero, zero, zero + jnp.inf, zero + jnp.inf, zero > 0, jnp.bool_(False)
+        xp.int32(0), zero, zero, zero + xp.inf, zero + xp.inf, zero > 0, xp.bool_(False)
     )
 
 
@@ -67,22 +67,22 @@ def check_plateau(
     """The state, with its verdict withdrawn or changed if this is not shown to be a minimum."""
     plateau, x = watch_growth(problem, state), state.point.x
     converged = state.status == Status.CONVERGED.value
-    rounding = epsilon(x) * inner(optimality.gradient_terms, jnp.abs(step.step))
-    far = jnp.abs(x) > FAR * plateau.first
+    rounding = epsilon(x) * inner(optimality.gradient_terms, xp.abs(step.step))
+    far = xp.abs(x) > FAR * plateau.first
     # In a curved valley the radius stays small, and with it the reduction that the test sees.
     confined = far & (step.predicted_reduction > optimality.noise)
-    long = jnp.abs(step.step) >= jnp.where(
-        confined, jnp.minimum(LONG, FULL * state.region.radius), LONG
+    long = xp.abs(step.step) >= xp.where(
+        confined, xp.minimum(LONG, FULL * state.region.radius), LONG
     )
     sloping = converged & long.any() & (step.predicted_reduction > rounding)
     goes_on = sloping & (plateau.patience < PATIENCE)
     ended = converged & ~goes_on | (state.status == Status.STALLED.value) & optimality.feasible
 
-    outward = sloping & long & (step.step * x > 0) & (jnp.abs(x) > plateau.first)
+    outward = sloping & long & (step.step * x > 0) & (xp.abs(x) > plateau.first)
     lost = far & (
         plateau.gained <= HIDDEN * optimality.noise + epsilon(x) * optimality.curvature_terms
     )
-    lost &= jnp.abs(x) * STRETCH > plateau.size
+    lost = lost & (xp.abs(x) * STRETCH > plateau.size)
     flat = (outward | plateau.flat | lost) & _is_free_outward(problem, x) & ended
 
     def is_hidden() -> Array:
@@ -93,31 +93,31 @@ def check_plateau(
     hidden = lax.cond(ended, is_hidden, lambda: ended)
     if problem.saturates:
         without_effect = _has_no_effect(problem, state, model, optimality) & ended
-        flat |= lax.cond(
+        flat = flat | lax.cond(
             without_effect.any(),
             lambda: without_effect & _matters_unsaturated(problem, state, optimality),
             lambda: without_effect,
         )
 
-    status = jnp.where(flat.any(), Status.FLAT.value, jnp.where(goes_on, RUNNING, state.status))
+    status = xp.where(flat.any(), Status.FLAT.value, xp.where(goes_on, RUNNING, state.status))
     # A long step whose reduction is about to vanish in rounding is the last that will be seen.
     fading = (
         outward & (step.predicted_reduction <= HIDDEN * rounding) & (plateau.patience >= SUSTAINED)
     )
     plateau = plateau._replace(
-        patience=plateau.patience + goes_on, flat=jnp.where(ended, flat, fading), hidden=hidden
+        patience=plateau.patience + goes_on, flat=xp.where(ended, flat, fading), hidden=hidden
     )
-    return state._replace(status=jnp.where(hidden, Status.STALLED.value, status), plateau=plateau)
+    return state._replace(status=xp.where(hidden, Status.STALLED.value, status), plateau=plateau)
 
 
 def watch_growth(problem: Problem, state: State) -> PlateauWatch:
     """Note the merit each time that a variable has grown by a stretch."""
-    plateau, size = state.plateau, jnp.abs(state.point.x)
+    plateau, size = state.plateau, xp.abs(state.point.x)
     value = merit(problem.sizes, state.penalty, state.point)
-    first = jnp.where(plateau.first > 0, plateau.first, jnp.maximum(size, state.units.x))
+    first = xp.where(plateau.first > 0, plateau.first, xp.maximum(size, state.units.x))
     size, value, gained = choose(
         size > STRETCH * plateau.size,
-        (size, value, jnp.abs(plateau.value - value)),
+        (size, value, xp.abs(plateau.value - value)),
         (plateau.size, plateau.value, plateau.gained),
     )
     return plateau._replace(first=first, size=size, value=value, gained=gained)
@@ -125,14 +125,14 @@ def watch_growth(problem: Problem, state: State) -> PlateauWatch:
 
 def _is_free_outward(problem: Problem, x: Array) -> Array:
     if problem.bounds is None:
-        return jnp.bool_(True)
-    return jnp.isinf(jnp.where(x > 0, problem.bounds[1], problem.bounds[0]))
+        return xp.bool_(True)
+    return xp.isinf(xp.where(x > 0, problem.bounds[1], problem.bounds[0]))
 
 
 def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Optimality) -> Array:
     """The variables that neither the objective nor an active row depends on."""
-    active = (jnp.abs(model.value) <= optimality.tol)[: problem.sizes.m].astype(model.value.dtype)
-    held = model.rows.matrix.map(jnp.abs).tdot(active) > HELD
+    active = (xp.abs(model.value) <= optimality.tol)[: problem.sizes.m].astype(model.value.dtype)
+    held = model.rows.matrix.map(xp.abs).tdot(active) > HELD
     return (
         optimality.gradient_terms + optimality.curvature_terms <= NO_EFFECT * optimality.negligible
     ) & ~held
@@ -142,11 +142,11 @@ def _matters_unsaturated(problem: Problem, state: State, optimality: Optimality)
     """The variables that matter without the saturation. An overflow makes their slope NaN."""
     x = state.point.x
     slope = problem.unsaturated_gradient(x, state.multipliers[: problem.sizes.m]) * state.units.x
-    least = jnp.maximum(
+    least = xp.maximum(
         UNSATURATED * (optimality.gradient_terms + optimality.curvature_terms),
         NO_EFFECT * optimality.negligible,
     )
-    matters = ~(jnp.abs(slope) <= least) & (state.units.x > 0)
+    matters = ~(xp.abs(slope) <= least) & (state.units.x > 0)
     if problem.bounds is None:
         return matters
-    return matters & (x != jnp.where(slope > 0, *problem.bounds))
+    return matters & (x != xp.where(slope > 0, *problem.bounds))

@@ -10,10 +10,10 @@ not come. After either sign of a kink, a success needs the certificate of `certi
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon
+from trasm_jax._kernels.backend import lax, xp
 
 from ..acceptance.trust_region import unconditional
 from ..model import Step
@@ -38,11 +38,11 @@ class Probes(NamedTuple):
     decided: Array  # The certificate has been sought.
 
 
-def direction(n: int, count: Array | int, dtype: jnp.dtype) -> Array:
+def direction(n: int, count: Array | int, dtype: xp.dtype) -> Array:
     """Entries that are unrelated to each other. An odd count has the opposite of the one before."""
-    index, pair = jnp.arange(1, n + 1, dtype=dtype), jnp.asarray(count // 2 + 1, dtype)
+    index, pair = xp.arange(1, n + 1, dtype=dtype), xp.asarray(count // 2 + 1, dtype)
     sign = 1 - 2 * (count % 2)
-    return sign * jnp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN))
+    return sign * xp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN))
 
 
 def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | int = 0) -> Array:
@@ -52,11 +52,11 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
         return x + change
     lower, upper = problem.bounds
     inside = (lower <= x + change) & (x + change <= upper)
-    return jnp.clip(jnp.where(inside, x + change, x - change), lower, upper)
+    return xp.clip(xp.where(inside, x + change, x - change), lower, upper)
 
 
 def first_probes(zero: Array) -> Probes:
-    return Probes(jnp.int32(0), zero + jnp.inf, jnp.int32(0), *[jnp.bool_(False)] * 2)
+    return Probes(xp.int32(0), zero + xp.inf, xp.int32(0), *[xp.bool_(False)] * 2)
 
 
 def probe(problem: Problem, state: State, step: Step, optimality: Optimality) -> State:
@@ -65,36 +65,36 @@ def probe(problem: Problem, state: State, step: Step, optimality: Optimality) ->
         return state
     x, value = state.point.x, objective(problem.sizes, state.point)
     lower = value < state.probes.value - optimality.negligible
-    count = jnp.where(lower, 0, state.probes.restarts)
+    count = xp.where(lower, 0, state.probes.restarts)
     final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
     first = (state.status == RUNNING) & (state.steps == 0)
 
     distance, unit = epsilon(x) ** NUDGE, state.units.x
     if state.region.singular_bound is not None:
-        unit = jnp.where(state.region.singular_bound, 0, unit)
-    points = jnp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
+        unit = xp.where(state.region.singular_bound, 0, unit)
+    points = xp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
 
     def compared() -> tuple[Array, Array]:
         """Whether the gradient changes far more than the Hessian predicts, and whether far less."""
         y = state.multipliers[: problem.sizes.m]
         here = state.point.gradient + state.point.jacobian.tdot(y)
         there = lax.map(lambda point: problem.gradient(point, y), points)
-        change = (jnp.abs(there - here) * unit).max(0)
+        change = (xp.abs(there - here) * unit).max(0)
         least = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
-        predicted = jnp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
+        predicted = xp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
         more = change > JUMP * (least + distance * optimality.curvature_terms)
         return more.any(), predicted.sum() > JUMP * (change + least).sum()
 
     probing = (final | first) & (count < MAX_RESTARTS) & (state.steps >= 0)
     jumps, spike = lax.cond(probing, compared, lambda: (probing, probing))
     probes = state.probes._replace(
-        restarts=jnp.where(jumps, count + 1, state.probes.restarts),
-        value=jnp.where(jumps & lower, value, state.probes.value),
-        evaluations=state.probes.evaluations + jnp.int32(len(points)) * probing - jumps,
+        restarts=xp.where(jumps, count + 1, state.probes.restarts),
+        value=xp.where(jumps & lower, value, state.probes.value),
+        evaluations=state.probes.evaluations + xp.int32(len(points)) * probing - jumps,
         on_kink=spike | (count >= MAX_RESTARTS),
     )
     resumed = state._replace(
-        trial=unconditional(points[0], jnp.maximum(state.region.radius, 1)),
-        status=jnp.int32(RUNNING),
+        trial=unconditional(points[0], xp.maximum(state.region.radius, 1)),
+        status=xp.int32(RUNNING),
     )
     return choose(jumps, resumed, state)._replace(probes=probes)

@@ -1,9 +1,9 @@
 """The status after a step, from all the tests of this folder."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import epsilon, largest
+from trasm_jax._kernels.backend import xp
 
 from ..model import Model, Step
 from ..problem import Problem
@@ -38,15 +38,15 @@ def _verdict(state: State, optimality: Optimality, infeasible: Array, incomplete
         Status.INFEASIBLE: infeasible,
         Status.STALLED: (optimality.stuck | optimality.collapsed) & state.trial.pending,
     }
-    status = jnp.int32(RUNNING)
+    status = xp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):
-        status = jnp.where(holds, verdict.value, status)
+        status = xp.where(holds, verdict.value, status)
     return status
 
 
 def _misses_entries(model: Model, step: Step) -> Array:
     """Whether the Hessian has entries outside its pattern. One that is all rounding has none."""
     if step.hessian.missed is None:
-        return jnp.bool_(False)
-    gradient_terms = largest(jnp.abs(model.gradient)) + largest(jnp.abs(step.multipliers))
+        return xp.bool_(False)
+    gradient_terms = largest(xp.abs(model.gradient)) + largest(xp.abs(step.multipliers))
     return largest(step.hessian.missed) > epsilon(gradient_terms) ** 0.5 * gradient_terms

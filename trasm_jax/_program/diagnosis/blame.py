@@ -1,19 +1,19 @@
-"""Find the `Cause` of a failure, inside the compiled program."""
+"""Find the `Cause` of a failure."""
 
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._iteration.outcome import Outcome
 from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.termination.probes import nudged
 from trasm_jax._kernels.arrays import choose, largest
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._tracing.kinks.remaining import NEAR, active_kink
+from trasm_jax._tracing.kinks.remaining import NEAR
 
 from .cause import NAMED, SIZE, WORDS, Cause, Reason
 
@@ -31,15 +31,15 @@ def diagnose(
     def find() -> Array:
         reason, blame = _blame(problem, state, outcome, differs)
         worst, amounts = _largest(blame)
-        kink = _kink(problem, state, places) if form.remaining else jnp.zeros(WORDS, np.int32)
+        kink = _kink(problem, state, places) if form.remaining else xp.zeros(WORDS, np.int32)
         if form.rewritten:
             sizes = [1, *(math.prod(s) for layout in form.user.outputs for s in layout.shapes)]
             result = (differs.argmax() >= np.cumsum(sizes)).sum()
-            kink = jnp.where(differs.any(), places[len(form.remaining) + result], kink)
+            kink = xp.where(differs.any(), places[len(form.remaining) + result], kink)
         return Cause(reason, (blame > 0).sum(), worst, amounts, kink).packed()
 
     failed = outcome.status != Status.CONVERGED.value
-    return lax.cond(failed, find, lambda: jnp.zeros(SIZE, np.int32))
+    return lax.cond(failed, find, lambda: xp.zeros(SIZE, np.int32))
 
 
 def _blame(
@@ -50,75 +50,75 @@ def _blame(
     x = outcome.x[: own.n]
 
     def variables(blame: Array) -> Array:
-        return jnp.pad(blame[: own.n].astype(dtype), (0, own.m + 2))
+        return xp.pad(blame[: own.n].astype(dtype), (0, own.m + 2))
 
     def rows(blame: Array) -> Array:
-        return jnp.pad(blame.astype(dtype), (own.n, own.m + 2 - len(blame)))
+        return xp.pad(blame.astype(dtype), (own.n, own.m + 2 - len(blame)))
 
     def ended(status: Status) -> Array:
         return outcome.status == status.value
 
     nonfinite, nobody = ended(Status.NONFINITE), variables(x < x)
-    lower, upper = problem.bounds or (outcome.x - jnp.inf, outcome.x + jnp.inf)
-    empty = ~((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    lower, upper = problem.bounds or (outcome.x - xp.inf, outcome.x + xp.inf)
+    empty = ~((lower <= upper) & (lower < xp.inf) & (upper > -xp.inf))
     # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
     values = lax.cond(
         state.steps >= 0,
-        lambda: jnp.hstack(problem.functions.user(x, problem.parameters)),
-        lambda: jnp.zeros(own.m + 1, dtype),
+        lambda: xp.hstack(problem.as_written(outcome.x)),
+        lambda: xp.zeros(own.m + 1, dtype),
     )
     kinds = own.kinds()
-    violation = jnp.where(kinds.equality, jnp.abs(values[1:]), values[1:] * kinds.constraint)
-    growth = jnp.abs(x) / state.units.diverged_beyond[: own.n]
+    violation = xp.where(kinds.equality, xp.abs(values[1:]), values[1:] * kinds.constraint)
+    growth = xp.abs(x) / state.units.diverged_beyond[: own.n]
     slopes = _bad_slopes(problem, state)
-    recent = jnp.maximum(RECENT, state.steps // RECENT_SHARE)
+    recent = xp.maximum(RECENT, state.steps // RECENT_SHARE)
     cases = [
         (differs.any(), Reason.REWRITE, rows(differs)),
-        (nonfinite & ~jnp.isfinite(x).all(), Reason.START, variables(~jnp.isfinite(x))),
+        (nonfinite & ~xp.isfinite(x).all(), Reason.START, variables(~xp.isfinite(x))),
         ((state.steps < 0) & empty.any(), Reason.BOUNDS, variables(empty)),
-        (nonfinite & ~jnp.isfinite(values).all(), Reason.VALUE, rows(~jnp.isfinite(values))),
+        (nonfinite & ~xp.isfinite(values).all(), Reason.VALUE, rows(~xp.isfinite(values))),
         (nonfinite & (_lacks_entries(state) | ~slopes.any()), Reason.PATTERN, nobody),
         (nonfinite, Reason.DERIVATIVE, rows(slopes)),
-        (ended(Status.INFEASIBLE), Reason.UNKNOWN, rows(jnp.pad(_notable(violation), (1, 0)))),
+        (ended(Status.INFEASIBLE), Reason.UNKNOWN, rows(xp.pad(_notable(violation), (1, 0)))),
         (ended(Status.UNBOUNDED), Reason.UNKNOWN, variables(_notable(growth))),
         (ended(Status.FLAT), Reason.UNKNOWN, variables(state.plateau.flat)),
         (ended(Status.STALLED) & state.plateau.hidden, Reason.ROUNDING, nobody),
         (ended(Status.STALLED), Reason.UNKNOWN, nobody),
         (state.steps - state.region.last_progress <= recent, Reason.FALLING, nobody),
     ]
-    found = jnp.int32(Reason.LEVEL), nobody
+    found = xp.int32(Reason.LEVEL), nobody
     for holds, reason, blame in reversed(cases):
-        found = choose(holds, (jnp.int32(reason), blame), found)
+        found = choose(holds, (xp.int32(reason), blame), found)
     return found
 
 
 def _notable(amounts: Array) -> Array:
-    return jnp.where(amounts > NOTABLE * largest(amounts), amounts, 0)
+    return xp.where(amounts > NOTABLE * largest(amounts), amounts, 0)
 
 
 def _lacks_entries(state: State) -> Array:
     """A sparse Jacobian that fails its check is all NaN."""
     jacobian = state.point.jacobian
     if isinstance(jacobian, Dense) or not jacobian.values.size:
-        return jnp.bool_(False)
-    return jnp.isnan(jacobian.values).all()
+        return xp.bool_(False)
+    return xp.isnan(jacobian.values).all()
 
 
 def _bad_slopes(problem: FlatProblem, state: State) -> Array:
     """Whether f, each of the user's rows, and any row of a kink has one that is not finite."""
     point, own, every = state.point, problem.functions.user.sizes, problem.sizes
-    ones = jnp.ones_like(point.x)
+    ones = xp.ones_like(point.x)
     infinite, undefined = (
         point.jacobian.map(lambda v, test=test: test(v).astype(v.dtype)).dot(ones) > 0
-        for test in (jnp.isinf, jnp.isnan)
+        for test in (xp.isinf, xp.isnan)
     )
     # In reverse mode, one row's infinite slope makes the others NaN.
-    bad = jnp.where(infinite.any(), infinite, undefined)
-    c, terms, constraints, added = jnp.split(
+    bad = xp.where(infinite.any(), infinite, undefined)
+    c, terms, constraints, added = xp.split(
         bad, [own.terms, every.terms, every.terms + own.constraints]
     )
-    f = ~jnp.isfinite(point.gradient).all() | terms.any()
-    return jnp.hstack([f, c, constraints, added.any()])
+    f = ~xp.isfinite(point.gradient).all() | terms.any()
+    return xp.hstack([f, c, constraints, added.any()])
 
 
 def _largest(blame: Array) -> tuple[Array, Array]:
@@ -126,17 +126,16 @@ def _largest(blame: Array) -> tuple[Array, Array]:
 
     def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         place = left.argmax()
-        return jnp.where(jnp.arange(len(left)) == place, 0, left), (place, left.max())
+        return xp.where(xp.arange(len(left)) == place, 0, left), (place, left.max())
 
     return lax.scan(take, blame, length=NAMED)[1]
 
 
 def _kink(problem: FlatProblem, state: State, places: Array) -> Array:
-    form, x = problem.functions, state.point.x
+    x = state.point.x
 
     def find() -> Array:
-        points = jnp.stack([x, nudged(problem, x, NEAR * state.units.x)])[:, : form.user.sizes.n]
-        k = active_kink(form.user.jaxpr, form.remaining, points, problem.parameters)
-        return jnp.where(k < 0, 0, places[k])
+        k = problem.active_kink(xp.stack([x, nudged(problem, x, NEAR * state.units.x)]))
+        return xp.where(k < 0, 0, places[k])
 
-    return lax.cond(state.steps > 0, find, lambda: jnp.zeros(WORDS, np.int32))
+    return lax.cond(state.steps > 0, find, lambda: xp.zeros(WORDS, np.int32))

@@ -8,9 +8,10 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from trasm_jax._kernels.backend import lax, xp
 
 NAMED = 5  # variables or rows
 WORDS = 40  # of text, with four bytes in each
@@ -46,7 +47,7 @@ class Cause(NamedTuple):
     def packed(self) -> Array:
         amounts = lax.bitcast_convert_type(self.amounts.astype(np.float32), np.int32)
         parts = self._replace(amounts=amounts)[:-1]
-        return jnp.concatenate([jnp.ravel(part).astype(np.int32) for part in parts])
+        return xp.concatenate([xp.ravel(part).astype(np.int32) for part in parts])
 
     @classmethod
     def unpacked(cls, vector: Any) -> "Cause":

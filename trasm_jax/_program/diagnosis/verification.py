@@ -8,9 +8,8 @@ status is STALLED, and a caller that has control solves again with the functions
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._iteration.outcome import Outcome, conclude
@@ -19,6 +18,7 @@ from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.steps.centred.path import reported_point
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
 from trasm_jax._kernels.arrays import inner, largest
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._tracing.walk import equations
 
 from ..solution import Solution
@@ -30,23 +30,23 @@ def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
     """The outcome, and whether f and each of the user's rows differs from its rewritten form."""
     form, point = problem.functions, reported_point(problem, state)
     own, outcome = form.user.sizes, conclude(problem, state, point)
-    agrees = jnp.zeros(1 + own.m, bool)
+    agrees = xp.zeros(1 + own.m, bool)
     if not form.rewritten:
         return outcome, agrees
 
     def compared() -> tuple[Outcome, Array]:
-        f, rows = form.user(outcome.x[: own.n], problem.parameters)
+        f, rows = problem.as_written(outcome.x)
         written = point._replace(f=f, rows=rows)
         value, violation = objective(own, written), largest(violations(own, written))
         of_objective, of_rows = _allowances(problem, state, point)
         # The answer to an infeasible problem is an earlier point, whose rows were not kept.
         differ = _differs(form.narrow_values(point.rows), rows, of_rows)
-        differ &= (outcome.x == point.x).all()
+        differ = differ & (outcome.x == point.x).all()
         elsewhere = _differs(outcome.violation, violation, largest(of_rows[own.terms :]))
-        elsewhere &= (outcome.status == Status.INFEASIBLE.value) & ~differ.any()
-        differ |= elsewhere & own.kinds().constraint
-        differs = jnp.hstack([_differs(outcome.objective, value, of_objective), differ])
-        status = jnp.where(differs.any(), Status.STALLED.value, outcome.status)
+        elsewhere = elsewhere & ((outcome.status == Status.INFEASIBLE.value) & ~differ.any())
+        differ = differ | elsewhere & own.kinds().constraint
+        differs = xp.hstack([_differs(outcome.objective, value, of_objective), differ])
+        status = xp.where(differs.any(), Status.STALLED.value, outcome.status)
         return outcome._replace(objective=value, violation=violation, status=status), differs
 
     # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
@@ -56,28 +56,28 @@ def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
 def in_place_of(first: Solution, again: Solution) -> Solution:
     """The solve without the rewrites, shaped like the first and charged with its evaluations."""
     missing = first._memory.shape[-1] - again._memory.shape[-1]
-    memory = jnp.pad(again._memory, [(0, 0)] * first.status.ndim + [(0, missing)])
+    memory = xp.pad(again._memory, [(0, 0)] * first.status.ndim + [(0, missing)])
     evaluations = first.evaluations + again.evaluations
     return dataclasses.replace(again, _memory=memory, evaluations=evaluations)
 
 
 def _differs(rewritten: Array, written: Array, allowed: Array) -> Array:
-    finite = jnp.isfinite(rewritten), jnp.isfinite(written)
-    return (finite[0] != finite[1]) | finite[0] & (jnp.abs(rewritten - written) > allowed)
+    finite = xp.isfinite(rewritten), xp.isfinite(written)
+    return (finite[0] != finite[1]) | finite[0] & (xp.abs(rewritten - written) > allowed)
 
 
 def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array, Array]:
     """For the objective and for the user's rows, from the sizes of their terms."""
     form, sizes = problem.functions, problem.sizes
-    eps, x = _coarsest_eps(form.user.jaxpr), jnp.maximum(jnp.abs(point.x), state.units.x)
-    terms = jnp.abs(point.f) + term_costs(sizes, point.rows).sum()
-    terms += inner(objective_slopes(sizes, point), x)
-    of_rows = form.narrow_values(point.jacobian.map(jnp.abs).dot(x))
-    of_rows += jnp.abs(form.narrow_values(point.rows))
+    eps, x = _coarsest_eps(form.user.jaxpr), xp.maximum(xp.abs(point.x), state.units.x)
+    terms = xp.abs(point.f) + term_costs(sizes, point.rows).sum()
+    terms = terms + inner(objective_slopes(sizes, point), x)
+    of_rows = form.narrow_values(point.jacobian.map(xp.abs).dot(x))
+    of_rows = of_rows + xp.abs(form.narrow_values(point.rows))
     # Where all terms vanish, the sizes seen on the way stand for them.
-    least = jnp.full(form.user.sizes.terms, state.units.slope)
+    least = xp.full(form.user.sizes.terms, state.units.slope)
     if state.penalty is not None:
-        least = jnp.concatenate([least, state.penalty.row_scale[: form.user.sizes.constraints]])
+        least = xp.concatenate([least, state.penalty.row_scale[: form.user.sizes.constraints]])
     return eps**AGREEMENT * terms + eps * state.units.slope, eps**AGREEMENT * of_rows + eps * least
 
 
@@ -85,6 +85,4 @@ def _coarsest_eps(jaxpr: Any) -> float:
     """Functions may do a part of their work in a lower precision than that of x."""
     results = (var for equation in equations(jaxpr) for var in equation.outvars)
     dtypes = {getattr(var.aval, "dtype", np.dtype(bool)) for var in (jaxpr.invars[0], *results)}
-    return max(
-        float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)
-    )
+    return max(float(xp.finfo(dtype).eps) for dtype in dtypes if xp.issubdtype(dtype, xp.inexact))

@@ -30,16 +30,20 @@ _holding: set["Compiled"] = set()
 class Compiled:
     """A `jax.jit` function whose code is freed when others have been used more recently."""
 
-    def __init__(self, function: Callable, outermost: bool = False) -> None:
-        """JAX allows compiler options only if it is never called under a transformation."""
+    def __init__(self, function: Callable, outermost: bool = False, by_name: bool = False) -> None:
+        """JAX allows compiler options only if it is never called under a transformation.
+
+        With `by_name`, the first argument names one of the small functions of an uncompiled solve.
+        """
+        options = quick_options() if outermost else None
         self._jitted: Any = jax.jit(
-            function, compiler_options=quick_options() if outermost else None
+            function, static_argnums=[0] * by_name, compiler_options=options
         )
-        self._used = 0
+        self._used, self._quiet = 0, by_name
 
     def __call__(self, *arguments: Any) -> Any:
         self._used, began = next(_clock), time.perf_counter()
-        if self in _holding:
+        if self in _holding or self._quiet:
             results = self._jitted(*arguments)
         else:
             with while_compiling():

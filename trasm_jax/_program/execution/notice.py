@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Iterator
 
 SECONDS = 2.0
-TEXT = "trasm_jax is compiling this problem. Later calls will be quick."
+TEXT = "trasm_jax is compiling this problem. For a quick first answer, pass jit=False."
+DONE = "trasm_jax compiled this problem, so later calls are quick. jit=False skips that wait."
 
 
 @contextlib.contextmanager
 def while_compiling() -> Iterator[None]:
-    """After a while, show one line at a terminal or in a notebook, and remove it at the end."""
+    """After a while, show one line at a terminal or in a notebook, until the end."""
     show, removers = _shower(), []
     if show is None:
         yield
@@ -40,7 +41,8 @@ def _shower() -> Callable[[], Callable[[], object]] | None:
 def _in_notebook() -> Callable[[], object]:
     display = sys.modules["IPython.display"].display
     handle = display({"text/plain": TEXT}, raw=True, display_id=True)
-    return lambda: handle.update({"text/plain": ""}, raw=True)
+    # A notebook can only clear all of a cell's output, so the line is rewritten instead.
+    return lambda: handle.update({"text/plain": DONE}, raw=True)
 
 
 def _at_terminal() -> Callable[[], object]:

@@ -27,7 +27,7 @@ from trasm_jax._iteration.termination.certificate import certified, needs_certif
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
 
-from ..diagnosis.cause import SIZE
+from ..diagnosis.cause import SIZE, is_misread
 from ..diagnosis.verification import in_place_of
 from ..program import Inputs, Program, is_done, usual_promotion
 from ..solution import Solution
@@ -42,14 +42,19 @@ GOES_ON, HANDED_OVER, ON_KINK, MISREAD, FAILED, CONVERGED = range(6)
 
 
 def run(program: Program, inputs: Inputs) -> Solution:
-    """Under a transformation the host sees nothing, and the solve is one program."""
-    return program.whole(inputs) if is_transformed() else _run(program, inputs)[0]
+    """Under a transformation the host sees nothing, and an uncompiled solve needs no slices."""
+    if program.options.jit:
+        return program.whole(inputs) if is_transformed() else _run(program, inputs)[0]
+    solution = program.whole(inputs)
+    if not is_misread(solution._cause):
+        return solution
+    return in_place_of(solution, run(*program.as_written(program, inputs)))
 
 
 def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
     """Also the transposed Jacobian of c at the last iterate, if the state holds it as it is."""
     plain = isinstance(program.storage, DenseStorage) and program.form.lifted is None
-    if is_transformed() or not plain:
+    if is_transformed() or not (plain and program.options.jit):
         return run(program, inputs), None
     solution, solver, saved = _run(program, inputs)
     return solution, solver.jacobian(saved)[:, : program.functions.sizes.terms]

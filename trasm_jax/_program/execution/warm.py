@@ -5,10 +5,10 @@ lifted, the same for the whole problem follows, and then the multipliers of all 
 that lacks these, or has those of other kinks, does without.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._iteration.start import Warm, memory_size
+from trasm_jax._kernels.backend import xp
 from trasm_jax._tracing.reformulation import Reformulation
 
 
@@ -17,15 +17,15 @@ def remembered(form: Reformulation, memory: Array, multipliers: Array) -> Array:
         return memory
     own, every = form.user.sizes, form.sizes
     weights = memory[every.n : every.n + memory_size(own) - own.n]
-    return jnp.concatenate([memory[: own.n], weights, memory, multipliers[: every.m]])
+    return xp.concatenate([memory[: own.n], weights, memory, multipliers[: every.m]])
 
 
 def warm_start(form: Reformulation, multipliers: Array, memory: Array) -> Warm:
     """`multipliers` are those of the user's rows and any bounds."""
     own, every, y = (form.user.sizes, form.sizes, form.widen_rows(multipliers))
-    units, weights, added = jnp.split(memory, [own.n, memory_size(own)])
+    units, weights, added = xp.split(memory, [own.n, memory_size(own)])
     if form.lifted is None or len(added) != memory_size(every) + every.m:
-        memory = jnp.concatenate([form.widen(units), weights])
-        return Warm(y, jnp.pad(memory, (0, memory_size(every) - len(memory))))
-    memory, of_rows = jnp.split(added, [memory_size(every)])
-    return Warm(jnp.concatenate([of_rows, y[every.m :]]), memory)
+        memory = xp.concatenate([form.widen(units), weights])
+        return Warm(y, xp.pad(memory, (0, memory_size(every) - len(memory))))
+    memory, of_rows = xp.split(added, [memory_size(every)])
+    return Warm(xp.concatenate([of_rows, y[every.m :]]), memory)

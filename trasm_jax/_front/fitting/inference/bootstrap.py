@@ -63,7 +63,7 @@ def resample(
     batch = int(np.clip(BATCH_ENTRIES // (regression.data.y.size * n), 1, MAX_BATCH))
 
     def refit(weights: Any) -> tuple[jax.Array, jax.Array]:
-        solution = regression.solve(quantile, weights, warm_start=fitted)
+        solution = regression.solve(quantile, weights, warm_start=fitted, jit=True)
         return ravel_pytree(solution.x)[0], solution.success
 
     parts = []

@@ -4,10 +4,10 @@ A trial is taken if it lowers either the barrier function or the residual of the
 alone would not ensure convergence. The boxed step does, and takes over when the steps stay short.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon
+from trasm_jax._kernels.backend import xp
 
 from ...acceptance.trust_region import ACCEPT, is_finite
 from ...problem import Point
@@ -36,14 +36,14 @@ def trial_point(pairs: Pairs, state: State, centre: Centre) -> Array:
     on_lower, on_upper = (
         direction.active[-2 * len(x) :] & (direction.step_length == direction.max_step_length)
     ).reshape(2, -1)
-    return jnp.where(on_lower, bounds[0], jnp.where(on_upper, bounds[1], jnp.clip(x, *bounds)))
+    return xp.where(on_lower, bounds[0], xp.where(on_upper, bounds[1], xp.clip(x, *bounds)))
 
 
 def violation(pairs: Pairs, centre: Centre, point: Point, slack: Array) -> Array:
     """The residuals, each over its first size, for each constraint. A warm bound has one too."""
     sizes = pairs.problem.sizes
     own = (pairs.residual(point, slack) / centre.size)[sizes.terms :]
-    return jnp.abs(own).sum() / max(sizes.constraints, 1)
+    return xp.abs(own).sum() / max(sizes.constraints, 1)
 
 
 def accept_or_reject(pairs: Pairs, state: State, new: Point) -> tuple[State, Array, Array]:
@@ -54,19 +54,19 @@ def accept_or_reject(pairs: Pairs, state: State, new: Point) -> tuple[State, Arr
     slack = pairs.absorbed(new, centre.slack + direction.step_length * direction.slack)
     accepted = is_finite(new) & _is_better(pairs, state, centre, new, slack)
     # The multiplier of an equality has no limit to keep from, and follows x.
-    dual_step_length = jnp.where(
+    dual_step_length = xp.where(
         sizes.kinds(len(centre.size)).equality, direction.step_length, direction.dual_step_length
     )
-    faded = jnp.where(centre.damping > FADED * centre.curvature_scale, centre.damping / DAMPING, 0)
-    raised = jnp.maximum(DAMPING * centre.shift, FIRST_SHIFT * centre.curvature_scale)
+    faded = xp.where(centre.damping > FADED * centre.curvature_scale, centre.damping / DAMPING, 0)
+    raised = xp.maximum(DAMPING * centre.shift, FIRST_SHIFT * centre.curvature_scale)
     moved = centre._replace(
         slack=slack,
         dual=centre.dual + direction.dual_step_length * direction.dual,
         multipliers=centre.multipliers + dual_step_length * direction.multipliers,
-        damping=jnp.where(direction.step_length < CUT * direction.max_step_length, raised, faded),
+        damping=xp.where(direction.step_length < CUT * direction.max_step_length, raised, faded),
     )
     idle = _is_tiny(state, direction, epsilon(slack) ** TINY) & (centre.steps_near_solution == 0)
-    poor_steps = jnp.where(
+    poor_steps = xp.where(
         (direction.step_length < SHORT) | idle, centre.poor_steps + 1, centre.poor_steps * ~accepted
     )
     centre = choose(
@@ -75,8 +75,8 @@ def accept_or_reject(pairs: Pairs, state: State, new: Point) -> tuple[State, Arr
         centre._replace(direction=direction._replace(step_length=direction.step_length / 2)),
     )
     centre, point = centre._replace(poor_steps=poor_steps), choose(accepted, new, state.point)
-    unit = within_box(pairs.problem, jnp.maximum(state.units.x, jnp.abs(point.x)))
-    last_progress = jnp.where(accepted, state.steps + 1, state.region.last_progress)
+    unit = within_box(pairs.problem, xp.maximum(state.units.x, xp.abs(point.x)))
+    last_progress = xp.where(accepted, state.steps + 1, state.region.last_progress)
     state = state._replace(
         point=point,
         multipliers=centre.multipliers,
@@ -85,7 +85,7 @@ def accept_or_reject(pairs: Pairs, state: State, new: Point) -> tuple[State, Arr
         region=state.region._replace(last_progress=last_progress),
         centre=centre,
     )
-    return state, jnp.full_like(new.f, jnp.nan), accepted
+    return state, xp.full_like(new.f, xp.nan), accepted
 
 
 def _is_better(pairs: Pairs, state: State, centre: Centre, new: Point, slack: Array) -> Array:
@@ -95,12 +95,12 @@ def _is_better(pairs: Pairs, state: State, centre: Centre, new: Point, slack: Ar
         pairs.barrier(*point, centre.size, direction.barrier_parameter) for point in points
     )
     missed, misses = (violation(pairs, centre, *point) for point in points)
-    promised = ACCEPT * direction.step_length * jnp.minimum(direction.slope, 0)
+    promised = ACCEPT * direction.step_length * xp.minimum(direction.slope, 0)
     lower = (after <= before + promised + direction.noise) & (misses <= centre.max_violation)
     nearer = (misses < (1 - ACCEPT * direction.step_length) * missed) & (missed > eps**MET)
-    safe = jnp.where(centre.steps_near_solution > 0, eps**FINAL, eps**TINY).astype(slack.dtype)
-    return jnp.isfinite(after) & (lower | nearer | _is_tiny(state, direction, safe))
+    safe = xp.where(centre.steps_near_solution > 0, eps**FINAL, eps**TINY).astype(slack.dtype)
+    return xp.isfinite(after) & (lower | nearer | _is_tiny(state, direction, safe))
 
 
 def _is_tiny(state: State, direction: Direction, units: Array | float) -> Array:
-    return (jnp.abs(direction.x) <= units * state.units.x).all()
+    return (xp.abs(direction.x) <= units * state.units.x).all()

@@ -1,9 +1,9 @@
 """The first slacks and duals of the centred step, cold or warm."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, norm
+from trasm_jax._kernels.backend import xp
 
 from ...acceptance import penalty
 from ...model import Model
@@ -21,10 +21,10 @@ WARM = 0.1  # A warm start's μ, over the size of its residuals.
 
 
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
-    zero, rows = jnp.zeros((), x.dtype), jnp.zeros_like(multipliers)
-    slack, none = jnp.zeros(len(Pairs.of(problem).live), x.dtype), jnp.int32(0)
-    direction = Direction._make([jnp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
-    phase, guess = jnp.int32(Phase.STARTING), multipliers if warm else None
+    zero, rows = xp.zeros((), x.dtype), xp.zeros_like(multipliers)
+    slack, none = xp.zeros(len(Pairs.of(problem).live), x.dtype), xp.int32(0)
+    direction = Direction._make([xp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
+    phase, guess = xp.int32(Phase.STARTING), multipliers if warm else None
     return Centre._make(
         [phase, slack, slack, rows, rows, direction, x, *[zero] * 6, *[none] * 3, guess]
     )
@@ -32,52 +32,52 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> 
 
 def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
     sizes, point, value = pairs.problem.sizes, state.point, pairs.values(state.point)
-    size, force = jnp.maximum(model.norm, LEAST * jnp.abs(value)), _force(pairs.problem, state)
+    size, force = xp.maximum(model.norm, LEAST * xp.abs(value)), _force(pairs.problem, state)
     unit, room = pairs.spread(size), -pairs.signed(pairs.spread(value))
     if centre.guess is None:
         slack, dual, y = _cold(pairs, room, unit, force)
     else:
         slack, dual, y = _warm(pairs, model, room, unit, force, centre.guess)
     centre = centre._replace(
-        phase=jnp.int32(Phase.CENTRING),
-        slack=jnp.where(pairs.live, slack, 1),
-        dual=jnp.where(pairs.live, dual, 0),
+        phase=xp.int32(Phase.CENTRING),
+        slack=xp.where(pairs.live, slack, 1),
+        dual=xp.where(pairs.live, dual, 0),
         multipliers=y,
         size=size,
         origin=point.x,
         first_merit=penalty.merit(sizes, state.penalty, point),
     )
-    max_violation = jnp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
+    max_violation = xp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
     return centre._replace(max_violation=max_violation)
 
 
 def _force(problem: Problem, state: State) -> Array:
     """The objective's typical slope in one variable. Where it is level, its curvature tells."""
     n, unit = problem.sizes.n, state.units.x
-    curvature = jnp.abs(problem.curvature(state.point.x, unit)[0]) / n
+    curvature = xp.abs(problem.curvature(state.point.x, unit)[0]) / n
     force = norm(objective_slopes(problem.sizes, state.point) * unit) / n**0.5
-    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
-    force = jnp.where(force > 0, force + LEAST * curvature, curvature)
-    return jnp.where(force > 0, force, 1)
+    curvature = xp.where(xp.isfinite(curvature), curvature, 0)
+    force = xp.where(force > 0, force + LEAST * curvature, curvature)
+    return xp.where(force > 0, force, 1)
 
 
 def _mean(v: Array, chosen: Array) -> Array:
-    return divide(jnp.where(chosen, jnp.abs(v), 0).sum(), chosen.sum().astype(v.dtype))
+    return divide(xp.where(chosen, xp.abs(v), 0).sum(), chosen.sum().astype(v.dtype))
 
 
 def _cold(pairs: Pairs, room: Array, unit: Array, force: Array) -> tuple[Array, Array, Array]:
     """Slacks of the rows' typical size, with duals that could balance the objective."""
-    index = jnp.arange(len(room)) - 2 * pairs.problem.sizes.terms
+    index = xp.arange(len(room)) - 2 * pairs.problem.sizes.terms
     is_inequality = (index >= 0) & (index < pairs.problem.sizes.inequalities)
     costs = pairs.costs(room.dtype)
-    of_terms = _duals_of_terms(pairs, room, force / jnp.maximum(unit, room / FAR))
-    least = jnp.minimum(of_terms, pairs.spread(pairs.collect(costs)) - of_terms)
+    of_terms = _duals_of_terms(pairs, room, force / xp.maximum(unit, room / FAR))
+    least = xp.minimum(of_terms, pairs.spread(pairs.collect(costs)) - of_terms)
     pad = _mean(least * room, pairs.is_term)
-    pad = jnp.where(pad > 0, pad, LEAST * _mean(least * unit, pairs.is_term)) / of_terms
-    typical = unit * jnp.maximum(_mean(room / unit, is_inequality), LEAST)
-    slack = jnp.where(room > 0, jnp.maximum(room, is_inequality * LEAST * typical), typical)
-    slack = jnp.where(pairs.is_term, jnp.maximum(room, 0) + pad, slack)
-    dual = jnp.where(pairs.is_term, of_terms, force / jnp.maximum(unit, slack / FAR))
+    pad = xp.where(pad > 0, pad, LEAST * _mean(least * unit, pairs.is_term)) / of_terms
+    typical = unit * xp.maximum(_mean(room / unit, is_inequality), LEAST)
+    slack = xp.where(room > 0, xp.maximum(room, is_inequality * LEAST * typical), typical)
+    slack = xp.where(pairs.is_term, xp.maximum(room, 0) + pad, slack)
+    dual = xp.where(pairs.is_term, of_terms, force / xp.maximum(unit, slack / FAR))
     return slack, dual, _multipliers(pairs, dual)
 
 
@@ -85,15 +85,15 @@ def _duals_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
     """Halfway between the slopes. An inactive hinge pulls no harder than an inequality would."""
     costs = pairs.costs(room.dtype)
     width = pairs.spread(pairs.collect(costs))
-    lowered = jnp.where((costs == 0) & (room > 0), jnp.maximum(width / 2 - as_inequality, 0), 0)
-    of_q = jnp.where(lowered > 0, as_inequality, width / 2)
-    return jnp.where(costs == 0, of_q, width / 2 + pairs.spread(pairs.collect(lowered)))
+    lowered = xp.where((costs == 0) & (room > 0), xp.maximum(width / 2 - as_inequality, 0), 0)
+    of_q = xp.where(lowered > 0, as_inequality, width / 2)
+    return xp.where(costs == 0, of_q, width / 2 + pairs.spread(pairs.collect(lowered)))
 
 
 def _multipliers(pairs: Pairs, dual: Array) -> Array:
     """A term's is told by its lower dual, whose small digits the upper one rounds away."""
-    is_p = jnp.arange(len(dual)) < pairs.problem.sizes.terms
-    return pairs.collect(jnp.where(is_p, 0, dual - pairs.costs(dual.dtype)))
+    is_p = xp.arange(len(dual)) < pairs.problem.sizes.terms
+    return pairs.collect(xp.where(is_p, 0, dual - pairs.costs(dual.dtype)))
 
 
 def _warm(
@@ -101,21 +101,23 @@ def _warm(
 ) -> tuple[Array, Array, Array]:
     """The old ones, moved from zero in proportion to how far they now are from a solution."""
     kinds, eps = pairs.problem.sizes.kinds(len(guess)), epsilon(force)
-    slack = jnp.maximum(room, 0)
+    slack = xp.maximum(room, 0)
     costs = pairs.costs(room.dtype)
-    dual = jnp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
+    dual = xp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
     dual_residual = model.rows.combine(model.gradient, guess * model.norm)
-    unmet = jnp.where(kinds.equality, jnp.abs(model.value), jnp.maximum(model.value, 0))
-    error = jnp.abs(dual_residual).mean() + force * _mean(unmet, jnp.asarray(kinds.constraint))
-    gap = inner(slack, dual) / jnp.maximum(pairs.live.sum(), 1)
-    barrier_parameter = jnp.maximum(gap + WARM * error, eps * force)
+    unmet = xp.where(kinds.equality, xp.abs(model.value), xp.maximum(model.value, 0))
+    error = xp.abs(dual_residual).mean() + force * _mean(unmet, xp.asarray(kinds.constraint))
+    gap = inner(slack, dual) / xp.maximum(pairs.live.sum(), 1)
+    barrier_parameter = xp.maximum(gap + WARM * error, eps * force)
 
     # Where both are small, each gets the root of μ in its own units.
-    least = unit * jnp.sqrt(barrier_parameter / force)
-    dual = jnp.maximum(dual, barrier_parameter / jnp.maximum(slack, least))
-    slack = jnp.where(
-        pairs.is_term, slack + barrier_parameter, jnp.maximum(slack, barrier_parameter / dual)
+    least = unit * xp.sqrt(barrier_parameter / force)
+    dual = xp.maximum(dual, barrier_parameter / xp.maximum(slack, least))
+    slack = xp.where(
+        pairs.is_term, slack + barrier_parameter, xp.maximum(slack, barrier_parameter / dual)
     )
     # The two duals of a term add up to hi - lo.
-    dual *= jnp.where(pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(dual)), 1)
-    return slack, dual, jnp.where(kinds.equality, guess, _multipliers(pairs, dual))
+    dual = dual * xp.where(
+        pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(dual)), 1
+    )
+    return slack, dual, xp.where(kinds.equality, guess, _multipliers(pairs, dual))

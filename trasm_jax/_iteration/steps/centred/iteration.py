@@ -2,10 +2,10 @@
 
 from functools import partial
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose
+from trasm_jax._kernels.backend import lax, xp
 
 from ...acceptance.trust_region import accept_or_reject
 from ...history import record
@@ -35,7 +35,7 @@ def centred_pass(problem: Problem, options: Options, tol: Array, state: State) -
         def tested() -> State:
             optimality = check_optimality(problem.sizes, state, model, step, tol)
             ended, optimality = turns.may_end(problem, state, model, step, optimality)
-            ended = decide(problem, ended, model, step, optimality, jnp.bool_(False))
+            ended = decide(problem, ended, model, step, optimality, xp.bool_(False))
             # A verdict that only waits for the steps to shrink is no reason to hand over.
             waits = ended.plateau.patience > state.plateau.patience
             return choose(waits, state._replace(plateau=ended.plateau, probes=ended.probes), ended)

@@ -12,10 +12,10 @@ interior-point filter line-search algorithm", δ rises until the model is convex
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, repeat
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.matrix import Matrix, row_sums
 
 from ...model import ROUNDING, Model, Step
@@ -79,17 +79,17 @@ def centred_step(
     shift, solution = _convex_solution(system)
     gap = divide(inner(centre.slack, centre.dual), system.scale)
     near = (
-        largest(jnp.abs(system.dual_residual))
+        largest(xp.abs(system.dual_residual))
         <= tol**NEAR * len(solution.step) * system.curvature_scale
     )
     m = pairs.problem.sizes.m
     of_terms = steepest_slopes(pairs.problem.sizes, model.value[:m])
     of_terms = inner(of_terms, (model.noise * model.norm)[:m])
     near_solution = (gap <= tol + of_terms / system.scale) & system.feasible & near
-    fraction = jnp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
+    fraction = xp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
     max_step_length = pairs.max_step_length(centre.slack, solution.slack, fraction)
-    terms = jnp.abs(objective(pairs.problem.sizes, state.point))
-    terms += inner(jnp.abs(state.point.gradient), jnp.abs(state.point.x))
+    terms = xp.abs(objective(pairs.problem.sizes, state.point))
+    terms = terms + inner(xp.abs(state.point.gradient), xp.abs(state.point.x))
     direction = Direction(
         x=solution.step * state.units.x,
         multipliers=solution.multipliers,
@@ -97,7 +97,7 @@ def centred_step(
         dual=solution.dual,
         barrier_parameter=solution.barrier_parameter,
         slope=solution.slope,
-        noise=ROUNDING * epsilon(terms) * terms + inner(jnp.abs(y), model.noise) + of_terms,
+        noise=ROUNDING * epsilon(terms) * terms + inner(xp.abs(y), model.noise) + of_terms,
         step_length=max_step_length,
         max_step_length=max_step_length,
         dual_step_length=pairs.max_step_length(centre.dual, solution.dual, fraction),
@@ -107,11 +107,11 @@ def centred_step(
         direction=direction,
         curvature_scale=system.curvature_scale,
         shift=shift,
-        last_shift=jnp.where(shift > 0, shift, centre.last_shift),
+        last_shift=xp.where(shift > 0, shift, centre.last_shift),
         barrier_increases=centre.barrier_increases + system.increases_barrier,
-        steps_near_solution=jnp.where(near_solution, centre.steps_near_solution + 1, 0),
+        steps_near_solution=xp.where(near_solution, centre.steps_near_solution + 1, 0),
     )
-    reduction, zero = jnp.abs(inner(system.dual_residual, solution.step)), jnp.zeros_like(gap)
+    reduction, zero = xp.abs(inner(system.dual_residual, solution.step)), xp.zeros_like(gap)
     return centre, Step(solution.step, reduction, zero, y, system.hessian, system.weight, zero)
 
 
@@ -121,17 +121,17 @@ def is_convex_on_active_rows(centre: Centre, model: Model, step: Step) -> Array:
     Any weight on the others that makes the Hessian definite is a proof. A long chain of rows needs
     a high one, and under a higher one rounding can make any Hessian look indefinite.
     """
-    weight = jnp.where(centre.direction.active, step.weight, 0)
+    weight = xp.where(centre.direction.active, step.weight, 0)
     curvature_scale = centre.curvature_scale
     shift = epsilon(weight) ** ROUNDING_SHIFT * curvature_scale
-    caps = epsilon(weight) ** jnp.array(PROVING, weight.dtype) * curvature_scale
+    caps = epsilon(weight) ** xp.array(PROVING, weight.dtype) * curvature_scale
 
     def attempt(count: Array, _: Array) -> tuple[Array, Array]:
-        capped = jnp.minimum(weight, caps[count])
+        capped = xp.minimum(weight, caps[count])
         definite = model.rows.is_definite(step.hessian, shift, capped, curvature_scale)
         return definite, definite
 
-    return repeat(attempt, jnp.bool_(False), len(PROVING))
+    return repeat(attempt, xp.bool_(False), len(PROVING))
 
 
 def _system(
@@ -139,21 +139,21 @@ def _system(
 ) -> _System:
     sizes, point = pairs.problem.sizes, state.point
     terms = row_sums(hessian, sizes.n) + objective_slopes(sizes, point) * state.units.x
-    least = VANISHING * jnp.where(state.units.slope > 0, state.units.slope, 1)
+    least = VANISHING * xp.where(state.units.slope > 0, state.units.slope, 1)
     distance = pairs.collect(centre.slack / centre.dual) / model.norm**2
-    counts = (pairs.collect(jnp.ones_like(centre.slack)) > 0) | sizes.kinds(len(distance)).equality
+    counts = (pairs.collect(xp.ones_like(centre.slack)) > 0) | sizes.kinds(len(distance)).equality
     damping_term = pairs.collect(pairs.signed(DAMPING_TERM / pairs.spread(centre.size)))
-    residual = largest(jnp.abs(pairs.residual(point, centre.slack)) / model.norm)
+    residual = largest(xp.abs(pairs.residual(point, centre.slack)) / model.norm)
     blocked = (centre.direction.max_step_length > 0) & (centre.direction.max_step_length < BLOCKED)
-    blocked &= centre.barrier_increases < MAX_BARRIER_INCREASES
+    blocked = blocked & (centre.barrier_increases < MAX_BARRIER_INCREASES)
     return _System(
         pairs, model, centre, hessian,
-        weight=jnp.where(counts, 1 / distance, 0),
-        curvature_scale=jnp.maximum(terms.mean(), least / sizes.n),
-        scale=jnp.maximum(jnp.minimum(jnp.abs(objective(sizes, point)), terms.sum()), least),
+        weight=xp.where(counts, 1 / distance, 0),
+        curvature_scale=xp.maximum(terms.mean(), least / sizes.n),
+        scale=xp.maximum(xp.minimum(xp.abs(objective(sizes, point)), terms.sum()), least),
         value=pairs.values(point),
         dual_residual=model.rows.combine(model.gradient, centre.multipliers * model.norm),
-        damping_term=model.rows.combine(jnp.zeros_like(terms), -damping_term * model.norm),
+        damping_term=model.rows.combine(xp.zeros_like(terms), -damping_term * model.norm),
         feasible=residual <= tol**NEAR,
         increases_barrier=blocked & (residual > tol),
     )  # fmt: skip
@@ -161,21 +161,21 @@ def _system(
 
 def _convex_solution(system: _System) -> tuple[Array, _Solution]:
     """δ, and the direction, which is NaN if no δ would do."""
-    centre, zero = system.centre, jnp.zeros_like(system.curvature_scale)
-    first = jnp.where(
+    centre, zero = system.centre, xp.zeros_like(system.curvature_scale)
+    first = xp.where(
         centre.last_shift > 0, centre.last_shift / SHIFT_FALL, FIRST_SHIFT * system.curvature_scale
     )
     parts = (system.dual_residual, system.value, centre.slack, centre.dual, zero, zero)
-    blank = _Solution(*map(jnp.zeros_like, parts))
+    blank = _Solution(*map(xp.zeros_like, parts))
 
     def attempt(count: Array, carry: tuple[Array, _Solution]) -> tuple[Array, tuple]:
-        shift = jnp.where(carry[0] > 0, SHIFT_RISE * carry[0], first)
-        shift = jnp.where(count == 0, centre.damping, shift)
+        shift = xp.where(carry[0] > 0, SHIFT_RISE * carry[0], first)
+        shift = xp.where(count == 0, centre.damping, shift)
         solve = system.model.rows.newton(
             system.hessian, shift, system.weight, system.curvature_scale
         )
         solution = _predict_and_correct(system, solve, blank)
-        return jnp.isfinite(solution.slope), (shift, solution)
+        return xp.isfinite(solution.slope), (shift, solution)
 
     return repeat(attempt, (zero, blank), MAX_SHIFTS)
 
@@ -183,24 +183,24 @@ def _convex_solution(system: _System) -> tuple[Array, _Solution]:
 def _predict_and_correct(system: _System, solve: Callable, blank: _Solution) -> _Solution:
     """A third solve drops the second-order terms, if they have turned the step uphill."""
     pairs, slack, dual = system.pairs, system.centre.slack, system.centre.dual
-    gap, count = inner(slack, dual), jnp.maximum(pairs.live.sum(), 1).astype(slack.dtype)
+    gap, count = inner(slack, dual), xp.maximum(pairs.live.sum(), 1).astype(slack.dtype)
 
     def once(solves: Array, last: _Solution) -> tuple[Array, _Solution]:
         of_slack = pairs.max_step_length(slack, last.slack, 1.0)
         of_dual = pairs.max_step_length(dual, last.dual, 1.0)
         left = divide(inner(slack + of_slack * last.slack, dual + of_dual * last.dual), gap)
         aim = (
-            jnp.maximum(jnp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
+            xp.maximum(xp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
             / count
         )
-        aim = jnp.where(system.increases_barrier, BARRIER_INCREASE * gap / count, aim)
-        trusted = jnp.minimum(of_slack, of_dual) * last.slack * last.dual
+        aim = xp.where(system.increases_barrier, BARRIER_INCREASE * gap / count, aim)
+        trusted = xp.minimum(of_slack, of_dual) * last.slack * last.dual
         barrier_parameter, second = choose(
-            solves == 1, (aim, trusted), (last.barrier_parameter, jnp.zeros_like(slack))
+            solves == 1, (aim, trusted), (last.barrier_parameter, xp.zeros_like(slack))
         )
         new = _solution(system, solve, barrier_parameter, barrier_parameter - second)
         uphill = (solves == 1) & system.feasible & (new.slope > 0)
-        return ~jnp.isfinite(new.slope) | ~((solves == 0) | uphill) | (gap == 0), new
+        return ~xp.isfinite(new.slope) | ~((solves == 0) | uphill) | (gap == 0), new
 
     return repeat(once, blank, 3)
 
@@ -214,9 +214,9 @@ def _solution(
     step, change = solve(
         system.dual_residual + barrier_parameter * system.damping_term, offset / model.norm
     )
-    change /= model.norm
+    change = change / model.norm
     dual = pairs.signed(pairs.spread(change))
-    slack = jnp.where(pairs.live, (target - centre.slack * dual) / centre.dual - centre.slack, 0)
+    slack = xp.where(pairs.live, (target - centre.slack * dual) / centre.dual - centre.slack, 0)
     slope = pairs.barrier_slope(centre.slack, centre.size, barrier_parameter, slack)
     return _Solution(
         step, change, slack, dual, barrier_parameter, slope + inner(model.gradient, step)

@@ -12,11 +12,11 @@ One vector holds every p, and then every q. All are in the user's units.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import inner, largest
+from trasm_jax._kernels.backend import xp
 
 from ...problem import Point, Problem
 
@@ -32,16 +32,16 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Pairs":
-        live = jnp.ones(2 * problem.sizes.terms + problem.sizes.inequalities, bool)
+        live = xp.ones(2 * problem.sizes.terms + problem.sizes.inequalities, bool)
         if problem.bounds is None:
             return cls(problem, live)
         lower, upper = problem.bounds
-        walls = (jnp.isfinite(side) & (lower < upper) for side in (lower, upper))
-        return cls(problem, jnp.concatenate([live, *walls]))
+        walls = (xp.isfinite(side) & (lower < upper) for side in (lower, upper))
+        return cls(problem, xp.concatenate([live, *walls]))
 
     @property
     def is_term(self) -> Array:
-        return jnp.arange(len(self.live)) < 2 * self.problem.sizes.terms
+        return xp.arange(len(self.live)) < 2 * self.problem.sizes.terms
 
     def costs(self, dtype: Any) -> Any:
         """What each slack adds to the objective."""
@@ -51,27 +51,27 @@ class Pairs(NamedTuple):
 
     def signed(self, v: Array) -> Array:
         """Negated for each p, so that c + collect(signed(slack)) = 0."""
-        is_p = jnp.arange(len(v)) < self.problem.sizes.terms
-        return jnp.where(self.live, jnp.where(is_p, -v, v), 0)
+        is_p = xp.arange(len(v)) < self.problem.sizes.terms
+        return xp.where(self.live, xp.where(is_p, -v, v), 0)
 
     def spread(self, rows: Array) -> Array:
         """Each slack's entry of a vector over the rows."""
         _, terms, equalities, *_ = self.problem.sizes
-        return jnp.concatenate([rows[:terms], rows[:terms], rows[terms + equalities :]])
+        return xp.concatenate([rows[:terms], rows[:terms], rows[terms + equalities :]])
 
     def collect(self, v: Array) -> Array:
         """Each row's sum over its slacks."""
         _, terms, equalities, *_ = self.problem.sizes
-        p, q, others = jnp.split(jnp.where(self.live, v, 0), np.array([terms, 2 * terms]))
-        return jnp.concatenate([p + q, jnp.zeros(equalities, v.dtype), others])
+        p, q, others = xp.split(xp.where(self.live, v, 0), np.array([terms, 2 * terms]))
+        return xp.concatenate([p + q, xp.zeros(equalities, v.dtype), others])
 
     def values(self, point: Point) -> Array:
         """c, with the bounds."""
         if self.problem.bounds is None:
             return point.rows
         lower, upper = self.problem.bounds
-        gaps = jnp.concatenate([lower - point.x, point.x - upper])
-        return jnp.concatenate([point.rows, jnp.where(self.live[-len(gaps) :], gaps, 0)])
+        gaps = xp.concatenate([lower - point.x, point.x - upper])
+        return xp.concatenate([point.rows, xp.where(self.live[-len(gaps) :], gaps, 0)])
 
     def residual(self, point: Point, slack: Array) -> Array:
         """c - p + q."""
@@ -79,11 +79,11 @@ class Pairs(NamedTuple):
 
     def absorbed(self, point: Point, slack: Array) -> Array:
         """The slacks, raised wherever that removes a residual. For an l1 term it always does."""
-        return slack + jnp.maximum(-self.signed(self.spread(self.residual(point, slack))), 0)
+        return slack + xp.maximum(-self.signed(self.spread(self.residual(point, slack))), 0)
 
     def barrier(self, point: Point, slack: Array, size: Array, barrier_parameter: Array) -> Array:
         """φ."""
-        push = jnp.where(self.live, jnp.log(slack) - DAMPING_TERM * slack / self.spread(size), 0)
+        push = xp.where(self.live, xp.log(slack) - DAMPING_TERM * slack / self.spread(size), 0)
         return point.f + (self.costs(slack.dtype) * slack - barrier_parameter * push).sum()
 
     def barrier_slope(
@@ -95,4 +95,4 @@ class Pairs(NamedTuple):
 
     def max_step_length(self, v: Array, change: Array, fraction: Array | float) -> Array:
         """Up to 1, and taking no entry of v more than `fraction` of its way to 0."""
-        return 1 / jnp.maximum(1, largest(jnp.where(self.live, -change / v, 0)) / fraction)
+        return 1 / xp.maximum(1, largest(xp.where(self.live, -change / v, 0)) / fraction)

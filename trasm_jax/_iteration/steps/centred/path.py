@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from jax import Array, lax
+from jax import Array
+
+from trasm_jax._kernels.backend import lax
 
 from ...problem import Point, Problem
 from ...state import State

@@ -5,10 +5,10 @@ saddle or show that a problem is infeasible. So it gives only the verdict of a c
 every other case the boxed step goes on from its point.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner, largest
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.dense import Dense
 
 from ...acceptance import penalty
@@ -59,12 +59,12 @@ def may_end(
     clear = lax.cond(
         optimality.converged,
         lambda: is_convex_on_active_rows(centre, model, step),
-        lambda: jnp.bool_(False),
+        lambda: xp.bool_(False),
     )
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
     beside = nudged(problem, x, epsilon(x) ** NUDGE * state.units.x)
-    ended = _handed_over(state, centre, jnp.where(clear, x, beside))
+    ended = _handed_over(state, centre, xp.where(clear, x, beside))
     return choose(optimality.converged, ended, state), optimality._replace(converged=clear)
 
 
@@ -72,15 +72,16 @@ def next_turn(pairs: Pairs, state: State) -> State:
     """The state with its next trial point, if that is not the boxed step's own."""
     centre, x = state.centre, state.point.x
     assert centre is not None
-    runs_away = (jnp.abs(x) > RUNAWAY * state.units.diverged_beyond).any()
+    runs_away = (xp.abs(x) > RUNAWAY * state.units.diverged_beyond).any()
     lingers = centre.steps_near_solution > MAX_STEPS_NEAR_SOLUTION + state.plateau.patience
     stalled = (centre.poor_steps >= MAX_POOR_STEPS) | lingers | runs_away
-    stalled |= (state.steps >= MAX_STEPS) | ~jnp.isfinite(
-        centre.direction.slope + inner(x, centre.direction.x)
+    stalled = stalled | (
+        (state.steps >= MAX_STEPS)
+        | ~xp.isfinite(centre.direction.slope + inner(x, centre.direction.x))
     )
     gained = penalty.merit(pairs.problem.sizes, state.penalty, state.point) <= centre.first_merit
     resumed = _handed_over(
-        state, centre, jnp.where(gained | (centre.steps_near_solution > 0), x, centre.origin)
+        state, centre, xp.where(gained | (centre.steps_near_solution > 0), x, centre.origin)
     )
     searching = state._replace(trial=state.trial._replace(x=trial_point(pairs, state, centre)))
     return choose(centre.phase == Phase.CENTRING, choose(stalled, resumed, searching), state)
@@ -88,14 +89,14 @@ def next_turn(pairs: Pairs, state: State) -> State:
 
 def _handed_over(state: State, centre: Centre, x: Array) -> State:
     """Multipliers from near the end set the penalty. Those of a failure would mislead."""
-    y, weights = jnp.where(centre.steps_near_solution > 0, centre.multipliers, 0), state.penalty
+    y, weights = xp.where(centre.steps_near_solution > 0, centre.multipliers, 0), state.penalty
     if weights is not None:
         m, count = len(state.point.rows), len(weights.row_scale)
-        needed = penalty.FACTOR * largest(jnp.abs(y[m - count : m]) * weights.row_scale)
-        weights = weights._replace(parameter=jnp.maximum(weights.parameter, needed))
+        needed = penalty.FACTOR * largest(xp.abs(y[m - count : m]) * weights.row_scale)
+        weights = weights._replace(parameter=xp.maximum(weights.parameter, needed))
     return state._replace(
         multipliers=y,
         trial=unconditional(x, state.region.radius),
         penalty=weights,
-        centre=centre._replace(phase=jnp.int32(Phase.OVER)),
+        centre=centre._replace(phase=xp.int32(Phase.OVER)),
     )

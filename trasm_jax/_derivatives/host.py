@@ -1,0 +1,38 @@
+"""The problem for an uncompiled solve. Each function is compiled alone, when it is first needed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from trasm_jax._kernels.backend import uncompiled
+
+from .flattened import FlatProblem
+
+# The methods that run the user's functions.
+COMPILED = frozenset(
+    """
+    active_kink as_written curvature evaluate gradient hessian unsaturated_gradient values
+    """.split()  # noqa: SIM905
+)
+
+
+class HostProblem:
+    """A `FlatProblem` of NumPy arrays. `call(name, *arguments)` runs a compiled method of one."""
+
+    def __init__(self, problem: FlatProblem, call: Callable[..., Any]) -> None:
+        self._problem, self._call = problem, call
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in COMPILED:
+            return getattr(self._problem, name)
+        dtype = self._problem.functions.dtype
+
+        def method(*arrays: Any, **more: Any) -> Any:
+            # NumPy may have widened float32, which would compile again.
+            floats = [np.asarray(array, dtype) for array in arrays]
+            with uncompiled(None):
+                return jax.tree.map(np.asarray, self._call(name, *floats, *more.values()))
+
+        return method
