@@ -3,7 +3,7 @@
 We run beside IPOPT, Uno and SLSQP. Every solver runs from the standard starts, and we and IPOPT
 also run the programs from three perturbed ones. A crash, or a run that passes the time limit,
 counts as a failure. The solver "float32" is ours in JAX's default precision, judged in float64.
-It runs on CUTEst alone.
+It runs on CUTEst alone. The solver "uncompiled" is ours with `jit=False`.
 """
 
 import argparse
@@ -25,13 +25,15 @@ import trasm_jax
 
 US = "trasm_jax"
 SOLVERS = (US, *peers.PEERS)
-SINGLE, SINGLE_TOLERANCE = "float32", 1e-3
+SINGLE, SINGLE_TOLERANCE, UNCOMPILED = "float32", 1e-3, "uncompiled"
+EVERYONE = (*SOLVERS, UNCOMPILED, SINGLE)
 KINDS = {kind: reliability.SETS[kind] for kind in ("nlp", "l1")}
 
 
-def _ours(case: Case, x0: np.ndarray, wide: bool) -> tuple[peers.Outcome, str]:
-    with jax.enable_x64(wide):
-        solution = trasm_jax.solve(**case.arguments | {"x0": x0.astype("f8" if wide else "f4")})
+def _ours(case: Case, x0: np.ndarray, solver: str) -> tuple[peers.Outcome, str]:
+    own = {"x0": x0.astype("f4" if solver == SINGLE else "f8"), "jit": solver != UNCOMPILED}
+    with jax.enable_x64(solver != SINGLE):
+        solution = trasm_jax.solve(**case.arguments | own)
     x, status = np.asarray(solution.x, float), trasm_jax.Status(int(solution.status))
     return peers.Outcome(x, status == status.CONVERGED, int(solution.evaluations)), status.name
 
@@ -42,9 +44,9 @@ def runs(entry: dict[str, str], solvers: list[str]) -> Iterator[dict[str, Any]]:
     for solver in solvers:
         judge.tolerance = SINGLE_TOLERANCE if solver == SINGLE else TOLERANCE
         peer = peers.PEERS[solver](smooth) if solver in peers.PEERS else None
-        every = entry["kind"] != "nlp" or solver in (US, "IPOPT")
+        every = entry["kind"] != "nlp" or solver in (US, UNCOMPILED, "IPOPT")
         for seed, x0 in enumerate(starts if every else starts[:1]):
-            outcome, status = (peer(x0), "") if peer else _ours(case, x0, solver == US)
+            outcome, status = (peer(x0), "") if peer else _ours(case, x0, solver)
             verdict = judge(outcome.x)
             fault = judge.fault(outcome.x) if status == "FLAT" else verdict.fault
             yield entry | {
@@ -71,7 +73,7 @@ def report(results: list[dict[str, Any]]) -> None:
         total = len({(r["name"], r["seed"]) for r in rows})
         print(f"\n{total} runs of {reliability.SETS[kind]}{' from perturbed starts' * perturbed}")
         ipopt = {(r["name"], r["seed"]): r for r in rows if r["solver"] == "IPOPT" and r["solved"]}
-        for solver in (*SOLVERS, SINGLE):
+        for solver in EVERYONE:
             if own := [r for r in rows if r["solver"] == solver]:
                 _report_solver(solver, own, ipopt)
 
@@ -94,7 +96,7 @@ def _report_solver(solver: str, own: list[dict[str, Any]], ipopt: dict[tuple, An
             for name in dict.fromkeys(r["name"] for r in own)
         ]
         print(f"    median evaluations {np.array(medians)}, mean {geometric_mean(medians):.1f}")
-    if solver in (US, SINGLE):
+    if solver not in peers.PEERS:
         for label, rows in (faults | {"failed": [r for r in others if not r["solved"]]}).items():
             names = [r["name"] + f" ({r['fault']})" * bool(r["fault"]) for r in rows]
             print(*[f"    {label}: {', '.join(names)}\n"] * bool(rows), end="")
@@ -107,7 +109,8 @@ def draw_profiles(results: list[dict[str, Any]], file: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
     factors = np.geomspace(1, 64, 200)
     for ax, (kind, title) in zip(axes, KINDS.items(), strict=True):
-        rows = [r for r in results if r["kind"] == kind and not r["seed"] and r["solver"] != SINGLE]
+        rows = [r for r in results if r["kind"] == kind and not r["seed"]]
+        rows = [r for r in rows if r["solver"] in SOLVERS]
         names = sorted({r["name"] for r in rows})
         cost = np.full((len(SOLVERS), len(names)), np.nan)
         for r in filter(lambda r: r["solved"], rows):
@@ -121,9 +124,9 @@ def draw_profiles(results: list[dict[str, Any]], file: Path) -> None:
 
 
 def main() -> None:
-    parser, everyone = argparse.ArgumentParser(description=__doc__), (*SOLVERS, SINGLE)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="problems to run; all by default")
-    parser.add_argument("--solvers", nargs="+", choices=everyone, default=everyone)
+    parser.add_argument("--solvers", nargs="+", choices=EVERYONE, default=EVERYONE)
     parser.add_argument("--sets", nargs="+", choices=reliability.SETS, default=reliability.SETS)
     parser.add_argument("--limit", type=float, default=300, help="seconds for one run")
     parser.add_argument("--json", type=Path, help="write every run here")

@@ -8,10 +8,19 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The notebooks and the docs solve many of the same problems as the other tests.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
 
+import helpers
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="compile every solve")
+
+
+def pytest_configure(config):
+    helpers.COMPILED = config.getoption("--compiled")
 
 
 @pytest.hookimpl(wrapper=True)

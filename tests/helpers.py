@@ -10,7 +10,23 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+import trasm_jax
+from trasm_jax._versions.names import is_transformed
+
 ROOT = Path(__file__).parents[1]
+COMPILED = False  # `./scripts/test --compiled` sets it.
+
+
+def _uncompiled_where_possible(function):
+    """Tests of the method's behaviour need not pay for the compilation of its loop."""
+
+    def call(*arguments, **options):
+        return function(*arguments, **{"jit": COMPILED or is_transformed()} | options)
+
+    return call
+
+
+solve, fit = map(_uncompiled_where_possible, (trasm_jax.solve, trasm_jax.fit))
 
 
 def slow(*values):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import DISC, T, Y, worst
-from helpers import ROOT, close, run
+from helpers import ROOT, close, run, solve
 
-from trasm_jax import FitResult, MultistartResult, Solution, Status, plot, solve
+from trasm_jax import FitResult, MultistartResult, Solution, Status, plot
 
 FOLDERS = sorted((ROOT / "tests" / "released").glob("[0-9]*"))
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import close, slow
+from helpers import close, slow, solve
 from judge import Judge
 from problems import large, paper
 
-from trasm_jax import Sparsity, Status, solve
+from trasm_jax import Sparsity, Status
 from trasm_jax._program.prepare import prepare
 
 

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import run
+from helpers import run, solve
 
-from trasm_jax import Status, solve
+from trasm_jax import Status
 
 
 def f(x):

@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
 from problems import awkward, large
 from problems.paper import HS71
 from scipy.optimize import linprog, nnls
 
-from trasm_jax import Status, solve
+from trasm_jax import Status
 from trasm_jax._versions.names import enable_x64
 
 both_methods = pytest.mark.parametrize("method", ["boxed", *slow("li1994")])

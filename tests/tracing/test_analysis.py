@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, slow, solve
 from jax import lax
 
-from trasm_jax import Sparsity, Status, solve
+from trasm_jax import Sparsity, Status
 from trasm_jax._iteration.units import term_costs
 from trasm_jax._program.prepare import prepare
 from trasm_jax._versions.names import enable_x64

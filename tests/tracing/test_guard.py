@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, slow, solve
 from problems import fits
 
-from trasm_jax import solve
 from trasm_jax._program.prepare import prepare
 
 T = np.array([0.0, 0.5, 2.0])

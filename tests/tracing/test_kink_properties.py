@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from expressions import LIMIT, N, Program, expression
-from helpers import slow
+from helpers import slow, solve
 
-from trasm_jax import Status, solve
+from trasm_jax import Status
 
 DRAWS = 6
 

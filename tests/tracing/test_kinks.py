@@ -10,10 +10,10 @@ import numpy as np
 import optax
 import pytest
 from everyday import A, b, squares
-from helpers import close, run, slow
+from helpers import close, run, slow, solve
 from scipy import optimize
 
-from trasm_jax import Status, init, multistart, plot, scipy_method, solve, step
+from trasm_jax import Status, init, multistart, plot, scipy_method, step
 from trasm_jax._program.prepare import prepare
 
 LASSO = everyday.CASES["lasso"]

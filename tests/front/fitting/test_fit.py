@@ -3,10 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, fit
 from problems import DATA
-
-from trasm_jax import fit
 
 ENGEL = pd.read_csv(DATA / "engel.csv")
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, fit
 from scipy import optimize, stats
-
-from trasm_jax import fit
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0, 5, 40)

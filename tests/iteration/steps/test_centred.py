@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
 from problems import awkward, further, large, middle, paper
 from scipy.optimize import linprog
 
 import trasm_jax
-from trasm_jax import Status, solve
+from trasm_jax import Status
 from trasm_jax._program.prepare import prepare
 
 N = 6

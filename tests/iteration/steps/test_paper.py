@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import slow
+from helpers import slow, solve
 from problems.paper import CASES, FIGURE_7, TABLE_1
 
-from trasm_jax import init, solve, step
+from trasm_jax import init, step
 from trasm_jax._iteration.model import linearise
 from trasm_jax._iteration.steps import li1994
 from trasm_jax._iteration.steps.rules import find_step

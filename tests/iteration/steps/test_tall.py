@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import close, run
+from helpers import close, run, solve
 from judge import Judge
 from problems import Case
 
-from trasm_jax import solve
 from trasm_jax._iteration.steps.sampling import LEAST_DRAWS, LEAST_SAVING
 
 TALL = LEAST_SAVING * LEAST_DRAWS + 1

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, fit, slow, solve
 from jax import lax
 from jax.numpy.linalg import norm
 
-from trasm_jax import Status, fit, solve
+from trasm_jax import Status
 
 
 def hidden(function):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, run, slow
+from helpers import close, run, slow, solve
 from judge import Judge
 from problems import degenerate, fits, reliability
 
-from trasm_jax import Status, multistart, solve
+from trasm_jax import Status, multistart
 
 
 def case_of(name, kind="degenerate"):

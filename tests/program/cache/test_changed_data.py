@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, run
+from helpers import close, fit, run, solve
 
-from trasm_jax import fit, init, multistart, solve, step
+from trasm_jax import init, multistart, step
 from trasm_jax._program import prepare
 from trasm_jax._versions.names import enable_x64
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import solve
 
-from trasm_jax import Status, solve
+from trasm_jax import Status
 
 START = {"rate": 1.0, "w": np.ones((2, 2))}
 

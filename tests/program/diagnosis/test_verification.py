@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, fit, solve
 
-from trasm_jax import Status, fit, init, multistart, solve, step
+from trasm_jax import Status, init, multistart, step
 from trasm_jax._program import prepare
 from trasm_jax._program.cache.recent import Recent
 from trasm_jax._tracing import guard

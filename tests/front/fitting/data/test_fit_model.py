@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, slow
+from helpers import close, fit, slow
 
-from trasm_jax import fit
 from trasm_jax._versions.names import enable_x64
 
 T = np.linspace(0, 1, 20)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, fit, solve
 
-from trasm_jax import fit, solve
 from trasm_jax._versions.names import enable_x64
 
 DAYS = pd.date_range("2020-01-01", periods=6)

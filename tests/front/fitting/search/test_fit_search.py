@@ -5,10 +5,10 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close, fit, slow
 from problems.fits import HARD_DATA, NIST
 
-from trasm_jax import Status, fit
+from trasm_jax import Status
 
 T = np.linspace(0, 4000, 30)
 Y = 5e4 * np.exp(-T / 900) + 300

@@ -31,16 +31,16 @@ def understand(model: Callable, x: Any, y: np.ndarray, starts: list[Start]) -> t
             return starts[0], whole
     errors = []
     for blank in _forms(x, whole, len(y)):
-        for start in starts:
+        for k, start in enumerate(starts):
             calling = start.calling
             try:
                 program = _traced(model, calling, blank, start.params, y.shape)
             except Exception as error:  # A wrong reading can fail in any way.
-                errors.append(error)
+                errors.append((_depth(error), k, error))
                 continue
             calling = _without_spare(calling, blank, program)
             return start._replace(calling=calling), predictors(x, calling, blank)
-    raise max(reversed(errors), key=_depth)
+    raise max(errors, key=lambda found: found[:2])[2]
 
 
 def predictors(x: Any, calling: Calling, like: Any) -> Any:
