@@ -47,10 +47,18 @@ def _try_trial_point(problem: Problem, options: Options, state: State) -> State:
 
 
 def iterate(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
-    """Run until there is a verdict, or `until` steps have been tried."""
+    """Run until there is a final verdict, or `until` steps have been tried."""
+    return certify(problem, options, to_verdict(problem, options, state, tol, until), tol, until)
+
+
+def to_verdict(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
     if state.centre is not None:
         state = iterate_centred(problem, options, state, tol, until)
-    return certified(problem, iterate_boxed(problem, options, state, tol, until), tol)
+    return iterate_boxed(problem, options, state, tol, until)
+
+
+def certify(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
+    return certified(problem, state, tol)
 
 
 def iterate_boxed(

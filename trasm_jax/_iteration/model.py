@@ -114,7 +114,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     entries = point.jacobian.map(xp.abs)
     length = row_lengths(point.jacobian, unit)
     norm = xp.maximum(length, eps * xp.abs(point.rows))
-    norm = xp.where(norm > 0, norm, 1)
+    norm = xp.where(norm >= xp.finfo(norm.dtype).tiny, norm, 1)
     if not normalise_terms:
         norm = xp.where(kinds.term, 1, norm)
     hi = xp.ones(sizes.terms, unit.dtype)

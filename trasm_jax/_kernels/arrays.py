@@ -31,7 +31,8 @@ def largest(v: Array) -> Array:
 
 def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     """top / bottom, or `otherwise` where the divisor is zero."""
-    zero = bottom == 0
+    # XLA flushes a subnormal number to zero, and NumPy does not.
+    zero = xp.abs(bottom) < xp.finfo(bottom.dtype).tiny if is_uncompiled() else bottom == 0
     return lax.select(zero, xp.full_like(bottom, otherwise), top / (bottom + zero))
 
 

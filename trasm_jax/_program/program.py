@@ -15,7 +15,7 @@ from trasm_jax._derivatives.host import HostProblem
 from trasm_jax._derivatives.modes import Modes
 from trasm_jax._derivatives.sensitivity import differentiable
 from trasm_jax._inputs.layout import flatten
-from trasm_jax._iteration.loop import iterate
+from trasm_jax._iteration.loop import certify, iterate, to_verdict
 from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
 from trasm_jax._iteration.start import start
 from trasm_jax._iteration.state import RUNNING, Options, State, Status
@@ -30,7 +30,7 @@ from .diagnosis.blame import diagnose
 from .diagnosis.cause import encoded
 from .diagnosis.verification import verified
 from .execution.compiled import Compiled
-from .execution.cpu import for_cpu
+from .execution.cpu import composed, for_cpu
 from .execution.uncompiled import from_python
 from .execution.warm import remembered, warm_start
 from .solution import Multipliers, Solution
@@ -59,11 +59,13 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def _undifferentiated(function: Callable) -> Callable:
+def _undifferentiated(*stages: Callable) -> Callable:
     """The iteration is never differentiated: the derivatives come from its result."""
 
     def run(*arguments: Any) -> Any:
-        return (function if is_uncompiled() else for_cpu(function))(*lax.stop_gradient(arguments))
+        return (composed(stages) if is_uncompiled() else for_cpu(*stages))(
+            *lax.stop_gradient(arguments)
+        )
 
     return run
 
@@ -120,11 +122,17 @@ class Program:
     def whole(self) -> Callable[[Inputs], Solution]:
         """If it is compiled, it holds all that a solve might need."""
 
-        def whole(inputs: Inputs) -> tuple[Outcome, Statistics, Array]:
-            return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
+        def loop(inputs: Inputs) -> tuple[Inputs, State]:
+            return inputs, self.run(inputs, self.started(inputs), inputs.max_steps, to_verdict)
+
+        def end(inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
+            return self.diagnosed(inputs, self.run(inputs, state, inputs.max_steps, certify))
+
+        # The certificate on a kink is about as large as the loop.
+        stages = [loop, end] if self.form.has_remaining_kinks else [composed([loop, end])]
 
         def solve(inputs: Inputs) -> Solution:
-            return self.finished(inputs, *_undifferentiated(whole)(inputs))
+            return self.finished(inputs, *_undifferentiated(*stages)(inputs))
 
         return self._runnable(solve)
 

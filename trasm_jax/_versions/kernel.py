@@ -11,6 +11,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 HINTED_VERSION = (0, 10)
 MAX_ENTRIES = 2**14  # In one array. Larger ones gain from XLA's threads.
 LIBRARY_SUM = 4096  # From this many terms, XLA hands a sum to a library.
+UNROLLED = 8  # An operation on more entries than this stays a loop.
+MAX_LOOPS = 1900  # With more, one kernel takes about twice as long to compile as many.
 
 # What XLA can emit inside one kernel. A library call, a scatter or a sort cannot be.
 INLINE = frozenset(
@@ -37,6 +39,12 @@ def fits_one_kernel(inputs: Iterable[Any], equations: Iterable[Any]) -> bool:
         and all(map(_is_packable, inputs))
         and all(map(_is_inline, equations))
     )
+
+
+def compiles_quickly(equations: Iterable[Any]) -> bool:
+    """One kernel is one function, in which LLVM's loop passes take the square of its loops."""
+    sizes = (max((var.aval.size for var in eqn.outvars), default=0) for eqn in equations)
+    return sum(size > UNROLLED for size in sizes) <= MAX_LOOPS
 
 
 def _is_packable(leaf: Any) -> bool:

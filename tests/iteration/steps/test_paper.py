@@ -120,7 +120,7 @@ def test_li1994_steps_meet_the_decrease_conditions(name):
         tensor = np.asarray(second(state.x)) * unit * unit[:, None]
         state = step(state)
         assert found.length <= radius * (1 + 1e-12)
-        if np.abs(c).min() < 1e-15 or found.gain < 1e-12:
+        if np.abs(c).min() < 1e-15 or found.predicted_reduction < 1e-12:
             continue  # The conditions are stated for differentiable points.
 
         def hessian(y, tensor=tensor):
@@ -134,13 +134,13 @@ def test_li1994_steps_meet_the_decrease_conditions(name):
             weight[freed[np.abs(c[freed]).argmin()]] = 1
         with_second, freed_newton, _ = benchmarks(a, c, weight, hessian, radius)
         beta = li1994.BETA_1 * li1994.BETA_2
-        assert -found.gain <= beta * with_d  # (AC.1)
-        assert -found.gain <= beta * with_second  # (AC.2)
-        assert -found.gain <= beta * max(newton, freed_newton)  # (AC.3)
+        assert -found.predicted_reduction <= beta * with_d  # (AC.1)
+        assert -found.predicted_reduction <= beta * with_second  # (AC.2)
+        assert -found.predicted_reduction <= beta * max(newton, freed_newton)  # (AC.3)
         if found.weight.any():  # A corrected step stays in the sign region, where Γ is ψ.
             s, after = found.step, c + a @ found.step
             assert (after * np.sign(c) >= -1e-12).all()
             psi = np.sign(c) @ a @ s + s @ found.hessian.values @ s / 2
-            assert psi == pytest.approx(-found.gain, rel=1e-6)
+            assert psi == pytest.approx(-found.predicted_reduction, rel=1e-6)
         checked += 1
     assert checked >= 1

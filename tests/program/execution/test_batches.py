@@ -137,7 +137,7 @@ SHARDED = """
     if sys.argv[1:]:
         address, rank = sys.argv[1:]
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
-    from trasm_jax._program import batches
+    from trasm_jax._program.execution import batches
     spread, used = batches._spread, set()
     def watch(tree, sharding):
         placed = spread(tree, sharding)

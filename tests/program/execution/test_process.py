@@ -31,7 +31,7 @@ from trasm_jax._program.execution import slices
 def test_the_code_of_old_problems_is_freed(use):
     run(f"""
         from trasm_jax import multistart, solve
-        from trasm_jax._program import compiled
+        from trasm_jax._program.execution import compiled
         maps = []
         for k in range(1, 8):
             if k == 3:  # The first two show what one problem holds.

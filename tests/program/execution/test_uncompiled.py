@@ -174,7 +174,7 @@ def test_scipy_passes_it_on(callback, monkeypatch):
 
 @pytest.mark.parametrize("loss", ["absolute", *slow("squares", "max")])
 def test_fit_passes_it_on_to_its_search(loss, monkeypatch):
-    t = np.linspace(0, 4000, 30)
+    t = np.linspace(1000, 4000, 30)
     with monkeypatch.context() as patch:
         patch.delattr("trasm_jax._program.execution.slices._Solver")
         result = fit(

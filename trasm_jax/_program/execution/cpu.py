@@ -7,7 +7,8 @@ Under `vmap` every inner loop runs for as long as its slowest member needs, and 
 lanes to pay for that. So the members of a batch are solved one after another.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,23 +16,36 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from trasm_jax._tracing.walk import equations
-from trasm_jax._versions.kernel import fits_one_kernel, hinted
+from trasm_jax._versions.kernel import compiles_quickly, fits_one_kernel, hinted
 
 from .packing import pack, unpack
 
 
-def for_cpu(function: Callable) -> Callable:
-    """The same function of pytrees of arrays. It must not be differentiated."""
+def for_cpu(*stages: Callable, plain_call: bool = False) -> Callable:
+    """The composition of functions of pytrees of arrays. It must not be differentiated.
+
+    Each later stage takes the results of the one before, and is a kernel of its own, so that they
+    compile side by side. A `plain_call` may well be the only one, and gets the hint only where that
+    costs little.
+    """
     if jax.default_backend() != "cpu":
-        return function
-    jitted = jax.jit(function)
+        return composed(stages)
+    jitted = [*map(jax.jit, stages)]
 
     @custom_vmap
     def single(*arguments: Any) -> Any:
-        traced = jitted.trace(*arguments)
-        if fits_one_kernel(jax.tree.leaves(arguments), equations(traced.jaxpr)):
-            return _as_one_kernel(jitted, arguments, traced.out_info)
-        return jitted(*arguments)
+        types, operations = [arguments], []
+        for stage in jitted:
+            traced = stage.trace(*types[-1])
+            types.append(traced.out_info)
+            operations.extend(equations(traced.jaxpr))
+        pays = not plain_call or compiles_quickly(operations)
+        if not (pays and fits_one_kernel(jax.tree.leaves(arguments), operations)):
+            return composed(jitted)(*arguments)
+        vector = pack(arguments)
+        for stage, like in zip(jitted, types, strict=False):
+            vector = _as_one_kernel(stage, vector, like)
+        return unpack(vector, types[-1])
 
     @single.def_vmap
     def batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -47,7 +61,11 @@ def for_cpu(function: Callable) -> Callable:
     return single
 
 
-def _as_one_kernel(function: Callable, arguments: tuple, like: Any) -> Any:
+def composed(stages: Sequence[Callable]) -> Callable:
+    return lambda *arguments: functools.reduce(lambda last, stage: stage(*last), stages, arguments)
+
+
+def _as_one_kernel(function: Callable, vector: jax.Array, like: Any) -> jax.Array:
     """XLA aborts the process if such a kernel has an input that it does not use.
 
     It can also make one so, by merging equal inputs or dropping an output. So there is one of each.
@@ -55,6 +73,6 @@ def _as_one_kernel(function: Callable, arguments: tuple, like: Any) -> Any:
 
     @jax.jit
     def kernel(vector: jax.Array) -> jax.Array:
-        return pack(function(*unpack(vector, arguments)))
+        return pack(function(*unpack(vector, like)))
 
-    return unpack(hinted(kernel(lax.optimization_barrier(pack(arguments)))), like)
+    return hinted(kernel(lax.optimization_barrier(vector)))

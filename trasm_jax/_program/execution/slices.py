@@ -19,11 +19,10 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._derivatives.flattened import DenseStorage
-from trasm_jax._iteration.loop import iterate_boxed, iterate_centred
-from trasm_jax._iteration.problem import Problem
-from trasm_jax._iteration.state import Options, State, Status
+from trasm_jax._iteration.loop import certify, iterate_boxed, iterate_centred
+from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.steps.centred.iteration import has_handed_over
-from trasm_jax._iteration.termination.certificate import certified, needs_certificate
+from trasm_jax._iteration.termination.certificate import needs_certificate
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
 
@@ -79,7 +78,7 @@ class _Solver:
         first = iterate_boxed if self._like[0].centre is None else iterate_centred
         self._first, self._boxed, self._certificate = (
             _Stage(functools.partial(self._slice, loop, k == 0))
-            for k, loop in enumerate([first, iterate_boxed, _certify])
+            for k, loop in enumerate([first, iterate_boxed, certify])
         )
         self._diagnose = Compiled(self._cause, outermost=True)
         self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
@@ -116,15 +115,13 @@ class _Solver:
             return (outcome, record), pack((state, jnp.bool_(True))), progress
 
         with usual_promotion():
-            (outcome, record), saved, progress = for_cpu(some)(inputs, saved, steps)
+            (outcome, record), saved, progress = for_cpu(some, plain_call=True)(
+                inputs, saved, steps
+            )
         return program.finished(inputs, outcome, record, None), saved, progress
 
     def _cause(self, inputs: Inputs, saved: Array) -> Array:
         return self._program.diagnosed(inputs, unpack(saved, self._like)[0])[2]
-
-
-def _certify(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
-    return certified(problem, state, tol)
 
 
 def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
