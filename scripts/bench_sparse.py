@@ -12,11 +12,14 @@ import numpy as np
 import peers
 from judge import Judge, lagrangian_gradient
 from measure import geometric_mean, isolated, peak_gib, seconds, timed
-from problems import awkward, cutest, further, large, paper
+from problems import awkward, cutest, further, large, networks, paper, real, unseen
 
 import trasm_jax
 
-FAMILIES, SIZES = large.FAMILIES | further.FAMILIES, large.SIZES | further.SIZES
+GROUPS = {"families": large, "further": further, "real": real, "unseen": unseen}
+FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}
+SIZES = {name: size for group in GROUPS.values() for name, size in group.SIZES.items()}
+FAMILIES["overloaded"] = functools.partial(networks.power_flow, demand=2)
 
 
 def ours(family: str, size: int) -> Iterator[dict[str, Any]]:
@@ -32,6 +35,7 @@ def ours(family: str, size: int) -> Iterator[dict[str, Any]]:
         "objective": objective,
         "violation": violation,
         "claimed": bool(solution.success),
+        "status": trasm_jax.Status(int(solution.status)).name,
     }
 
 
@@ -104,6 +108,11 @@ def families(names: Iterable[str]) -> None:
     print(f"warm, {mean:.2f} times as fast as IPOPT (geometric mean), and at least {least:.2f}")
 
 
+def infeasible() -> None:
+    for solver in (ours, casadi_ipopt):
+        print(f"overloaded, {solver.__name__}: {_text(isolated(solver, 'overloaded', 300)[0])}")
+
+
 def growth() -> None:
     for family in ("control", "smoother", "rocket", "trend"):
         for size in (SIZES[family], 10 * SIZES[family]):
@@ -143,17 +152,18 @@ def small(stride: int) -> None:
 
 
 def main() -> None:
-    parts = ["families", "further", "growth", "cutest", "small"]
+    parts = [*GROUPS, "infeasible", "growth", "cutest", "small"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--names", nargs="+", default=cutest.LARGE, help="CUTEst problems")
     parser.add_argument("--limit", type=float, default=120, help="seconds for one CUTEst run")
     parser.add_argument("--stride", type=int, default=5, help="between small CUTEst problems")
     options = parser.parse_args()
-    if "families" in options.parts:
-        families(large.FAMILIES)
-    if "further" in options.parts:
-        families(further.FAMILIES)
+    for name, group in GROUPS.items():
+        if name in options.parts:
+            families(group.FAMILIES)
+    if "infeasible" in options.parts:
+        infeasible()
     if "growth" in options.parts:
         growth()
     if "cutest" in options.parts:

@@ -18,7 +18,7 @@ def compare(title: str, model: Any, x: np.ndarray, y: np.ndarray, p0: list, row:
         f"\n{title}\nThe outlier is a slipped decimal point: {y[row]:g} becomes {spoiled[row]:g}."
     )
     for label, values in (("as measured", y), ("with outlier", spoiled)):
-        robust = trasm_jax.fit(model, x, values, p0)
+        robust = trasm_jax.fit(model, x, values, p0, jit=False)
         squares = least_squares(lambda p, values=values: model(x, p) - values, p0)
         print(f"  {label:13} least squares {_row(squares.x)}")
         print(f"  {'':13} trasm_jax     {_row(robust.params)}   loss {robust.loss:.8g}")
@@ -40,10 +40,10 @@ def main() -> None:
     compare(title, lambda x, p: p[0] * x / (p[1] + x), conc, rate, [150, 0.2], 0)
 
     print("\nRosenbrock's problem from Li's paper: minimise |10(x2 - x1^2)| + |1 - x1|")
-    print(
-        " ",
-        trasm_jax.solve(c=lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), x0=[-1.2, 1]),
+    paper = trasm_jax.solve(
+        c=lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), x0=[-1.2, 1], jit=False
     )
+    print(" ", paper)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ METHODS = ("li1994", "boxed")
 
 
 def solve(name: str, method: str) -> trasm_jax.Solution:
-    solution = trasm_jax.solve(**CASES[name].arguments, method=method)
+    solution = trasm_jax.solve(**CASES[name].arguments, method=method, jit=False)
     if not Judge(CASES[name])(solution.x).solved:
         raise RuntimeError(f"{method} did not solve {name}: {solution}")
     return solution

@@ -6,10 +6,11 @@ import re
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT, run, slow
 
 import trasm_jax
 
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -52,8 +53,12 @@ def test_the_demo_reports_the_reference_fits():
     assert all(word in out for word in ("loss 21.04058", "loss 43.00192", "CONVERGED"))
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda f: f.stem)
-def test_a_notebook_has_its_output_and_runs(file):
-    notebook = nbformat.read(file, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    nbclient.execute(notebook, cwd=file.parent, timeout=600)
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda f: f.stem)
+def test_a_notebook_has_its_output(file):
+    cells = nbformat.read(file, as_version=4).cells
+    assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
+
+
+@pytest.mark.parametrize("file", [NOTEBOOKS[0], *slow(*NOTEBOOKS[1:])], ids=lambda f: f.stem)
+def test_a_notebook_runs(file):
+    nbclient.execute(nbformat.read(file, as_version=4), cwd=file.parent, timeout=600)

@@ -100,6 +100,7 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
         solve(jnp.sum, x0=[1.0], sparse=True)
 
 
+@pytest.mark.slow
 def test_two_calls_of_one_shape_keep_their_own_entries():
     mask = np.arange(6) < 2
 

@@ -131,6 +131,7 @@ def test_a_weight_may_be_traced_zero_or_negative():
     close(abs(jax.vmap(x_of)(weights)), np.maximum(abs(target) - weights, 0))
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_a_lasso_match_finite_differences():
     def of(k):
         solution = solve(**LASSO | {"args": (k,)})

@@ -80,7 +80,8 @@ def _updated(array: np.ndarray, update: Any, start: tuple) -> np.ndarray:
 
 def _lapack(name: str, *arrays: np.ndarray) -> np.ndarray:
     """LAPACK reports a failure by a flag, and JAX by NaN."""
-    result, failed = get_lapack_funcs(name, arrays)(*arrays, lower=True)
+    routine: Any = get_lapack_funcs(name, arrays)
+    result, failed = routine(*arrays, lower=True)
     return np.full_like(result, np.nan) if failed else result
 
 

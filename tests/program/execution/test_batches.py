@@ -36,7 +36,7 @@ def test_members_match_single_solves_and_nan_stays_in_its_own(backend, monkeypat
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("method", ["boxed", "li1994"])
+@pytest.mark.parametrize("method", ["boxed", *slow("li1994")])
 def test_a_large_batch_never_hangs(method):
     out = run("""
         import trasm_jax
