@@ -81,7 +81,9 @@ def tested(slacks: Slacks, state: State, system: System, errors: Errors, tol: Ar
     problem, centre = slacks.problem, state.centre
     assert centre is not None
     size, primal = objective_size(slacks, state, system), largest(xp.abs(errors.primal))
-    near = errors.complementarity.sum() <= 2 * FIRST_FLOOR * tol * size + centre.search.noise
+    # A warm start may be the solution already, though it was moved from the boundary.
+    gap = xp.where(centre.attempt.warm & (state.steps < 2), xp.sqrt(tol), 2 * FIRST_FLOOR * tol)
+    near = errors.complementarity.sum() <= gap * size + centre.search.noise
     near = near & (primal <= xp.sqrt(tol) * largest(system.unit)) & ~slacks.restoring
     error = optimality_error(slacks, centre.iterate, errors)
     tiny = is_tiny(state, centre)
