@@ -85,10 +85,7 @@ def propose(
         optimality.noise_allowance,
         xp.bool_(True),
     )
-    region = state.region
-    if region.factorisations is not None:
-        region = region._replace(factorisations=region.factorisations + step.factorisations + 1)
-    return state._replace(trial=trial, region=region)
+    return state._replace(trial=trial)
 
 
 def _correct_once(model: Model, step: Step, second_order: SecondOrder) -> _Move:
