@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, solve
+from helpers import close
 
-from trasm_jax import Status
+from trasm_jax import Status, solve
 
 N = 6
 

@@ -12,7 +12,7 @@ from trasm_jax._kernels.scaling import Rows
 def test_the_multipliers_match_bounded_least_squares(n, m, bounded):
     @jax.jit
     def kernel(g, a, box, guess):
-        return boxed_multipliers(g, Rows(Dense(a.T), bounded), box, guess, accuracy=1e-20)
+        return boxed_multipliers(g, Rows(Dense(a.T), bounded), box, guess, accuracy=1e-20)[:2]
 
     for seed in range(40):
         rng = np.random.default_rng(seed)
@@ -36,7 +36,7 @@ def test_cases_on_which_newton_passes_cycle(width):
     def kernel(g, a, distance):
         zero = 0 * distance
         box = Box(distance, zero, zero, zero + width)
-        return boxed_multipliers(g, Rows(Dense(a.T), False), box, zero)
+        return boxed_multipliers(g, Rows(Dense(a.T), False), box, zero)[:2]
 
     n, m = 24, 48
     for seed in range(40):

@@ -100,12 +100,12 @@ class FlatProblem(NamedTuple):
     def rows(self, x: Array) -> Array:
         return self.functions(x, self.parameters)[1]
 
-    def lagrangian(self, x: Array, multipliers: Array) -> Array:
-        f, rows = self.functions(x, self.parameters)
-        return f + (multipliers * rows).sum()
+    def gradient(self, x: Array, multipliers: Array, factor: Array | None = None) -> Array:
+        def lagrangian(x: Array) -> Array:
+            f, rows = self.values(x)
+            return (f if factor is None else factor * f) + (multipliers * rows).sum()
 
-    def gradient(self, x: Array, multipliers: Array) -> Array:
-        return self.modes.gradient(lambda x: self.lagrangian(x, multipliers))(x)
+        return self.modes.gradient(lagrangian)(x)
 
     @property
     def saturates(self) -> bool:
@@ -146,8 +146,8 @@ class FlatProblem(NamedTuple):
         # Forward mode spreads an infinite derivative in a fixed variable over the other columns.
         return m >= n and (self.bounds is None or m * n > SMALL_JACOBIAN)
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
-        product = self.modes.linearise(lambda x: self.gradient(x, multipliers), x)
+    def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Matrix:
+        product = self.modes.linearise(lambda x: self.gradient(x, multipliers, factor), x)
         hessian = self.storage.hessian(product, x)
         return hessian.map(restore) if self.functions.guarded else hessian
 

@@ -1,5 +1,6 @@
 """The history and the verbose output."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from trasm_jax._kernels.backend import call_numpy, lax, xp
 
 from .problem import Problem
 from .state import Options, State
-from .steps.centred.path import reported_point
+from .steps.centred.line_search import step_length
+from .steps.centred.path import Phase, reported_point
 from .units import objective, violations
 
 
@@ -38,7 +40,7 @@ def blank_history(rows: int, x: Array) -> History:
 
 
 def record(
-    problem: Problem, options: Options, state: State, ratio: Array, accepted: Array
+    problem: Problem, options: Options, before: State, state: State, ratio: Array, accepted: Array
 ) -> State:
     """Record the step that was just accepted or rejected."""
     if state.history is None and not options.verbose:
@@ -55,8 +57,7 @@ def record(
         state.units.x,
     )
     if options.verbose:
-        figures = [state.steps, row.objective, violation, row.radius, ratio, accepted]
-        call_numpy(_print, xp.stack([v.astype(ratio.dtype) for v in figures]), returns=False)
+        _report(before, state.steps, row)
     if state.history is None:
         return state
     history = jax.tree.map(
@@ -67,9 +68,28 @@ def record(
     return state._replace(history=history)
 
 
-def _print(figures: np.ndarray) -> None:
-    step, value, violation, radius, ratio, accepted = figures
-    if step == 0:
-        print(f"{'step':>5} {'objective':>16} {'violation':>10} {'radius':>10} {'ratio':>10}")
-    line = f"{step:5.0f} {value:16.9e} {violation:10.2e} {radius:10.2e}"
-    print(line if step == 0 else f"{line} {ratio:10.3g}{'' if accepted else '  rejected'}")
+def _report(before: State, step: Array, row: History) -> None:
+    """Each run of a step rule begins with a heading."""
+    centre, restoring = before.centre, xp.bool_(False)
+    if centre is None:
+        titles, figures = ("radius", "ratio"), (row.radius, row.ratio)
+        begins = (step == 0) | (before.trial.noise < 0)
+    else:
+        titles = "mu", "length", "shift"
+        figures = centre.barrier.parameter, step_length(centre), centre.shift
+        begins, restoring = centre.phase == Phase.STARTING, centre.phase == Phase.RESTORING
+    figures = step, begins, row.accepted, restoring, row.objective, row.violation, *figures
+    figures = xp.stack([figure.astype(row.objective.dtype) for figure in figures])
+    call_numpy(partial(_print, titles), figures, returns=False)
+
+
+def _print(titles: tuple[str, ...], figures: np.ndarray) -> None:
+    step, begins, accepted, restoring, value, *others = figures
+    if begins:
+        print(f"{'step':>5} {'objective':>16}", *(f"{t:>10}" for t in ("violation", *titles)))
+        others = others[: 1 + ("radius" in titles)]
+    cells = [f"{figure:10.2e}" for figure in others]
+    if "ratio" in titles and not begins:
+        cells[-1] = f"{others[-1]:10.3g}"
+    notes = [" rejected"] * (not accepted) + [" restoring"] * bool(restoring)
+    print(f"{step:5.0f} {value:16.9e}", *cells, *notes)

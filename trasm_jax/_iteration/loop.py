@@ -5,7 +5,6 @@ first trial point, so the user's functions are compiled once. A problem of many 
 the loop with the centred step first, and with the boxed step only if that gave no verdict.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 from jax import Array
@@ -18,7 +17,8 @@ from .history import record
 from .model import linearise
 from .problem import Problem
 from .state import RUNNING, Options, State
-from .steps.centred.iteration import centred_pass, has_handed_over
+from .steps.centred import turns
+from .steps.centred.iteration import centred_pass
 from .steps.correction import propose
 from .steps.rules import find_step
 from .termination.certificate import certified
@@ -41,7 +41,7 @@ def _try_trial_point(problem: Problem, options: Options, state: State) -> State:
 
     def tried() -> State:
         new = problem.evaluate(state.trial.x)
-        return record(problem, options, *accept_or_reject(problem, state, new))
+        return record(problem, options, state, *accept_or_reject(problem, state, new))
 
     return tried() if state.penalty is None else lax.cond(state.trial.pending, tried, lambda: state)
 
@@ -52,9 +52,14 @@ def iterate(problem: Problem, options: Options, state: State, tol: Array, until:
 
 
 def to_verdict(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
-    if state.centre is not None:
-        state = iterate_centred(problem, options, state, tol, until)
-    return iterate_boxed(problem, options, state, tol, until)
+    def both_turns(state: State) -> State:
+        if state.centre is not None:
+            state = iterate_centred(problem, options, state, tol, until)
+        return iterate_boxed(problem, options, state, tol, until)
+
+    if state.region.factorisations is None:
+        return both_turns(state)
+    return lax.while_loop(partial(_is_running, until), both_turns, state)
 
 
 def certify(problem: Problem, options: Options, state: State, tol: Array, until: Array) -> State:
@@ -65,20 +70,28 @@ def iterate_boxed(
     problem: Problem, options: Options, state: State, tol: Array, until: Array
 ) -> State:
     """The boxed step's part of `iterate`, or that of the paper's own."""
-    one_pass, plain = partial(_one_pass, problem, options, tol), state._replace(centre=None)
-    return _loop(one_pass, plain, until)._replace(centre=state.centre)
+    centre, budgeted = state.centre, state.region.factorisations is not None
+
+    def running(state: State) -> Array:
+        if centre is None or not budgeted:
+            return _is_running(until, state)
+        return _is_running(until, state) & ~turns.ends_boxed_turn(state, centre.attempt)
+
+    one_pass = partial(_one_pass, problem, options, tol)
+    state = lax.while_loop(running, one_pass, state._replace(centre=None))._replace(centre=centre)
+    return turns.after_boxed_turn(state) if budgeted else state
 
 
 def iterate_centred(
     problem: Problem, options: Options, state: State, tol: Array, until: Array
 ) -> State:
     """The centred step's part, which ends early if it hands over."""
-    return _loop(partial(centred_pass, problem, options, tol), state, until)
 
-
-def _loop(one_pass: Callable[[State], State], state: State, until: Array) -> State:
     def running(state: State) -> Array:
-        wanted = (state.status == RUNNING) & ((state.steps < until) | ~state.trial.pending)
-        return wanted if state.centre is None else wanted & ~has_handed_over(state)
+        return _is_running(until, state) & ~turns.has_handed_over(state)
 
-    return lax.while_loop(running, one_pass, state)
+    return lax.while_loop(running, partial(centred_pass, problem, options, tol), state)
+
+
+def _is_running(until: Array, state: State) -> Array:
+    return (state.status == RUNNING) & ((state.steps < until) | ~state.trial.pending)

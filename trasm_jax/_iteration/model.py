@@ -105,6 +105,7 @@ class Step(NamedTuple):
     hessian: Matrix  # B
     weight: Array  # the M⁻² for the correction, all zero for none
     max_radius: Array  # the next radius should not exceed this
+    factorisations: Array | int = 0  # that the boxed step took
 
 
 def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:

@@ -50,7 +50,7 @@ def conclude(problem: Problem, state: State, point: Point) -> Outcome:
     if state.penalty is not None:
         measures = state.penalty.least_infeasible_values
         x, value, violation = choose(
-            (status == Status.INFEASIBLE.value) & (state.steps >= 0),
+            (status == Status.INFEASIBLE.value) & (measures[0] < violations(sizes, point).sum()),
             (state.penalty.least_infeasible, measures[2], measures[1]),
             (x, value, violation),
         )

@@ -95,8 +95,8 @@ class Problem(Protocol):
         """∇f + Aᵀy."""
         ...
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
-        """B = ∇²f + Σ y ∇²c."""
+    def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Matrix:
+        """B = ∇²f + Σ y ∇²c, with any `factor` on f."""
         ...
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from .history import blank_history
 from .problem import Problem, Sizes
 from .state import RUNNING, Options, State, Status
 from .steps.centred.first import blank_centre
-from .steps.centred.turns import is_centred
+from .steps.centred.turns import is_centred, is_large
 from .termination.plateau import first_watch
 from .termination.probes import first_probes
 from .units import Units, move_inside
@@ -62,7 +62,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         stationarity=zero + xp.nan,
         units=Units(memory[:n], memory[:n], memory[n], xp.ones_like(x), zero),
         trial=Trial(x, zero, zero, zero, zero, zero, xp.bool_(True)),
-        region=first_region(problem, zero),
+        region=first_region(problem, zero, centred and is_large(problem, blank)),
         penalty=first_penalty(memory[n + 1], memory[n + 2 :], x) if sizes.constraints else None,
         plateau=first_watch(x),
         probes=first_probes(zero) if problem.has_remaining_kinks else None,

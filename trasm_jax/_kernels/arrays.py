@@ -45,10 +45,17 @@ def choose(condition: Any, yes: T, no: T) -> T:
 
 def repeat(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> T:
     """Apply `body(count, carry) -> (done, carry)` until it is done, and at most `limit` times."""
+    return counted(body, start, limit)[1]
+
+
+def counted(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> tuple[Array, T]:
+    """`repeat`, with the number of times that it took."""
 
     def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
         count, _, carry = loop
         done, carry = body(count, carry)
         return count + 1, ~done & (count + 1 < limit), carry
 
-    return lax.while_loop(lambda loop: loop[1], advance, (xp.int32(0), xp.bool_(True), start))[2]
+    first = xp.int32(0), xp.bool_(True), start
+    count, _, carry = lax.while_loop(lambda loop: loop[1], advance, first)
+    return count, carry

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .arrays import epsilon, largest
+from .arrays import divide, epsilon, largest
 from .backend import cholesky, cholesky_solve, lax, xp
 from .matrix import PairSolver, Pencil, Solver
 from .products import apply, apply_transposed, product
@@ -52,7 +52,8 @@ class Dense(NamedTuple):
 
     def newton(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
         """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
-        capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
+        squares = (self.values**2).sum(0)
+        capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale * divide(1, squares, 1))
         kept = xp.where(weight > 0, capped / weight, 1)
         lower = self._cholesky(hessian, diagonal, capped, scale)
 

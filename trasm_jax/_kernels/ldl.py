@@ -24,17 +24,20 @@ ROUNDING = 1e-15
 class Effort(NamedTuple):
     """How closely a system is solved."""
 
-    least_pivot: float  # for H, relative to its scale
-    least_slack: float  # for E, relative to the inverse of that scale
+    # The least pivot for H, over its scale, and the least E, over a row's square by that scale.
+    # A further pair is tried if the one before gives the wrong inertia or a poor solution.
+    regularisations: tuple[tuple[float, float], ...]
     refinements: int
     accuracy: float  # Refinement stops at a relative change below this, or one that fails to halve.
     krylov: bool
 
 
-EXACT = Effort(1e-9, 1e-12, 6, 1e-11, True)
-ROUGH = Effort(1e-10, 1e-14, 3, 1e-6, False)  # for Newton steps, where the next mends any error
-# A pivot under eps times the weights cancels to noise, and gives a wrong count of the signs.
-INERTIA = Effort(1e-7, 1e-14, 0, 1.0, False)
+EXACT = Effort(((1e-9, 1e-12),), 6, 1e-11, True)
+# For Newton steps, where the next mends any error. A long chain of rows needs the weak pair. But a
+# pivot under eps times the weights cancels to noise, and can give a wrong count of the signs.
+ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14)), 6, 1e-6, False)
+INERTIA = Effort(((1e-7, 1e-14),), 0, 1.0, False)
+POOR = 1e-3  # A solution is, if its relative error is above this.
 
 Index = tuple[np.ndarray, np.ndarray]
 
@@ -62,6 +65,7 @@ class SaddleSystem:
         self._diagonal, self._kept = np.zeros(n + m), np.zeros(m, bool)
         self._definite = False
         self._effort: Any = None
+        self._pair = (0.0, 0.0)
         self._lock = threading.Lock()
 
     def solve(self, effort: Effort, right: Any, scale: Any, *values: Any) -> np.ndarray:
@@ -71,15 +75,35 @@ class SaddleSystem:
         """
         right, arrays = np.asarray(right), [np.asarray(value) for value in (scale, *values)]
         with self._lock, np.errstate(all="ignore"):
-            if not (effort is self._effort and all(map(np.array_equal, arrays, self._values))):
+            if effort is self._effort and all(map(np.array_equal, arrays, self._values)):
+                solution = self._refine(right.astype(float))[0] if self._definite else None
+            else:
                 known = self._definite and effort is self._effort and self._is_stiffer(arrays)
-                self._effort = effort
-                self._values = [array.copy() for array in arrays]
-                wide = (array.astype(float, copy=False) for array in arrays)
-                self._definite = self._factorise(*wide) and (known or self._has_right_inertia())
-            if not self._definite:
-                return np.full_like(right, np.nan)
-            return self._refine(right.astype(float)).astype(right.dtype, copy=False)
+                self._effort, self._values = effort, [array.copy() for array in arrays]
+                solution = self._first_solve(right, known)
+        return np.full_like(right, np.nan) if solution is None else solution.astype(right.dtype)
+
+    def _first_solve(self, right: np.ndarray, known: bool) -> np.ndarray | None:
+        """It leaves the factorisation that gave the better solution."""
+        values = [array.astype(float, copy=False) for array in self._values]
+        pairs = self._effort.regularisations
+        # Only an equality leaves a pivot with no size of its own.
+        if not np.isinf(values[2]).any():
+            pairs = pairs[1:] or pairs
+        self._definite = self._factorise(pairs[0], *values) and (known or self._has_right_inertia())
+        if not self._definite:
+            return None
+        best, (solution, error) = pairs[0], self._refine(right.astype(float))
+        for pair in pairs[1:]:
+            if error <= POOR:
+                break
+            self._factorise(pair, *values)
+            other, its_error = self._refine(right.astype(float))
+            if its_error < error or np.isnan(error):
+                best, solution, error = pair, other, its_error
+        if best != self._pair:
+            self._factorise(best, *values)
+        return solution
 
     def _is_stiffer(self, arrays: list[np.ndarray]) -> bool:
         """Whether only the weights and the diagonal have changed, and none has fallen."""
@@ -96,12 +120,14 @@ class SaddleSystem:
 
     def _factorise(
         self,
+        pair: tuple[float, float],
         scale: np.ndarray,
         entries: np.ndarray,
         weight: np.ndarray,
         diagonal: np.ndarray,
         hessian: np.ndarray,
     ) -> bool:
+        self._pair = pair
         self._kept = weight > 0
         entries = entries * self._kept[self._jacobian[0]]
         diagonal = diagonal.copy()
@@ -111,19 +137,22 @@ class SaddleSystem:
         data = np.concatenate([self._diagonal, hessian[self._upper], entries])
         if not np.isfinite(data).all():
             return False
-        least = self._effort.least_pivot * scale
+        least = pair[0] * scale
+        squares = np.bincount(self._jacobian[0], entries**2, len(weight))
+        least_slack = pair[1] / scale * np.where(squares > 0, squares, 1)
         data[: self._n] = np.where(diagonal >= 0, np.maximum(diagonal, least), diagonal)
-        data[self._n : len(self._diagonal)] = -np.maximum(slack, self._effort.least_slack / scale)
+        data[self._n : len(self._diagonal)] = -np.maximum(slack, least_slack)
         self._matrix.data[:] = data[self._order]
         self._solver.update(self._matrix, upper=True)
         self._matrix.data[self._diagonal_places] = 0
         return True
 
-    def _refine(self, right: np.ndarray) -> np.ndarray:
+    def _refine(self, right: np.ndarray) -> tuple[np.ndarray, float]:
+        """The solution, and its relative error: in s, or in the rows that s should meet."""
         n = self._n
         right[n:] *= self._kept
         if not right.any():
-            return right
+            return right, 0.0
         solution = self._solver.solve(right)
         last, change = self._sizes(solution), self._change(right, solution)
         for count in range(self._effort.refinements):
@@ -134,20 +163,24 @@ class SaddleSystem:
             # The next change would be smaller by the same factor. A slow mode shows first in λ.
             following = sizes[0] * np.fmin(1, np.fmax(*(sizes / last)))
             if following <= self._effort.accuracy * self._sizes(solution)[0]:
-                return solution
+                return solution, 0.0
             last, change = sizes, self._change(right, solution)
         if self._effort.krylov and self._sizes(change)[0] > ROUNDING * np.abs(solution).max():
             solution += self._krylov(change, ROUNDING * np.linalg.norm(solution))
-        return solution
+        unmet = np.abs(self._residual(right, solution)[n:]).sum()
+        asked = np.abs(right[n:][self._diagonal[n:] == 0]).sum() + 1e-7 * np.abs(solution[:n]).sum()
+        return solution, np.fmax(self._sizes(change)[0] / self._sizes(solution)[0], unmet / asked)
 
     def _sizes(self, v: np.ndarray) -> np.ndarray:
         """Of s and of λ."""
         return np.array([np.abs(part).max(initial=0) for part in (v[: self._n], v[self._n :])])
 
+    def _residual(self, right: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return right - (self._matrix @ v + self._transpose @ v + self._diagonal * v)
+
     def _change(self, right: np.ndarray, v: np.ndarray) -> np.ndarray:
         """The residual of the true system, through the factorisation."""
-        product = self._matrix @ v + self._transpose @ v + self._diagonal * v
-        return self._solver.solve(right - product)
+        return self._solver.solve(self._residual(right, v))
 
     def _krylov(self, change: np.ndarray, negligible: Any) -> np.ndarray:
         """The sum of all the changes that refinement would make."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .arrays import choose, divide, epsilon, inner, largest, repeat
+from .arrays import choose, counted, divide, epsilon, inner, largest
 from .backend import lax, xp
 from .scaling import Rows
 
@@ -69,8 +69,8 @@ class _Search(NamedTuple):
 
 def boxed_multipliers(
     gradient: Array, rows: Rows, box: Box, guess: Array, accuracy: float = ACCURACY
-) -> tuple[Array, Array]:
-    """The projected gradient s and the multipliers y. `guess` gives the first released set."""
+) -> tuple[Array, Array, Array]:
+    """The projected gradient s, y, and the factorisations. `guess` gives the first released set."""
     eps, scale = epsilon(gradient), largest(xp.abs(gradient))
 
     def one_pass(count: Array, search: _Search) -> tuple[Array, _Search]:
@@ -103,9 +103,9 @@ def boxed_multipliers(
     first = _first_point(box, -rows.combine(gradient, box.centre))
     latest = NEWTON_PASSES + INTERIOR_PASSES
     search = _Search(_Iterate(first.answer.step, guess), first, xp.int32(latest), xp.bool_(False))
-    search = repeat(one_pass, search, latest + NEWTON_PASSES)
+    passes, search = counted(one_pass, search, latest + NEWTON_PASSES)
     iterate = choose(search.solved, search.iterate, search.point.answer)
-    return iterate.step, xp.clip(iterate.unclipped, box.lo, box.hi)
+    return iterate.step, xp.clip(iterate.unclipped, box.lo, box.hi), passes
 
 
 def _newton_system(box: Box, search: _Search) -> _System:

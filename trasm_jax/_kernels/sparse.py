@@ -72,7 +72,14 @@ class Sparse:
         def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
             right = -xp.concatenate([gradient, offset])
             solution = _on_host(
-                system, ROUGH, right, scale, self.values, weight, diagonal, hessian.values
+                system,
+                ROUGH,
+                right,
+                scale,
+                self.values,
+                weight,
+                diagonal,
+                hessian.values,
             )
             return solution[: len(gradient)], solution[len(gradient) :]
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .arrays import divide, epsilon, inner, repeat
+from .arrays import counted, divide, epsilon, inner
 from .backend import lax, xp
 from .matrix import Pencil
 
@@ -47,8 +47,8 @@ def solve_subproblem(
     accuracy: float = ACCURACY,
     noise: Array | float = 0.0,
     valleys: Array | bool = False,
-) -> tuple[Array, Array]:
-    """The global solution of (3.25) as a step s, and its shift γ. `guess` is the first γ.
+) -> tuple[Array, Array, Array]:
+    """The global solution s of (3.25), its shift γ, and the factorisations. `guess` is the first γ.
 
     A gradient of the size of `noise` does not carry the step to the boundary. The shorter step
     beside a valley is considered only with `valleys`.
@@ -121,5 +121,5 @@ def solve_subproblem(
     probe = xp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
     shift, zero = xp.clip(guess, floor, ceiling), xp.zeros_like(gradient)
     start = _Search(shift, floor, ceiling, probe, zero, floor, xp.bool_(False))
-    search = repeat(attempt, start, MAX_FACTORISATIONS)
-    return pencil.expand(search.best), search.best_shift
+    count, search = counted(attempt, start, MAX_FACTORISATIONS)
+    return pencil.expand(search.best), search.best_shift, count

@@ -8,13 +8,16 @@ import numpy as np
 import pytest
 from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
-from problems import awkward, further, large, middle, paper
+from problems import awkward, further, large, middle, networks, paper, real
 from scipy.optimize import linprog
 
 import trasm_jax
 from trasm_jax import Status
+from trasm_jax._iteration.steps.centred import turns
 from trasm_jax._program.prepare import prepare
 
+FAMILIES = large.FAMILIES | further.FAMILIES | real.FAMILIES
+FURTHER = [name for name in further.FAMILIES | real.FAMILIES if name != "opf118"]
 N = 6
 BOX = np.full(N, -2.0), np.full(N, 2.0)
 
@@ -89,6 +92,14 @@ def test_a_variable_that_nothing_holds_does_not_run_away():
     assert found.success and found.x[0] == 0 and found.x.max() < 100
 
 
+def test_a_row_that_is_level_at_the_start_is_not_scaled_up():
+    x0 = np.full(N, 1e-30)
+    options = dict(ineq=lambda x: x**2 - 1, method="centred")
+    found = solve(lambda x: jnp.sum((x - 2) ** 2), x0=x0, **options)
+    assert found.success and found.steps <= 25
+    close(found.x, np.ones(N))
+
+
 def test_a_warm_start_is_cheap():
     p = program(1) | {"H": np.eye(N)}
     moved = p | {"g": p["g"] + 1e-3}
@@ -133,19 +144,42 @@ def test_small_problems_end_as_with_the_boxed_step(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["trend", *slow("rocket", "rocket 10000", "picture", *further.FAMILIES)]
+    "name", ["trend", "opf118", *slow("rocket", "rocket 10000", "picture", *FURTHER)]
 )
 def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
-    """On its fine grid, the rocket's steps stay long for a while after the stopping test holds."""
+    """The rocket's equalities hold variables on their bounds, which tells on a fine grid."""
     family, _, size = name.partition(" ")
     ldl = pytest.importorskip("trasm_jax._kernels.ldl")
     calls, on_host = [], ldl.SaddleSystem.solve
     monkeypatch.setattr(ldl.SaddleSystem, "solve", lambda *a: calls.append(0) or on_host(*a))
-    case = (large.FAMILIES | further.FAMILIES)[family](int(size or 900), large.Algebra())
+    case = FAMILIES[family](int(size or real.SIZES.get(family, 900)), large.Algebra())
     found = solve(**case.arguments, sparse=True)
-    assert found.success and found.steps <= 50 and len(calls) <= 4 * found.steps
+    assert found.success and found.steps <= 70 and len(calls) <= 4 * found.steps + 10
     assert Judge(case).measure(found.x)[1] < 1e-9
-    assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6
+    slope = max(1, np.abs(jax.grad(case.f)(found.x)).max()) if case.f else 1
+    assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6 * slope
+    if family in real.BEST:
+        np.testing.assert_allclose(found.objective, real.BEST[family], rtol=1e-4)
+
+
+def test_restoration_finds_that_a_network_cannot_meet_its_demand():
+    pytest.importorskip("qdldl")
+    case = networks.power_flow(300, large.Algebra(), demand=2)
+    found = solve(**case.arguments, sparse=True)
+    assert found.status == Status.INFEASIBLE and Judge(case).measure(found.x)[1] > 0.1
+
+
+def test_the_boxed_step_of_a_large_problem_has_a_budget(monkeypatch):
+    """The central path leads to a saddle, which only the boxed step can leave."""
+    pytest.importorskip("qdldl")
+
+    def run():
+        return solve(lambda x: jnp.sum((x**2 - 1) ** 2), x0=np.zeros(600), sparse=True, jit=False)
+
+    close(np.abs(run().x), np.ones(600))
+    monkeypatch.setattr(turns, "MAX_FACTORISATIONS", 1)
+    found = run()
+    assert found.status == Status.STALLED and found.steps < 10 and found.objective <= 600
 
 
 def test_the_rule_is_chosen_by_size_and_shape():

@@ -51,12 +51,15 @@ class TrustRegion(NamedTuple):
     reduction: Array  # since then
     last_progress: Array  # the step that made it
     singular_bound: Array | None  # (n,), the variables on whose bound a function was not finite
+    factorisations: Array | None  # so far, where they have a budget
 
 
-def first_region(problem: Problem, zero: Array) -> TrustRegion:
+def first_region(problem: Problem, zero: Array, budgeted: bool) -> TrustRegion:
     n, none = problem.sizes.n, xp.int32(0)
     singular = None if problem.bounds is None else xp.zeros(n, bool)
-    return TrustRegion(zero + _first_radius(n), none, none, zero, none, singular)
+    return TrustRegion(
+        zero + _first_radius(n), none, none, zero, none, singular, none if budgeted else None
+    )
 
 
 def _first_radius(n: int) -> float:

@@ -63,14 +63,14 @@ def boxed_step(
     model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
 ) -> Step:
     rows, value, eps = model.rows, model.value, epsilon(radius)
-    descent, y, first = _multipliers(model, hints)
+    descent, y, first, passes = _multipliers(model, hints)
     hessian = hessian_for(y)
     held_curvature = model.curvature_scale(hessian) + largest(xp.abs(y))
     noise = DRIFT * eps * largest(xp.abs(y))
 
-    def attempt(count: Array, carry: tuple[_Candidate, _WorkingSet, Array]) -> tuple[Array, tuple]:
+    def attempt(count: Array, carry: tuple) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
-        best, working, binding = carry
+        best, working, binding, factorisations = carry
         scaling = rows.scale(working.weight, len(descent))
         normal, _ = scaling.project(xp.zeros_like(descent), xp.where(working.pinned, value, 0))
         normal = normal * xp.minimum(1, divide(NORMAL_FRACTION * radius, norm(normal), 1))
@@ -78,7 +78,7 @@ def boxed_step(
         curvature = xp.where(working.pinned, held_curvature, xp.abs(y - model.side))
         pencil = scaling.pencil(gradient + hessian.dot(normal), hessian, curvature)
         room = xp.sqrt(radius**2 - inner(normal, normal))
-        tangent, shift = solve_subproblem(
+        tangent, shift, shifts = solve_subproblem(
             pencil, room, working.shift, noise=noise, valleys=hints.valleys
         )
 
@@ -103,13 +103,19 @@ def boxed_step(
         )
         unsettled = binding & ~better & ((~same).sum() > MANY_CHANGES)
         done = clear | (count > 0) & (same.all() | unsettled)
-        return done, (choose(better, candidate, best), following, binding)
+        return done, (
+            choose(better, candidate, best),
+            following,
+            binding,
+            factorisations + 1 + shifts,
+        )
 
     # A short step is clipped only by the bounds that it starts on.
     short = model.without_drift(descent * divide(eps**0.5, norm(descent)), first.pinned)
     steepest = _search(model, hessian, radius, model.clip(short) / eps**0.5, first.pinned)
     steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.predicted_reduction)
-    best, _, binding = repeat(attempt, (steepest, first, xp.bool_(False)), 1 + MAX_LANDINGS)
+    start = steepest, first, xp.bool_(False), passes
+    best, _, binding, factorisations = repeat(attempt, start, 1 + MAX_LANDINGS)
 
     length = norm(best.step)
     max_radius = xp.where(binding, xp.clip(OVERSHOOT * length, radius / 4, radius), radius)
@@ -121,6 +127,7 @@ def boxed_step(
         hessian,
         correction_weight(model, best.step),
         max_radius,
+        factorisations,
     )
 
 
@@ -130,8 +137,8 @@ def correction_weight(model: Model, step: Array) -> Array:
     return 1 / xp.maximum(after, eps**0.5 * model.distance + eps)
 
 
-def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet]:
-    """The projected gradient, the multipliers, and the roles that they give the rows."""
+def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet, Array]:
+    """The projected gradient, the multipliers, the rows' roles, and the factorisations."""
     lo, hi = (
         xp.where(hints.enforced, -xp.inf, model.lo),
         xp.where(hints.enforced, xp.inf, model.hi),
@@ -142,13 +149,18 @@ def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet]
     centre = xp.where(hints.enforced & ~on_kink, 0, centre)
     distance = xp.maximum(ENFORCED_DISTANCE * model.distance, epsilon(centre))
     box = Box(xp.where(hints.enforced, distance, model.distance), centre, lo, hi)
-    descent, y = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
+    descent, y, passes = boxed_multipliers(model.gradient, model.rows, box, hints.multipliers)
     # A multiplier at its limit must release its row, or a saddle behind it is missed.
     slack = SLACK * epsilon(y) * largest(xp.abs(model.gradient))
     at_lo, at_hi = y <= lo + slack, y >= hi - slack
     slope = xp.where(at_lo, lo, xp.where(at_hi, hi, xp.where(on_kink, y, model.side)))
     weight = xp.where(at_lo | at_hi, 0, 1 / model.distance)
-    return descent, y, _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), xp.zeros_like(slack))
+    return (
+        descent,
+        y,
+        _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), xp.zeros_like(slack)),
+        passes,
+    )
 
 
 def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:

@@ -85,7 +85,10 @@ def propose(
         optimality.noise_allowance,
         xp.bool_(True),
     )
-    return state._replace(trial=trial)
+    region = state.region
+    if region.factorisations is not None:
+        region = region._replace(factorisations=region.factorisations + step.factorisations + 1)
+    return state._replace(trial=trial, region=region)
 
 
 def _correct_once(model: Model, step: Step, second_order: SecondOrder) -> _Move:

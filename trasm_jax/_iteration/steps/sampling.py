@@ -137,7 +137,7 @@ def _descend(
         return done, (total._replace(max_radius=radius), step.multipliers)
 
     flat = Dense(xp.zeros((len(none), len(none)), none.dtype))
-    start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius)
+    start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius, xp.int32(0))
     return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
 
 

@@ -238,7 +238,7 @@ def _with_least_norm(model: Model, scales: _Scales, bundle: _Bundle) -> _Bundle:
     zero = xp.zeros_like(distance)
     rows = Rows(Dense(xp.vstack([scale * bundle.gradients.T, used[None]])), True)
     target = -(xp.arange(n + 1) == n).astype(scale.dtype)
-    _, y = boxed_multipliers(target, rows, Box(distance, zero, zero, zero + xp.inf), zero, eps)
+    _, y, _ = boxed_multipliers(target, rows, Box(distance, zero, zero, zero + xp.inf), zero, eps)
     weights, lower, upper = rows.split(xp.where(distance < 1, y, 0) / y[:size].sum(), n + 1)
     lower, upper = lower[:n] / scale, upper[:n] / scale
     bundle = bundle._replace(

@@ -9,6 +9,7 @@ certificate on a kink and the diagnosis of a failure are compiled only when a so
 
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +22,7 @@ from jax import Array
 from trasm_jax._derivatives.flattened import DenseStorage
 from trasm_jax._iteration.loop import certify, iterate_boxed, iterate_centred
 from trasm_jax._iteration.state import State, Status
-from trasm_jax._iteration.steps.centred.iteration import has_handed_over
+from trasm_jax._iteration.steps.centred.turns import has_handed_over
 from trasm_jax._iteration.termination.certificate import needs_certificate
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
@@ -88,8 +89,10 @@ class _Solver:
     def __call__(self, inputs: Inputs) -> tuple[Solution, Array, int]:
         saved = self._zeros() if self._blank is None else self._blank
         solution, saved, end = self._first(inputs, saved)
-        if end == HANDED_OVER:
-            solution, saved, end = self._boxed(inputs, saved)
+        for stage in itertools.cycle((self._boxed, self._first)):
+            if end != HANDED_OVER:
+                break
+            solution, saved, end = stage(inputs, saved)
         if end == ON_KINK:
             solution, saved, end = self._certificate(inputs, saved)
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
@@ -125,9 +128,9 @@ class _Solver:
 
 
 def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
-    unfinished = GOES_ON
-    if loop is iterate_centred:
-        unfinished = jnp.where(has_handed_over(state), HANDED_OVER, GOES_ON)
+    unfinished = jnp.where(
+        has_handed_over(state) == (loop is iterate_centred), HANDED_OVER, GOES_ON
+    )
     ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
     ended = jnp.where(misread, MISREAD, jnp.where(needs_certificate(state), ON_KINK, ended))
     return jnp.where(is_done(state, inputs), ended, unfinished)

@@ -1,123 +1,154 @@
-"""The first slacks and duals of the centred step, cold or warm."""
+"""The scaling of the problem, and the first slacks and duals."""
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import divide, epsilon, inner, norm
+from trasm_jax._kernels.arrays import choose, divide, epsilon, largest, norm
 from trasm_jax._kernels.backend import xp
+from trasm_jax._kernels.matrix import row_lengths
+from trasm_jax._kernels.scaling import Rows
 
 from ...acceptance import penalty
-from ...model import Model
-from ...problem import Problem
+from ...problem import Point, Problem
 from ...state import State
 from ...units import objective_slopes
-from .backtracking import violation
-from .pairs import Pairs
-from .path import Centre, Direction, Phase
+from .barrier import first_barrier
+from .filter import first_filter
+from .path import Attempt, Barrier, Centre, Direction, Iterate, LineSearch, Phase, Restoration
+from .slacks import Slacks, with_bound_multipliers
 
+MAX_GRADIENT = 100.0  # g_max of WB 3.8
+MIN_GRADIENT = 1e-4  # WB only scale down, but our tolerances are relative.
+PUSH = 0.01  # κ₁ of WB 3.6
 FAR = 10.0  # A slack of more than this many units starts with a lower dual.
-LEAST = 0.01  # A first slack is at least this fraction of the typical one, and that of a unit.
-WORSE = 10.0  # The violation may rise to this multiple of its first value, or to LEAST.
 WARM = 0.1  # A warm start's μ, over the size of its residuals.
 
 
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
-    zero, rows = xp.zeros((), x.dtype), xp.zeros_like(multipliers)
-    slack, none = xp.zeros(len(Pairs.of(problem).live), x.dtype), xp.int32(0)
-    direction = Direction._make([xp.zeros_like(x), rows, slack, slack, *[zero] * 6, rows > 0])
-    phase, guess = xp.int32(Phase.STARTING), multipliers if warm else None
-    return Centre._make(
-        [phase, slack, slack, rows, rows, direction, x, *[zero] * 6, *[none] * 3, guess]
+    m, zero, no, none = problem.sizes.m, xp.zeros((), x.dtype), xp.bool_(False), xp.int32(0)
+    rows, slack = xp.zeros_like(multipliers), xp.zeros(m + len(multipliers), x.dtype)
+    iterate = Iterate(slack, slack, rows)
+    return Centre(
+        phase=xp.int32(Phase.STARTING),
+        attempt=Attempt(x, zero, none, xp.bool_(warm), no, no),
+        objective_scale=zero + 1,
+        row_scale=rows[:m] + 1,
+        iterate=iterate,
+        barrier=first_barrier(zero, no),
+        filter=first_filter(zero),
+        direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero),
+        search=LineSearch(zero, zero, zero, zero, zero, none, rows, zero),
+        restoration=Restoration(x, zero, zero, none),
+        relaxation=xp.zeros_like(x),
+        shift=zero,
+        damping=zero,
+        last_shift=zero,
+        curvature_scale=zero,
+        steps_near_solution=none,
+        active=rows[m:] > 0,
     )
 
 
-def started(pairs: Pairs, state: State, centre: Centre, model: Model) -> Centre:
-    sizes, point, value = pairs.problem.sizes, state.point, pairs.values(state.point)
-    size, force = xp.maximum(model.norm, LEAST * xp.abs(value)), _force(pairs.problem, state)
-    unit, room = pairs.spread(size), -pairs.signed(pairs.spread(value))
-    if centre.guess is None:
-        slack, dual, y = _cold(pairs, room, unit, force)
-    else:
-        slack, dual, y = _warm(pairs, model, room, unit, force, centre.guess)
+def started(problem: Problem, state: State, centre: Centre) -> Centre:
+    """At the beginning of an attempt."""
+    point, sizes, attempt = state.point, problem.sizes, centre.attempt
+    free = (state.units.x > 0).astype(point.x.dtype)
+    slope = largest(objective_slopes(sizes, point) * free)
     centre = centre._replace(
         phase=xp.int32(Phase.CENTRING),
-        slack=xp.where(pairs.live, slack, 1),
-        dual=xp.where(pairs.live, dual, 0),
-        multipliers=y,
-        size=size,
-        origin=point.x,
-        first_merit=penalty.merit(sizes, state.penalty, point),
+        attempt=attempt._replace(
+            x=point.x, merit=penalty.merit(sizes, state.penalty, point), step=state.steps
+        ),
+        objective_scale=_scale(slope, slope),
+        row_scale=_scale(row_lengths(point.jacobian, free), xp.abs(point.rows)),
+        restoration=Restoration(point.x, xp.full_like(slope, xp.inf), slope, xp.int32(0)),
+        relaxation=xp.zeros_like(point.x),
+        last_shift=xp.zeros_like(slope),
+        steps_near_solution=xp.int32(0),
     )
-    max_violation = xp.maximum(WORSE * violation(pairs, centre, point, centre.slack), LEAST)
-    return centre._replace(max_violation=max_violation)
+    slacks = Slacks.of(problem, centre)
+    cold = _cold(slacks, state)
+    parameter = slacks.mean(cold.slack * cold.dual)
+    iterate, parameter = choose(attempt.warm, _warm(slacks, state), (cold, parameter))
+    return afresh(slacks, centre, point, iterate, first_barrier(parameter, attempt.monotone))
 
 
-def _force(problem: Problem, state: State) -> Array:
-    """The objective's typical slope in one variable. Where it is level, its curvature tells."""
-    n, unit = problem.sizes.n, state.units.x
-    curvature = xp.abs(problem.curvature(state.point.x, unit)[0]) / n
-    force = norm(objective_slopes(problem.sizes, state.point) * unit) / n**0.5
-    curvature = xp.where(xp.isfinite(curvature), curvature, 0)
-    force = xp.where(force > 0, force + LEAST * curvature, curvature)
-    return xp.where(force > 0, force, 1)
+def afresh(
+    slacks: Slacks, centre: Centre, point: Point, iterate: Iterate, barrier: Barrier
+) -> Centre:
+    """With an empty filter."""
+    infeasibility = xp.abs(slacks.residual(point, iterate.slack)).sum()
+    iterate = with_bound_multipliers(slacks, iterate)
+    return centre._replace(iterate=iterate, barrier=barrier, filter=first_filter(infeasibility))
+
+
+def _scale(slope: Array, size: Array) -> Array:
+    """The factor that brings a gradient down to MAX_GRADIENT, or a faint one up to MIN_GRADIENT.
+
+    A row of some size is not faint, even if it is level at the start.
+    """
+    down = xp.minimum(divide(xp.full_like(slope, MAX_GRADIENT), slope, 1), 1)
+    up = divide(xp.full_like(slope, MIN_GRADIENT), xp.maximum(slope, size), 1)
+    return down * xp.maximum(up, 1)
+
+
+def _cold(slacks: Slacks, state: State) -> Iterate:
+    """Slacks of the rows' typical size, with duals that could balance the objective."""
+    problem, point, m = slacks.problem, state.point, slacks.problem.sizes.m
+    values, unit = slacks.values(point), state.units.x
+    length = slacks.row_scale * row_lengths(point.jacobian, unit)
+    length = xp.concatenate([length, *[unit] * (0 if problem.bounds is None else 2)])
+    length = xp.maximum(length, PUSH * xp.abs(values))
+    length = slacks.spread(xp.where(length > 0, length, 1))
+    room, index = -slacks.signed(slacks.spread(values)), xp.arange(len(length))
+    is_term = slacks.spread(slacks.collect(xp.ones_like(room))) > 1
+    is_inequality = slacks.live & ~is_term & (index < 2 * m)
+
+    typical = length * xp.maximum(_mean(room / length, is_inequality), PUSH)
+    slack = xp.where(room > 0, xp.maximum(room, is_inequality * PUSH * typical), typical)
+    # A few rows must hold many variables between them.
+    each = xp.sqrt(xp.maximum(len(unit) / xp.maximum(slacks.live.astype(room.dtype).sum(), 1), 1))
+    dual = each * _typical_slope(slacks, state) / xp.maximum(length, slack / FAR)
+    # A term starts halfway between its slopes. An inactive hinge pulls as an inequality does.
+    width = slacks.spread(slacks.collect(slacks.cost))
+    of_q = xp.where((slacks.cost == 0) & (room > 0), xp.minimum(dual, width / 2), width / 2)
+    of_q = slacks.spread(of_q[m:])
+    pad = _mean(of_q * room, is_term)
+    pad = xp.where(pad > 0, pad, PUSH * _mean(of_q * length, is_term))
+    dual = xp.where(is_term, xp.where(index < m, width - of_q, of_q), dual)
+    slack = xp.where(is_term, xp.maximum(room, 0) + pad / dual, slack)
+    y = xp.where(slacks.live, dual - slacks.cost, 0)[m:]
+    return Iterate(xp.where(slacks.live, slack, 1), xp.where(slacks.live, dual, 0), y)
 
 
 def _mean(v: Array, chosen: Array) -> Array:
     return divide(xp.where(chosen, xp.abs(v), 0).sum(), chosen.sum().astype(v.dtype))
 
 
-def _cold(pairs: Pairs, room: Array, unit: Array, force: Array) -> tuple[Array, Array, Array]:
-    """Slacks of the rows' typical size, with duals that could balance the objective."""
-    index = xp.arange(len(room)) - 2 * pairs.problem.sizes.terms
-    is_inequality = (index >= 0) & (index < pairs.problem.sizes.inequalities)
-    costs = pairs.costs(room.dtype)
-    of_terms = _duals_of_terms(pairs, room, force / xp.maximum(unit, room / FAR))
-    least = xp.minimum(of_terms, pairs.spread(pairs.collect(costs)) - of_terms)
-    pad = _mean(least * room, pairs.is_term)
-    pad = xp.where(pad > 0, pad, LEAST * _mean(least * unit, pairs.is_term)) / of_terms
-    typical = unit * xp.maximum(_mean(room / unit, is_inequality), LEAST)
-    slack = xp.where(room > 0, xp.maximum(room, is_inequality * LEAST * typical), typical)
-    slack = xp.where(pairs.is_term, xp.maximum(room, 0) + pad, slack)
-    dual = xp.where(pairs.is_term, of_terms, force / xp.maximum(unit, slack / FAR))
-    return slack, dual, _multipliers(pairs, dual)
+def _typical_slope(slacks: Slacks, state: State) -> Array:
+    """The scaled objective's, in one variable. Where it is level, its curvature tells."""
+    problem, unit = slacks.problem, state.units.x
+    curvature = xp.abs(problem.curvature(state.point.x, unit)[0]) / len(unit)
+    curvature = xp.where(xp.isfinite(curvature), curvature, 0)
+    slope = norm(objective_slopes(problem.sizes, state.point) * unit) / len(unit) ** 0.5
+    slope = xp.where(slope > 0, slope + PUSH * curvature, curvature)
+    return xp.where(slope > 0, slacks.objective_scale * slope, 1)
 
 
-def _duals_of_terms(pairs: Pairs, room: Array, as_inequality: Array) -> Array:
-    """Halfway between the slopes. An inactive hinge pulls no harder than an inequality would."""
-    costs = pairs.costs(room.dtype)
-    width = pairs.spread(pairs.collect(costs))
-    lowered = xp.where((costs == 0) & (room > 0), xp.maximum(width / 2 - as_inequality, 0), 0)
-    of_q = xp.where(lowered > 0, as_inequality, width / 2)
-    return xp.where(costs == 0, of_q, width / 2 + pairs.spread(pairs.collect(lowered)))
-
-
-def _multipliers(pairs: Pairs, dual: Array) -> Array:
-    """A term's is told by its lower dual, whose small digits the upper one rounds away."""
-    is_p = xp.arange(len(dual)) < pairs.problem.sizes.terms
-    return pairs.collect(xp.where(is_p, 0, dual - pairs.costs(dual.dtype)))
-
-
-def _warm(
-    pairs: Pairs, model: Model, room: Array, unit: Array, force: Array, guess: Array
-) -> tuple[Array, Array, Array]:
+def _warm(slacks: Slacks, state: State) -> tuple[Iterate, Array]:
     """The old ones, moved from zero in proportion to how far they now are from a solution."""
-    kinds, eps = pairs.problem.sizes.kinds(len(guess)), epsilon(force)
-    slack = xp.maximum(room, 0)
-    costs = pairs.costs(room.dtype)
-    dual = xp.maximum(costs + pairs.signed(pairs.spread(guess)), 0)
-    dual_residual = model.rows.combine(model.gradient, guess * model.norm)
-    unmet = xp.where(kinds.equality, xp.abs(model.value), xp.maximum(model.value, 0))
-    error = xp.abs(dual_residual).mean() + force * _mean(unmet, xp.asarray(kinds.constraint))
-    gap = inner(slack, dual) / xp.maximum(pairs.live.sum(), 1)
-    barrier_parameter = xp.maximum(gap + WARM * error, eps * force)
+    point, sizes = state.point, slacks.problem.sizes
+    y = state.multipliers / slacks.in_users_units(xp.ones_like(state.multipliers))
+    slack = xp.maximum(-slacks.signed(slacks.spread(slacks.values(point))), 0)
+    dual = xp.maximum(slacks.cost + slacks.signed(slacks.spread(y)), 0)
+    rows = Rows(point.jacobian, slacks.problem.bounds is not None)
+    unbalanced = slacks.objective_scale * rows.combine(point.gradient, state.multipliers)
+    force = slacks.objective_scale * objective_slopes(sizes, point).mean()
+    force = xp.where(force > 0, force, 1)
+    error = xp.abs(unbalanced * state.units.x).mean()
+    error = error + force * xp.abs(slacks.residual(point, slack)).sum() / max(sizes.constraints, 1)
+    parameter = xp.maximum(slacks.mean(slack * dual) + WARM * error, epsilon(y) * force)
 
-    # Where both are small, each gets the root of μ in its own units.
-    least = unit * xp.sqrt(barrier_parameter / force)
-    dual = xp.maximum(dual, barrier_parameter / xp.maximum(slack, least))
-    slack = xp.where(
-        pairs.is_term, slack + barrier_parameter, xp.maximum(slack, barrier_parameter / dual)
-    )
-    # The two duals of a term add up to hi - lo.
-    dual = dual * xp.where(
-        pairs.is_term, pairs.spread(pairs.collect(costs) / pairs.collect(dual)), 1
-    )
-    return slack, dual, xp.where(kinds.equality, guess, _multipliers(pairs, dual))
+    # Where both are small, each gets the root of μ.
+    dual = xp.maximum(dual, parameter / xp.maximum(slack, xp.sqrt(parameter / force)))
+    slack = xp.where(slacks.live, xp.maximum(slack, parameter / dual), 1)
+    return Iterate(slacks.reset(point, slack), xp.where(slacks.live, dual, 0), y), parameter

@@ -4,77 +4,114 @@ from functools import partial
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose
+from trasm_jax._kernels.arrays import choose, epsilon
 from trasm_jax._kernels.backend import lax, xp
 
-from ...acceptance.trust_region import accept_or_reject
+from ...acceptance import trust_region
 from ...history import record
-from ...model import Model, Step, linearise
-from ...problem import Problem
+from ...problem import Point, Problem
 from ...state import RUNNING, Options, State
-from ...termination.optimality import check_optimality
-from ...termination.plateau import watch_growth
-from ...termination.verdict import decide
-from ..rules import scaled_hessian
-from . import backtracking, turns
+from ...units import within_box
+from . import line_search, restoration, turns
+from .barrier import guarded, only_monotone
+from .filter import first_filter
 from .first import started
-from .newton import centred_step
-from .pairs import Pairs
+from .line_search import Trial
+from .newton import errors_of, linearised, with_direction
 from .path import Centre, Phase
+from .slacks import Slacks
+
+LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 
 
 def centred_pass(problem: Problem, options: Options, tol: Array, state: State) -> State:
-    """As in `loop.py`, but a rejected trial only shortens the step."""
-    pairs = Pairs.of(problem)
-
-    def new_step(state: State) -> State:
-        model = linearise(problem, state, normalise_terms=True)
-        centre, step = _find_centred_step(pairs, state, model, tol)
-        state = state._replace(centre=centre)
-
-        def tested() -> State:
-            optimality = check_optimality(problem.sizes, state, model, step, tol)
-            ended, optimality = turns.may_end(problem, state, model, step, optimality)
-            ended = decide(problem, ended, model, step, optimality, xp.bool_(False))
-            # A verdict that only waits for the steps to shrink is no reason to hand over.
-            waits = ended.plateau.patience > state.plateau.patience
-            return choose(waits, state._replace(plateau=ended.plateau, probes=ended.probes), ended)
-
-        # Only a step from a point near the solution has put variables on their bounds.
-        early = (centre.steps_near_solution <= (state.steps > 0)) & (state.status == RUNNING)
-        return lax.cond(early, lambda: state._replace(plateau=watch_growth(problem, state)), tested)
-
-    state, accepted = _take_centred_step(pairs, options, state)
-    return turns.next_turn(pairs, lax.cond(accepted, new_step, lambda state: state, state))
-
-
-def _is_in(state: State, phase: int) -> Array:
-    assert state.centre is not None
-    return state.centre.phase == phase
-
-
-def _take_centred_step(pairs: Pairs, options: Options, state: State) -> tuple[State, Array]:
-    """Also whether the point was taken. The start is judged as always, which sets the units."""
-    problem, first = pairs.problem, _is_in(state, Phase.STARTING)
-    new = problem.evaluate(state.trial.x, tight=first)
-    after, ratio, accepted = lax.cond(
-        first,
-        partial(accept_or_reject, problem),
-        partial(backtracking.accept_or_reject, pairs),
-        state,
-        new,
+    """As in `loop.py`, but most rejected trials only shorten the step."""
+    before = state
+    starting = _centre(state).phase == Phase.STARTING
+    new = problem.evaluate(state.trial.x, tight=starting)
+    state, trial = lax.cond(
+        starting, partial(_start, problem), partial(_search, problem), state, new
     )
-    return record(problem, options, after, ratio, accepted), accepted
+    state = record(problem, options, before, state, xp.full_like(new.f, xp.nan), trial.accepted)
+    state, anew, gives_up = _recover(problem, state, trial, tol)
+    wanted = (anew | trial.needs_direction) & (state.status == RUNNING)
+    state = lax.cond(wanted, lambda: _find_direction(problem, state, anew, tol), lambda: state)
+    return turns.next_turn(problem, state, gives_up)
 
 
-def _find_centred_step(pairs: Pairs, state: State, model: Model, tol: Array) -> tuple[Centre, Step]:
-    old = state.centre
-    assert old is not None
-    first = _is_in(state, Phase.STARTING)
-    centre = lax.cond(first, lambda: started(pairs, state, old, model), lambda: old)
-    hessian_for = partial(scaled_hessian, pairs.problem, state, model)
-    return centred_step(pairs, state, centre, model, hessian_for, tol)
+def _centre(state: State) -> Centre:
+    assert state.centre is not None
+    return state.centre
 
 
-def has_handed_over(state: State) -> Array:
-    return _is_in(state, Phase.OVER)
+def _start(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
+    """It is taken as in the boxed step, which sets the units."""
+    state = trust_region.accept_or_reject(problem, state, new)[0]
+    trial = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
+    return state._replace(centre=started(problem, state, _centre(state))), trial
+
+
+def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
+    slacks, steps = Slacks.of(problem, _centre(state)), state.steps + 1
+    centre, trial = line_search.accept_or_reject(slacks, state, _centre(state), new)
+    point = choose(trial.accepted, new, state.point)
+    unit = within_box(problem, xp.maximum(state.units.x, xp.abs(point.x)))
+    last_progress = xp.where(trial.accepted, steps, state.region.last_progress)
+    return state._replace(
+        point=point,
+        multipliers=slacks.in_users_units(centre.iterate.multipliers),
+        units=state.units._replace(x=unit),
+        steps=steps,
+        region=state.region._replace(last_progress=last_progress),
+        centre=centre,
+    ), trial
+
+
+def _recover(
+    problem: Problem, state: State, trial: Trial, tol: Array
+) -> tuple[State, Array, Array]:
+    """After a failed search μ turns monotone, and then restoration begins.
+
+    Also whether a new direction is due, and whether the attempt has failed.
+    """
+    centre, point = _centre(state), state.point
+    guards, restoring = trial.failed & ~centre.barrier.monotone, centre.phase == Phase.RESTORING
+    guarded = only_monotone(Slacks.of(problem, centre), centre.iterate, centre.barrier)
+    centre = centre._replace(barrier=choose(guards, guarded, centre.barrier))
+    switches = xp.bool_(False)
+    if problem.sizes.constraints:
+        violated = restoration.violation(problem, centre, point) > tol
+        restored = trial.accepted & restoration.is_restored(problem, centre, point, tol)
+        centre, idles = restoration.watched(problem, centre, point, trial.accepted)
+        switches = xp.where(restoring, restored, trial.failed & ~guards & violated | idles)
+        centre = lax.cond(
+            switches,
+            partial(restoration.switched, problem),
+            lambda centre, _: centre,
+            centre,
+            point,
+        )
+    anew = trial.accepted | guards | switches
+    return state._replace(centre=centre), anew, trial.failed & ~anew
+
+
+def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> State:
+    centre = _centre(state)
+    slacks, old = Slacks.of(problem, centre), centre.barrier
+    system = linearised(slacks, state, centre)
+    errors = errors_of(slacks, state.point, centre.iterate, system)
+    scale = turns.objective_size(slacks, state, system)
+    floor = xp.maximum(old.floor * tol, epsilon(tol) ** LEAST_GAP) * scale
+    floor = floor / xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
+    barrier = choose(anew, guarded(slacks, centre, errors, floor), old)
+    residual = xp.where(anew, errors.primal, centre.search.residual)
+    centre = centre._replace(barrier=barrier, search=centre.search._replace(residual=residual))
+    centre = with_direction(slacks, centre, system, floor, anew)
+
+    def begun() -> State:
+        emptied = first_filter(centre.filter.first_infeasibility)
+        entries = choose(centre.barrier.parameter == old.parameter, centre.filter, emptied)
+        searching = line_search.begun(slacks, state, centre._replace(filter=entries))
+        return turns.tested(slacks, state._replace(centre=searching), system, errors, tol)
+
+    return lax.cond(anew, begun, lambda: state._replace(centre=centre))

@@ -1,223 +1,155 @@
-"""Newton's step towards the central path, with one factorisation and two solves.
-
-    [ B + δI   Aᵀ ] [ s  ]     [ g + Aᵀy                    ]
-    [ A       -D  ] [ dy ] = - [ c - μ/(hi - y) + μ/(y - lo) ],    D = p/(hi - y) + q/(y - lo).
-
-This is the paper's (3.19) and (3.25) at once, with D where it has |c|. As in Mehrotra, "On the
-implementation of a primal-dual interior point method", a first solve with μ = 0 chooses μ and
-predicts the second-order terms. As in Wächter and Biegler, "On the implementation of an
-interior-point filter line-search algorithm", δ rises until the model is convex.
-"""
+"""Newton's direction for the barrier problem, with one factorisation unless it is not convex."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, repeat
-from trasm_jax._kernels.backend import xp
+from trasm_jax._kernels.arrays import divide, epsilon, inner, repeat
+from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.matrix import Matrix, row_sums
+from trasm_jax._kernels.scaling import Rows
 
-from ...model import ROUNDING, Model, Step
+from ...problem import Point
 from ...state import State
-from ...termination.optimality import VANISHING
-from ...units import objective, objective_slopes, steepest_slopes
-from .pairs import DAMPING_TERM, Pairs
-from .path import Centre, Direction
+from .barrier import Errors, mehrotra
+from .path import Centre, Direction, Iterate
+from .slacks import Slacks, proximity
 
-FIRST_SHIFT = 1e-4  # δ, over the curvature scale, when none has been needed yet
-SHIFT_RISE, SHIFT_FALL = 8.0, 3.0  # within a step, and from one to the next
-MAX_SHIFTS = 20
-BOUNDARY = 0.99  # A step goes at least this fraction of the way to where a slack would vanish.
-ACTIVE = -0.25  # A row is surely active if 1/D over the curvature scale is above eps to this power.
-PROVING = (-0.5, -0.625, -0.75)  # The weights that such rows are then given, likewise.
-ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
-BLOCKED = 0.1  # After a step that the slacks cut to this fraction, short of the constraints,
-BARRIER_INCREASE = 10.0  # μ rises by this factor, since the multipliers have had no time to grow.
-MAX_BARRIER_INCREASES = 10
-LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
-NEAR = 0.5  # The stopping test may hold once the residuals are under tol to this power.
+FIRST_SHIFT = 1e-4  # δ̄⁰ of WB 3.1
+FIRST_RISE, RISE, FALL = 100.0, 8.0, 3.0  # κ̄⁺, κ⁺ and 1/κ⁻
+MAX_SHIFTS = 30
+
+SHORT = 0.2  # A step that is cut to this fraction shows that the model is too flat.
+DAMPING_FACTOR = 4.0
+BLOCKED = 0.1  # A longest step under this shows that the iterate is far from the central path.
+ENDING = 100.0  # The end is near once the complementarity is this many tolerances.
+FRACTION_TO_BOUNDARY = 0.99  # τ_min of WB (8)
 
 
-class _Solution(NamedTuple):
-    step: Array  # s, in scaled variables
-    multipliers: Array
-    slack: Array
-    dual: Array
-    barrier_parameter: Array  # μ
-    slope: Array  # of φ
+class System(NamedTuple):
+    """Newton's equations, with each variable measured in `unit`."""
 
-
-class _System(NamedTuple):
-    """What does not depend on δ or μ."""
-
-    pairs: Pairs
-    model: Model
-    centre: Centre
+    unit: Array
+    rows: Rows
+    norm: Array  # What a row of `rows` was divided by. Only the bounds' differ from 1.
     hessian: Matrix
-    weight: Array  # 1/D
-    curvature_scale: Array  # a typical curvature or slope of the objective
-    scale: Array  # of the objective
-    value: Array  # c
+    proximity: Array  # a diagonal that adds to the Hessian
+    gradient: Array
     dual_residual: Array  # g + Aᵀy
-    damping_term: Array  # its change for each unit of μ
-    feasible: Array
-    increases_barrier: Array
+    weight: Array  # 1/D
+    curvature: Array  # the size of each variable's curvature and slope
 
 
-def centred_step(
-    pairs: Pairs,
-    state: State,
-    centre: Centre,
-    model: Model,
-    hessian_for: Callable[[Array], Matrix],
-    tol: Array,
-) -> tuple[Centre, Step]:
-    """The next direction to search along, and the step as the stopping test needs it."""
-    y = centre.multipliers * model.norm
-    system = _system(pairs, state, centre, model, hessian_for(y), tol)
-    shift, solution = _convex_solution(system)
-    gap = divide(inner(centre.slack, centre.dual), system.scale)
-    near = (
-        largest(xp.abs(system.dual_residual))
-        <= tol**NEAR * len(solution.step) * system.curvature_scale
+def linearised(slacks: Slacks, state: State, centre: Centre) -> System:
+    problem, point, (slack, dual, y) = slacks.problem, state.point, centre.iterate
+    m, bounded = problem.sizes.m, problem.bounds is not None
+    unit = xp.where(state.units.x > 0, xp.maximum(1, xp.abs(point.x)), 0)
+    divisor = xp.where(unit > 0, unit, 1)
+    norm = xp.concatenate([xp.ones_like(point.rows), *[divisor] * (2 * bounded)])
+    rows = Rows(point.jacobian.scaled(slacks.row_scale, unit), bounded)
+    factor = xp.where(slacks.restoring, 0, slacks.objective_scale)
+    hessian = problem.hessian(point.x, slacks.row_scale * y[:m], factor).scaled(unit, unit)
+    hessian = hessian.map(lambda entries: xp.where(xp.isfinite(entries), entries, 0))
+    pull = proximity(slacks, centre)
+    gradient = unit * (factor * point.gradient + pull * (point.x - centre.restoration.x))
+    residual = rows.combine(gradient, y * norm)
+    curvature = row_sums(hessian, len(unit)) + xp.abs(gradient)
+    weight = xp.where(slacks.counts, norm**2 / slacks.collect(slack / dual), 0)
+    diagonal = xp.where(unit > 0, pull * unit**2, 1)
+    return System(unit, rows, norm, hessian, diagonal, gradient, residual, weight, curvature)
+
+
+def errors_of(slacks: Slacks, point: Point, iterate: Iterate, system: System) -> Errors:
+    slack, dual, y = iterate
+    of_slacks = xp.where(slacks.live, slacks.cost + slacks.signed(slacks.spread(y)) - dual, 0)
+    of_x = divide(system.dual_residual, system.unit)
+    return Errors(xp.concatenate([of_x, of_slacks]), slacks.residual(point, slack), slack * dual)
+
+
+def with_direction(
+    slacks: Slacks, centre: Centre, system: System, floor: Array, anew: Array
+) -> Centre:
+    """The direction that removes `search.residual`. Unless `anew`, δ and μ stay as they are."""
+    last, zero = centre.last_shift, xp.zeros_like(floor)
+    scale = xp.maximum(system.curvature.mean(), 1e-12)
+    centre = centre._replace(damping=xp.where(anew, _damping(centre, scale), centre.damping))
+    # At a minimum that is not isolated, a δ that comes and goes would wander along the flat.
+    gap = slacks.mean(centre.iterate.slack * centre.iterate.dual)
+    ending = slacks.live.any() & (gap <= ENDING * floor / centre.barrier.floor) & (centre.shift > 0)
+    least = xp.maximum(centre.damping, xp.where(ending, FIRST_SHIFT / FIRST_RISE * scale, 0))
+
+    def attempt(count: Array, carry: tuple[Array, Any]) -> tuple[Array, tuple[Array, Any]]:
+        first = xp.where(last > 0, last / FALL, FIRST_SHIFT * scale)
+        shift = xp.where(carry[0] > 0, carry[0] * xp.where(last > 0, RISE, FIRST_RISE), first)
+        shift = xp.where(count > 0, shift, xp.where(anew, least, centre.shift))
+        solve = system.rows.newton(system.hessian, shift + system.proximity, system.weight, scale)
+        found = _predicted_and_corrected(slacks, centre, system, solve, floor, anew)
+        return xp.isfinite(found[1].slope), (shift, found)
+
+    blank = zero, centre.direction
+    shift, (parameter, direction) = repeat(attempt, (zero, blank), MAX_SHIFTS)
+    fraction = xp.clip(1 - parameter, FRACTION_TO_BOUNDARY, 1 - epsilon(zero) ** 0.5)
+    (slack, dual, _), change = centre.iterate, direction.iterate
+    direction = direction._replace(
+        max_step_length=slacks.max_step_length(slack, change.slack, fraction),
+        dual_step_length=slacks.max_step_length(dual, change.dual, fraction),
     )
-    m = pairs.problem.sizes.m
-    of_terms = steepest_slopes(pairs.problem.sizes, model.value[:m])
-    of_terms = inner(of_terms, (model.noise * model.norm)[:m])
-    near_solution = (gap <= tol + of_terms / system.scale) & system.feasible & near
-    fraction = xp.clip(1 - gap, BOUNDARY, 1 - epsilon(gap) ** 0.5)
-    max_step_length = pairs.max_step_length(centre.slack, solution.slack, fraction)
-    terms = xp.abs(objective(pairs.problem.sizes, state.point))
-    terms = terms + inner(xp.abs(state.point.gradient), xp.abs(state.point.x))
-    direction = Direction(
-        x=solution.step * state.units.x,
-        multipliers=solution.multipliers,
-        slack=solution.slack,
-        dual=solution.dual,
-        barrier_parameter=solution.barrier_parameter,
-        slope=solution.slope,
-        noise=ROUNDING * epsilon(terms) * terms + inner(xp.abs(y), model.noise) + of_terms,
-        step_length=max_step_length,
-        max_step_length=max_step_length,
-        dual_step_length=pairs.max_step_length(centre.dual, solution.dual, fraction),
-        active=near_solution & (system.weight > epsilon(y) ** ACTIVE * system.curvature_scale),
-    )
-    centre = centre._replace(
+    return centre._replace(
         direction=direction,
-        curvature_scale=system.curvature_scale,
+        barrier=centre.barrier._replace(parameter=parameter),
         shift=shift,
-        last_shift=xp.where(shift > 0, shift, centre.last_shift),
-        barrier_increases=centre.barrier_increases + system.increases_barrier,
-        steps_near_solution=xp.where(near_solution, centre.steps_near_solution + 1, 0),
+        last_shift=xp.where(shift > 0, shift, last),
     )
-    reduction, zero = xp.abs(inner(system.dual_residual, solution.step)), xp.zeros_like(gap)
-    return centre, Step(solution.step, reduction, zero, y, system.hessian, system.weight, zero)
 
 
-def is_convex_on_active_rows(centre: Centre, model: Model, step: Step) -> Array:
-    """A barrier can hide a saddle behind rows that are barely active, so those are let go.
-
-    Any weight on the others that makes the Hessian definite is a proof. A long chain of rows needs
-    a high one, and under a higher one rounding can make any Hessian look indefinite.
-    """
-    weight = xp.where(centre.direction.active, step.weight, 0)
-    curvature_scale = centre.curvature_scale
-    shift = epsilon(weight) ** ROUNDING_SHIFT * curvature_scale
-    caps = epsilon(weight) ** xp.array(PROVING, weight.dtype) * curvature_scale
-
-    def attempt(count: Array, _: Array) -> tuple[Array, Array]:
-        capped = xp.minimum(weight, caps[count])
-        definite = model.rows.is_definite(step.hessian, shift, capped, curvature_scale)
-        return definite, definite
-
-    return repeat(attempt, xp.bool_(False), len(PROVING))
+def _damping(centre: Centre, scale: Array) -> Array:
+    """It rises after a step that was cut short, and otherwise dies away."""
+    search = centre.search
+    cut = (search.step_length < SHORT * centre.direction.max_step_length) & (search.corrections < 0)
+    raised = xp.maximum(DAMPING_FACTOR * centre.shift, FIRST_SHIFT * scale)
+    lowered = xp.where(centre.damping > FIRST_SHIFT**2 * scale, centre.damping / DAMPING_FACTOR, 0)
+    return xp.maximum(xp.where(cut, raised, 0), lowered)
 
 
-def _system(
-    pairs: Pairs, state: State, centre: Centre, model: Model, hessian: Matrix, tol: Array
-) -> _System:
-    sizes, point = pairs.problem.sizes, state.point
-    terms = row_sums(hessian, sizes.n) + objective_slopes(sizes, point) * state.units.x
-    least = VANISHING * xp.where(state.units.slope > 0, state.units.slope, 1)
-    distance = pairs.collect(centre.slack / centre.dual) / model.norm**2
-    counts = (pairs.collect(xp.ones_like(centre.slack)) > 0) | sizes.kinds(len(distance)).equality
-    damping_term = pairs.collect(pairs.signed(DAMPING_TERM / pairs.spread(centre.size)))
-    residual = largest(xp.abs(pairs.residual(point, centre.slack)) / model.norm)
-    blocked = (centre.direction.max_step_length > 0) & (centre.direction.max_step_length < BLOCKED)
-    blocked = blocked & (centre.barrier_increases < MAX_BARRIER_INCREASES)
-    return _System(
-        pairs, model, centre, hessian,
-        weight=xp.where(counts, 1 / distance, 0),
-        curvature_scale=xp.maximum(terms.mean(), least / sizes.n),
-        scale=xp.maximum(xp.minimum(xp.abs(objective(sizes, point)), terms.sum()), least),
-        value=pairs.values(point),
-        dual_residual=model.rows.combine(model.gradient, centre.multipliers * model.norm),
-        damping_term=model.rows.combine(xp.zeros_like(terms), -damping_term * model.norm),
-        feasible=residual <= tol**NEAR,
-        increases_barrier=blocked & (residual > tol),
-    )  # fmt: skip
+def _predicted_and_corrected(
+    slacks: Slacks, centre: Centre, system: System, solve: Callable, floor: Array, anew: Array
+) -> tuple[Array, Direction]:
+    """μ and the direction. A free μ takes a first solve to predict it."""
+    barrier = centre.barrier
+    predicts = anew & ~barrier.monotone & slacks.live.any()
+    reach = centre.direction.max_step_length
+    blocked = (reach > 0) & (reach < BLOCKED) & (centre.steps_near_solution == 0)
+    unmet = xp.abs(centre.search.residual[: slacks.problem.sizes.m]).sum()
+    blocked = blocked & (unmet > epsilon(reach) ** 0.5)
+    parameter = xp.where(predicts, 0, barrier.parameter)
+    target = xp.where(anew, parameter, centre.direction.target)
 
-
-def _convex_solution(system: _System) -> tuple[Array, _Solution]:
-    """δ, and the direction, which is NaN if no δ would do."""
-    centre, zero = system.centre, xp.zeros_like(system.curvature_scale)
-    first = xp.where(
-        centre.last_shift > 0, centre.last_shift / SHIFT_FALL, FIRST_SHIFT * system.curvature_scale
-    )
-    parts = (system.dual_residual, system.value, centre.slack, centre.dual, zero, zero)
-    blank = _Solution(*map(xp.zeros_like, parts))
-
-    def attempt(count: Array, carry: tuple[Array, _Solution]) -> tuple[Array, tuple]:
-        shift = xp.where(carry[0] > 0, SHIFT_RISE * carry[0], first)
-        shift = xp.where(count == 0, centre.damping, shift)
-        solve = system.model.rows.newton(
-            system.hessian, shift, system.weight, system.curvature_scale
+    def once(count: Array, last: tuple[Array, Direction]) -> tuple[Array, tuple[Array, Direction]]:
+        aim = lax.cond(
+            count > 0,
+            lambda: mehrotra(slacks, centre.iterate, last[1].iterate, floor, blocked),
+            lambda: (parameter, target),
         )
-        solution = _predict_and_correct(system, solve, blank)
-        return xp.isfinite(solution.slope), (shift, solution)
+        direction = _solved(slacks, centre, system, solve, *aim)
+        return ~predicts | ~xp.isfinite(direction.slope), (aim[0], direction)
 
-    return repeat(attempt, (zero, blank), MAX_SHIFTS)
-
-
-def _predict_and_correct(system: _System, solve: Callable, blank: _Solution) -> _Solution:
-    """A third solve drops the second-order terms, if they have turned the step uphill."""
-    pairs, slack, dual = system.pairs, system.centre.slack, system.centre.dual
-    gap, count = inner(slack, dual), xp.maximum(pairs.live.sum(), 1).astype(slack.dtype)
-
-    def once(solves: Array, last: _Solution) -> tuple[Array, _Solution]:
-        of_slack = pairs.max_step_length(slack, last.slack, 1.0)
-        of_dual = pairs.max_step_length(dual, last.dual, 1.0)
-        left = divide(inner(slack + of_slack * last.slack, dual + of_dual * last.dual), gap)
-        aim = (
-            xp.maximum(xp.minimum(left, 1) ** 2 * gap, epsilon(gap) ** LEAST_GAP * system.scale)
-            / count
-        )
-        aim = xp.where(system.increases_barrier, BARRIER_INCREASE * gap / count, aim)
-        trusted = xp.minimum(of_slack, of_dual) * last.slack * last.dual
-        barrier_parameter, second = choose(
-            solves == 1, (aim, trusted), (last.barrier_parameter, xp.zeros_like(slack))
-        )
-        new = _solution(system, solve, barrier_parameter, barrier_parameter - second)
-        uphill = (solves == 1) & system.feasible & (new.slope > 0)
-        return ~xp.isfinite(new.slope) | ~((solves == 0) | uphill) | (gap == 0), new
-
-    return repeat(once, blank, 3)
+    return repeat(once, (parameter, centre.direction), 2)
 
 
-def _solution(
-    system: _System, solve: Callable, barrier_parameter: Array, target: Array
-) -> _Solution:
-    """Aim each slack times its dual at `target`."""
-    pairs, model, centre = system[:3]
-    offset = system.value + pairs.collect(pairs.signed(target / centre.dual))
-    step, change = solve(
-        system.dual_residual + barrier_parameter * system.damping_term, offset / model.norm
-    )
-    change = change / model.norm
-    dual = pairs.signed(pairs.spread(change))
-    slack = xp.where(pairs.live, (target - centre.slack * dual) / centre.dual - centre.slack, 0)
-    slope = pairs.barrier_slope(centre.slack, centre.size, barrier_parameter, slack)
-    return _Solution(
-        step, change, slack, dual, barrier_parameter, slope + inner(model.gradient, step)
+def _solved(
+    slacks: Slacks, centre: Centre, system: System, solve: Callable, parameter: Array, target: Array
+) -> Direction:
+    (slack, dual, y), cost = centre.iterate, slacks.damped_cost(parameter)
+    # Each slack's change, before that of its row's multiplier.
+    free = (target - slack * (cost + slacks.signed(slacks.spread(y)))) / dual
+    offset = centre.search.residual + slacks.collect(slacks.signed(free))
+    step, dy = solve(system.dual_residual, offset / system.norm)
+    dy = dy / system.norm
+    d_slack = xp.where(slacks.live, free - slack / dual * slacks.signed(slacks.spread(dy)), 0)
+    d_dual = xp.where(slacks.live, (target - dual * d_slack) / slack - dual, 0)
+    slope = inner(system.gradient, step) + inner(cost - parameter / slack, d_slack)
+    change = Iterate(d_slack, d_dual, dy)
+    return centre.direction._replace(
+        x=system.unit * step, iterate=change, target=target, slope=slope
     )

@@ -13,45 +13,94 @@ from ...state import State
 class Phase:
     """Whose turn it is, in a problem that has both the boxed and the centred step."""
 
-    STARTING, CENTRING, OVER = range(3)
+    STARTING, CENTRING, RESTORING, OVER = range(4)
+
+
+class Iterate(NamedTuple):
+    """Of the scaled problem. `slacks.py` gives the order of the slacks."""
+
+    slack: Array
+    dual: Array
+    multipliers: Array  # of the rows and the bounds
 
 
 class Direction(NamedTuple):
-    """The changes that a whole centred step would make, and how much of it to take."""
+    """The changes that a whole step would make."""
 
     x: Array
-    multipliers: Array
-    slack: Array
-    dual: Array
-    barrier_parameter: Array  # μ
-    slope: Array  # of the barrier function
+    iterate: Iterate
+    target: Array  # for each slack times its dual
+    slope: Array  # of φ, and NaN if there is no direction
+    max_step_length: Array  # by the fraction to the boundary
+    dual_step_length: Array
+
+
+class Barrier(NamedTuple):
+    parameter: Array  # μ
+    monotone: Array
+    errors: Array  # the last few that were low enough for a free μ
+    floor: Array  # for the sum of μ over the slacks, over the tolerance on the objective
+
+
+class Filter(NamedTuple):
+    """A point must improve on each entry in one of the two. An unused entry is infinite."""
+
+    infeasibility: Array
+    value: Array
+    first_infeasibility: Array
+
+
+class LineSearch(NamedTuple):
+    step_length: Array  # α
+    infeasibility: Array  # θ = ‖r‖₁, at the current point
+    value: Array  # φ, likewise
     noise: Array  # its rounding error
-    step_length: Array  # of the trial point
-    max_step_length: Array  # the fraction that keeps the slacks positive
-    dual_step_length: Array  # the same for the duals
-    active: Array  # the rows that are surely active, once the end is near
+    slope: Array  # of φ along the plain direction
+    corrections: Array  # made in this search, and -1 once they are over
+    residual: Array  # the r that the direction removes
+    last_infeasibility: Array  # of the last trial point
+
+
+class Restoration(NamedTuple):
+    """What the restoration phase began with. Outside it, the violation at the last progress."""
+
+    x: Array
+    violation: Array
+    barrier_parameter: Array
+    idle_steps: Array  # since that progress
+
+
+class Attempt(NamedTuple):
+    """A run of the centred step, from one start."""
+
+    x: Array
+    merit: Array
+    step: Array  # at which it began, or at which it handed over
+    warm: Array
+    monotone: Array  # It is the second, with a monotone μ throughout.
+    at_saddle: Array  # It handed over at a point that meets the first-order conditions.
 
 
 class Centre(NamedTuple):
-    """What the centred step carries. `pairs.py` describes the slacks and duals."""
+    """What the centred step carries."""
 
     phase: Array
-    slack: Array
-    dual: Array
-    multipliers: Array
-    size: Array  # of each row at first
+    attempt: Attempt
+    objective_scale: Array
+    row_scale: Array  # (m,)
+    iterate: Iterate
+    barrier: Barrier
+    filter: Filter
     direction: Direction
-    origin: Array  # the first x
-    first_merit: Array
-    max_violation: Array  # the greatest violation that a step may bring
-    curvature_scale: Array
+    search: LineSearch
+    restoration: Restoration
+    relaxation: Array  # of the bounds, as the slacks see them
     shift: Array  # δ
+    damping: Array  # the least δ, as in the Levenberg-Marquardt method
     last_shift: Array  # the last that was not zero
-    damping: Array  # the least δ of the next step
-    poor_steps: Array
-    barrier_increases: Array  # how often μ was raised
-    steps_near_solution: Array  # the steps in a row that were near the end
-    guess: Array | None  # the multipliers of a warm start
+    curvature_scale: Array  # a typical curvature or slope of the objective, in units
+    steps_near_solution: Array  # in a row, with any that were too short to matter
+    active: Array  # the bounds that are surely active, once the end is near
 
 
 def reported_point(problem: Problem, state: State) -> Point:

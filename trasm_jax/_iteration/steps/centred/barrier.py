@@ -1,0 +1,101 @@
+"""The barrier parameter μ, as in Nocedal, Wächter and Waltz, "Adaptive barrier update strategies".
+
+It is free for as long as the error in the optimality conditions falls, and is then Mehrotra's: a
+step with μ = 0 shows how far the complementarity could fall. Otherwise it is monotone, and is
+lowered only once its barrier problem is solved, as in WB 2.1. That is what ensures convergence.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import divide, inner, largest, repeat
+from trasm_jax._kernels.backend import xp
+
+from .path import Barrier, Centre, Iterate
+from .slacks import Slacks
+
+REFERENCES = 4  # The error must fall below the largest of this many,
+PROGRESS = 0.9999  # times this.
+GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
+SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
+MAX_DECREASES = 8  # in one step
+RECENTRING = 10.0  # μ over the mean complementarity, after a step that a slack all but blocked
+FIRST_FLOOR = 0.01  # See `Barrier.floor`.
+LARGE_DUAL = 100.0  # s_max of WB (5)
+
+
+class Errors(NamedTuple):
+    """Of the optimality conditions of the scaled problem."""
+
+    dual: Array  # over the variables and the slacks
+    primal: Array  # r
+    complementarity: Array  # over the slacks
+
+
+def first_barrier(parameter: Array, monotone: Array) -> Barrier:
+    return Barrier(
+        parameter,
+        monotone,
+        xp.full(REFERENCES, xp.inf, parameter.dtype),
+        xp.full_like(parameter, FIRST_FLOOR),
+    )
+
+
+def optimality_error(slacks: Slacks, iterate: Iterate, errors: Errors) -> Callable[[Any], Array]:
+    """E_μ of WB (5), as a function of μ."""
+    duals = xp.abs(iterate.multipliers).sum() + iterate.dual.sum()
+    count = xp.maximum((slacks.counts.sum() + slacks.live.sum()).astype(duals.dtype), 1)
+    scale = xp.maximum(duals / count / LARGE_DUAL, 1)
+    others = xp.maximum(largest(xp.abs(errors.dual)) / scale, largest(xp.abs(errors.primal)))
+    most = largest(errors.complementarity)
+    least = xp.where(slacks.live, errors.complementarity, most).min(initial=xp.inf)
+    live = slacks.live.any()
+    return lambda mu: xp.maximum(
+        others, xp.where(live, xp.maximum(most - mu, mu - least), 0) / scale
+    )
+
+
+def guarded(slacks: Slacks, centre: Centre, errors: Errors, floor: Array) -> Barrier:
+    """At a new point: whether μ is monotone, and if so its value."""
+    barrier, iterate = centre.barrier, centre.iterate
+    total = xp.stack([inner(part, part) / max(len(part), 1) for part in errors]).sum()
+    free = total <= PROGRESS * barrier.errors.max()
+    free = free & ~centre.attempt.monotone & ~slacks.restoring
+    falls_back = ~free & ~barrier.monotone
+    parameter = xp.where(
+        falls_back, GUARDED * slacks.mean(errors.complementarity), barrier.parameter
+    )
+    error = optimality_error(slacks, iterate, errors)
+
+    def lowered(_: Array, mu: Array) -> tuple[Array, Array]:
+        solved = error(mu) <= SOLVED * mu
+        return ~solved, xp.where(solved, xp.minimum(LINEAR * mu, mu**SUPERLINEAR), mu)
+
+    parameter = xp.maximum(repeat(lowered, parameter, MAX_DECREASES), floor)
+    # Near the end, rounding and the landing on the bounds keep the error above μ.
+    parameter = xp.where(centre.steps_near_solution > 0, floor, parameter)
+    references = xp.where(free, xp.concatenate([barrier.errors[1:], total[None]]), barrier.errors)
+    return Barrier(parameter, ~free, references, barrier.floor)
+
+
+def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier:
+    """After a free μ has given no acceptable step."""
+    parameter = GUARDED * slacks.mean(iterate.slack * iterate.dual)
+    return Barrier(parameter, xp.bool_(True), xp.zeros_like(barrier.errors), barrier.floor)
+
+
+def mehrotra(
+    slacks: Slacks, iterate: Iterate, affine: Iterate, floor: Array, blocked: Array
+) -> tuple[Array, Array]:
+    """μ, and the target of each slack times its dual, from the changes that μ = 0 would make."""
+    primal = slacks.max_step_length(iterate.slack, affine.slack, 1.0)
+    dual = slacks.max_step_length(iterate.dual, affine.dual, 1.0)
+    before = slacks.mean(iterate.slack * iterate.dual)
+    after = slacks.mean(
+        (iterate.slack + primal * affine.slack) * (iterate.dual + dual * affine.dual)
+    )
+    parameter = xp.maximum(before * xp.minimum(divide(after, before), 1) ** 3, floor)
+    parameter = xp.where(blocked, RECENTRING * before, parameter)
+    return parameter, parameter - xp.minimum(primal, dual) * affine.slack * affine.dual

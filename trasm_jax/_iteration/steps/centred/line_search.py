@@ -1,0 +1,138 @@
+"""Backtracking with second-order corrections, as in WB 2.4. Each trial is a pass of the loop."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import choose, epsilon, inner
+from trasm_jax._kernels.backend import lax, xp
+
+from ...acceptance.trust_region import is_finite
+from ...model import ROUNDING
+from ...problem import Point, Problem
+from ...state import State
+from .filter import tested
+from .path import Centre, Iterate
+from .slacks import Slacks, proximity, with_bound_multipliers
+
+MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99
+MIN_STEP_LENGTH = 5e-7  # γ_α·γ_θ of WB (23)
+KAPPA_SIGMA = 1e10  # How far a dual may be from μ/slack, WB (16).
+# An equality may hold a variable on its bound, which leaves no interior. WB 3.5 relax the bounds.
+# We do so for the slacks alone, and less as μ falls, so that such a dual settles at PINNED.
+PINNED, RELAXED = 1e4, 1e-7
+TINY = 0.4  # Rounding may hide the reduction of a step under eps to this power.
+
+
+class Trial(NamedTuple):
+    """What became of a trial point."""
+
+    accepted: Array
+    needs_direction: Array  # at the same point, with or without a correction
+    failed: Array  # No step along the direction is acceptable.
+
+
+def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
+    """The search along a new direction."""
+    point, (slack, _, y), direction = state.point, centre.iterate, centre.direction
+    value = barrier_value(slacks, centre, point, slack)
+    x, y = xp.abs(point.x), slacks.row_scale * xp.abs(y[: len(point.rows)])
+    slopes = slacks.objective_scale * xp.abs(point.gradient) + point.jacobian.map(xp.abs).tdot(y)
+    search = centre.search._replace(
+        step_length=direction.max_step_length,
+        infeasibility=xp.abs(centre.search.residual).sum(),
+        value=value,
+        noise=ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
+        slope=direction.slope,
+        corrections=xp.int32(0),
+    )
+    return centre._replace(search=search)
+
+
+def barrier_value(slacks: Slacks, centre: Centre, point: Point, slack: Array) -> Array:
+    """φ."""
+    distance = inner(proximity(slacks, centre), (point.x - centre.restoration.x) ** 2) / 2
+    smooth = xp.where(slacks.restoring, distance, slacks.objective_scale * point.f)
+    return smooth + slacks.barrier(slack, centre.barrier.parameter)
+
+
+def step_length(centre: Centre) -> Array:
+    """A corrected direction is tried only in full."""
+    search = centre.search
+    return xp.where(search.corrections > 0, centre.direction.max_step_length, search.step_length)
+
+
+def trial_point(problem: Problem, state: State, centre: Centre) -> Array:
+    """The last steps put a variable exactly on a bound that is surely active."""
+    length, bounds = step_length(centre), problem.bounds
+    x = state.point.x + length * centre.direction.x
+    if bounds is None:
+        return x
+    lower, upper = (centre.active & (length == centre.direction.max_step_length)).reshape(2, -1)
+    return xp.where(lower, bounds[0], xp.where(upper, bounds[1], xp.clip(x, *bounds)))
+
+
+def is_tiny(state: State, centre: Centre) -> Array:
+    x = state.point.x
+    return (xp.abs(centre.direction.x) <= epsilon(x) ** TINY * state.units.x).all()
+
+
+def accept_or_reject(
+    slacks: Slacks, state: State, centre: Centre, new: Point
+) -> tuple[Centre, Trial]:
+    search, direction, length = centre.search, centre.direction, step_length(centre)
+    slack = slacks.reset(new, centre.iterate.slack + length * direction.iterate.slack)
+    residual = slacks.residual(new, slack)
+    infeasibility = xp.abs(residual).sum()
+    value = barrier_value(slacks, centre, new, slack)
+    acceptable, entries = tested(centre.filter, search, infeasibility, value)
+    # Near the end, the landing on the bounds is no part of the direction.
+    small = (xp.abs(direction.x) <= epsilon(slack) ** 0.125 * state.units.x).all()
+    trusted = is_tiny(state, centre) | (centre.steps_near_solution > 0) & small
+    accepted = is_finite(new) & (acceptable | trusted & xp.isfinite(value))
+
+    def taken() -> Centre:
+        iterate = _moved(slacks, centre, slack, length)
+        return centre._replace(
+            iterate=iterate,
+            filter=choose(acceptable, entries, centre.filter),
+            relaxation=xp.minimum(centre.barrier.parameter / PINNED, RELAXED * state.units.x),
+        )
+
+    count = search.corrections
+    helps = xp.where(
+        count == 0,
+        infeasibility >= search.infeasibility,
+        infeasibility < KAPPA_SOC * search.last_infeasibility,
+    )
+    corrects = helps & (count >= 0) & (count < MAX_CORRECTIONS) & xp.isfinite(infeasibility)
+    corrects = corrects & (infeasibility > 0)
+
+    def rejected() -> Centre:
+        plain = slacks.residual(state.point, centre.iterate.slack)
+        shorter = search._replace(
+            step_length=search.step_length / 2, corrections=xp.int32(-1), residual=plain
+        )
+        corrected = search._replace(
+            corrections=count + 1,
+            residual=length * search.residual + residual,
+            last_infeasibility=infeasibility,
+        )
+        return centre._replace(search=choose(corrects, corrected, shorter))
+
+    failed = ~accepted & ~corrects & ~(search.step_length / 2 >= MIN_STEP_LENGTH)
+    trial = Trial(accepted, ~accepted & ~failed & (corrects | (count > 0)), failed)
+    return lax.cond(accepted, taken, rejected), trial
+
+
+def _moved(slacks: Slacks, centre: Centre, slack: Array, length: Array) -> Iterate:
+    (_, dual, y), direction = centre.iterate, centre.direction
+    dual = dual + direction.dual_step_length * direction.iterate.dual
+    typical = xp.maximum(centre.barrier.parameter, slacks.mean(slack * dual)) / slack
+    least = centre.barrier.parameter / slack / KAPPA_SIGMA
+    dual = xp.where(slacks.live, xp.clip(dual, least, KAPPA_SIGMA * typical), 0)
+    # The multiplier of a row with a slack is tied to that slack's dual.
+    length = xp.where(slacks.collect(xp.ones_like(slack)) > 0, direction.dual_step_length, length)
+    return with_bound_multipliers(
+        slacks, Iterate(slack, dual, y + length * direction.iterate.multipliers)
+    )

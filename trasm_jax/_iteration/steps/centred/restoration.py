@@ -1,0 +1,77 @@
+"""The restoration phase of WB 3.3: the same iteration on the l1 norm of the violation.
+
+It is the paper's own problem, with the constraints as its terms and a distance from the start as f.
+It ends when it has removed most of the violation. If it converges first, the problem is infeasible.
+"""
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import choose, divide, inner, largest
+from trasm_jax._kernels.backend import xp
+
+from ...problem import Point, Problem
+from ...units import violations
+from .barrier import first_barrier
+from .filter import THETA_MIN
+from .first import PUSH, afresh
+from .path import Centre, Iterate, Phase, Restoration
+from .slacks import RESTORATION_COST, Slacks
+
+PROGRESS = 0.9  # κ_resto of WB 3.3
+MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
+RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
+
+
+def violation(problem: Problem, centre: Centre, point: Point) -> Array:
+    """Of the scaled constraints."""
+    return inner(centre.row_scale[problem.sizes.terms :], violations(problem.sizes, point))
+
+
+def is_restored(problem: Problem, centre: Centre, point: Point, tol: Array) -> Array:
+    return violation(problem, centre, point) <= RESTORED * centre.restoration.violation + tol
+
+
+def watched(
+    problem: Problem, centre: Centre, point: Point, accepted: Array
+) -> tuple[Centre, Array]:
+    """Also whether a large violation has stopped falling, though the filter still takes steps."""
+    now, last = violation(problem, centre, point), centre.restoration
+    small = now <= THETA_MIN * centre.filter.first_infeasibility
+    fallen = last._replace(violation=now, idle_steps=xp.int32(0))
+    record = choose(
+        small | (now <= PROGRESS * last.violation),
+        fallen,
+        last._replace(idle_steps=last.idle_steps + 1),
+    )
+    record = choose(accepted & (centre.phase == Phase.CENTRING), record, last)
+    return centre._replace(restoration=record), record.idle_steps >= MAX_IDLE_STEPS
+
+
+def switched(problem: Problem, centre: Centre, point: Point) -> Centre:
+    """Into the restoration phase, or out of it."""
+    enters, parameter = centre.phase == Phase.CENTRING, centre.barrier.parameter
+    begun = Restoration(point.x, violation(problem, centre, point), parameter, xp.int32(0))
+    largest_residual = largest(xp.abs(centre.search.residual))
+    parameter = xp.where(
+        enters, xp.maximum(parameter, largest_residual), centre.restoration.barrier_parameter
+    )
+    centre = centre._replace(
+        phase=xp.where(enters, xp.int32(Phase.RESTORING), xp.int32(Phase.CENTRING)),
+        restoration=begun,
+    )
+    slacks = Slacks.of(problem, centre)
+    slack = _near_rows(
+        slacks, point, xp.where(enters, parameter / RESTORATION_COST, xp.minimum(parameter, PUSH))
+    )
+    dual = xp.where(slacks.live, xp.minimum(RESTORATION_COST, parameter / slack), 0)
+    each = slacks.collect(slacks.signed(dual - slacks.cost))
+    y = xp.where(enters, divide(each, slacks.collect(xp.ones_like(slack))), 0)
+    barrier = first_barrier(parameter, enters | centre.attempt.monotone)
+    return afresh(slacks, centre, point, Iterate(slack, dual, y), barrier)
+
+
+def _near_rows(slacks: Slacks, point: Point, push: Array) -> Array:
+    """Slacks that leave a residual of at most `push` in a row that is met, and none in a bound."""
+    room = xp.maximum(-slacks.signed(slacks.spread(slacks.values(point))), 0)
+    inside = (xp.arange(len(room)) >= 2 * slacks.problem.sizes.m) & (room > 0)
+    return xp.where(slacks.live, xp.where(inside, room, room + push), 1)
