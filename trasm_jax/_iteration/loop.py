@@ -79,7 +79,7 @@ def iterate_boxed(
 
     one_pass = partial(_one_pass, problem, options, tol)
     state = lax.while_loop(running, one_pass, state._replace(centre=None))._replace(centre=centre)
-    return turns.after_boxed_turn(state) if budgeted else state
+    return turns.after_boxed_turn(problem.sizes, state) if budgeted else state
 
 
 def iterate_centred(

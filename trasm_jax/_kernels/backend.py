@@ -163,13 +163,16 @@ def call_numpy(function: Callable[..., Any], *arrays: Array, returns: bool = Tru
     """Call a function of flat NumPy arrays of one dtype. Its result is shaped like the first."""
     if is_uncompiled():
         return function(*map(np.ravel, arrays))
-    dtype, sent = arrays[0].dtype, [*map(words, arrays)]
-    like = jax.ShapeDtypeStruct(sent[0].shape, sent[0].dtype)
+    # Each array that is sent costs as much as a small solve, so they travel as one.
+    first, ends = arrays[0], np.cumsum([array.size for array in arrays[:-1]])
+    sent = words(jnp.concatenate([array.ravel() for array in arrays]))
+    like, dtype, shape = jax.eval_shape(words, first), first.dtype, first.shape
 
-    def with_words(*sent: Array) -> Any:
-        result = function(*(on_host(array, dtype) for array in sent))
-        return result.view(like.dtype).reshape(like.shape) if returns else None
+    def with_words(sent: Array) -> Any:
+        result = function(*np.split(on_host(sent, dtype), ends))
+        return result.view(like.dtype) if returns else None
 
     if not returns:
-        return jax.debug.callback(with_words, *sent)
-    return from_words(jax.pure_callback(with_words, like, *sent, vmap_method="sequential"), dtype)
+        return jax.debug.callback(with_words, sent)
+    result = jax.pure_callback(with_words, like, sent, vmap_method="sequential")
+    return from_words(result, dtype).reshape(shape)

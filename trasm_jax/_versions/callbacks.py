@@ -11,11 +11,13 @@ from jax import Array, lax
 
 
 def words(array: Array) -> Array:
-    return lax.bitcast_convert_type(array, np.uint32)
+    """Flat, since JAX transposes any other array on its way."""
+    return lax.bitcast_convert_type(array, np.uint32).ravel()
 
 
 def from_words(array: Array, dtype: Any) -> Array:
-    return lax.bitcast_convert_type(array, dtype)
+    each = np.dtype(dtype).itemsize // 4
+    return lax.bitcast_convert_type(array.reshape(-1, each), dtype).ravel()
 
 
 def on_host(array: Any, dtype: Any) -> np.ndarray:

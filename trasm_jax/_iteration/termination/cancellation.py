@@ -42,7 +42,7 @@ def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value
     terms = inner(weight, matrix.map(xp.abs).dot(xp.abs(x)))
     noise = inner(weight, model.noise[: sizes.m])
     # Otherwise the rows and the objective are simply zero.
-    something = (value > noise) | (net > SIGNAL * noise)
+    something = (value > optimality.negligible) | (net > SIGNAL * noise)
     return (net < epsilon(x) ** ROWS_CANCEL * terms) & (noise > SIZEABLE * value) & something
 
 

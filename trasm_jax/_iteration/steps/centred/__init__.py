@@ -18,7 +18,7 @@ nonlinear programming", whose sections and constants the files cite as WB:
 
     first.py         the scaling (WB 3.8) and the first slacks (3.6), cold or warm
     newton.py        the direction, with δ from the inertia correction (3.1)
-    barrier.py       μ, which is free while the error falls and monotone otherwise
+    barrier.py       μ, which is free while the points improve and monotone otherwise
     filter.py        which trial points are acceptable (2.3)
     line_search.py   backtracking, with second-order corrections (2.4)
     restoration.py   the same iteration with the constraints as l1 terms, when that fails (3.3)

@@ -1,8 +1,9 @@
 """The barrier parameter μ, as in Nocedal, Wächter and Waltz, "Adaptive barrier update strategies".
 
-It is free for as long as the error in the optimality conditions falls, and is then Mehrotra's: a
-step with μ = 0 shows how far the complementarity could fall. Otherwise it is monotone, and is
-lowered only once its barrier problem is solved, as in WB 2.1. That is what ensures convergence.
+It is free for as long as each point improves on the earlier ones, in θ or in the objective. It is
+then Mehrotra's: a step with μ = 0 shows how far the complementarity could fall. Otherwise it is
+monotone, and is lowered only once its barrier problem is solved, as in WB 2.1. That is what ensures
+convergence.
 """
 
 from collections.abc import Callable
@@ -10,14 +11,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import divide, inner, largest, repeat
+from trasm_jax._kernels.arrays import choose, divide, largest, repeat
 from trasm_jax._kernels.backend import xp
 
+from .filter import augmented, first_filter, improves_on
 from .path import Barrier, Centre, Iterate
 from .slacks import Slacks
 
-REFERENCES = 4  # The error must fall below the largest of this many,
-PROGRESS = 0.9999  # times this.
+PROGRESS = 0.01  # θ must fall by this fraction of itself, or the objective by this of the gap.
 GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
 MAX_DECREASES = 8  # in one step
@@ -35,12 +36,8 @@ class Errors(NamedTuple):
 
 
 def first_barrier(parameter: Array, monotone: Array) -> Barrier:
-    return Barrier(
-        parameter,
-        monotone,
-        xp.full(REFERENCES, xp.inf, parameter.dtype),
-        xp.full_like(parameter, FIRST_FLOOR),
-    )
+    floor = xp.full_like(parameter, FIRST_FLOOR)
+    return Barrier(parameter, monotone, first_filter(parameter), floor)
 
 
 def optimality_error(slacks: Slacks, iterate: Iterate, errors: Errors) -> Callable[[Any], Array]:
@@ -57,17 +54,17 @@ def optimality_error(slacks: Slacks, iterate: Iterate, errors: Errors) -> Callab
     )
 
 
-def guarded(slacks: Slacks, centre: Centre, errors: Errors, floor: Array) -> Barrier:
-    """At a new point: whether μ is monotone, and if so its value."""
-    barrier, iterate = centre.barrier, centre.iterate
-    total = xp.stack([inner(part, part) / max(len(part), 1) for part in errors]).sum()
-    free = total <= PROGRESS * barrier.errors.max()
+def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor: Array) -> Barrier:
+    """At a new point, of this scaled objective: whether μ is monotone, and if so its value."""
+    barrier, infeasibility = centre.barrier, xp.abs(errors.primal).sum()
+    error = optimality_error(slacks, centre.iterate, errors)
+    margins = PROGRESS * infeasibility, PROGRESS * errors.complementarity.sum()
+    free = improves_on(barrier.progress, infeasibility + margins[0], value + margins[1])
     free = free & ~centre.attempt.monotone & ~slacks.restoring
     falls_back = ~free & ~barrier.monotone
     parameter = xp.where(
         falls_back, GUARDED * slacks.mean(errors.complementarity), barrier.parameter
     )
-    error = optimality_error(slacks, iterate, errors)
 
     def lowered(_: Array, mu: Array) -> tuple[Array, Array]:
         solved = error(mu) <= SOLVED * mu
@@ -76,14 +73,15 @@ def guarded(slacks: Slacks, centre: Centre, errors: Errors, floor: Array) -> Bar
     parameter = xp.maximum(repeat(lowered, parameter, MAX_DECREASES), floor)
     # Near the end, rounding and the landing on the bounds keep the error above μ.
     parameter = xp.where(centre.steps_near_solution > 0, floor, parameter)
-    references = xp.where(free, xp.concatenate([barrier.errors[1:], total[None]]), barrier.errors)
-    return Barrier(parameter, ~free, references, barrier.floor)
+    progress = choose(free, augmented(barrier.progress, infeasibility, value), barrier.progress)
+    return Barrier(parameter, ~free, progress, barrier.floor)
 
 
 def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier:
-    """After a free μ has given no acceptable step."""
+    """After a free μ has given no acceptable step. No point improves on the entry that it adds."""
     parameter = GUARDED * slacks.mean(iterate.slack * iterate.dual)
-    return Barrier(parameter, xp.bool_(True), xp.zeros_like(barrier.errors), barrier.floor)
+    least = xp.full_like(parameter, -xp.inf)
+    return Barrier(parameter, xp.bool_(True), augmented(barrier.progress, least, least), barrier.floor)
 
 
 def mehrotra(

@@ -8,7 +8,8 @@ from trasm_jax._kernels.backend import xp
 from .path import Filter, LineSearch
 
 ENTRIES = 32  # An older one is forgotten. The filter is emptied whenever μ changes.
-THETA_MAX, THETA_MIN = 1e4, 1e-4  # over the first θ, or 1
+# Over the first θ, or 1. WB's limit is 1e4, but a free μ leaves no other entry to stop a wild step.
+THETA_MAX, THETA_MIN = 100.0, 1e-4
 GAMMA_THETA, GAMMA_PHI, ETA_PHI = 1e-5, 1e-8, 1e-8
 S_THETA, S_PHI = 1.1, 2.3
 
@@ -18,13 +19,24 @@ def first_filter(infeasibility: Array) -> Filter:
     return Filter(unused, unused, xp.maximum(infeasibility, 1))
 
 
+def improves_on(entries: Filter, infeasibility: Array, value: Array) -> Array:
+    return ((infeasibility < entries.infeasibility) | (value < entries.value)).all()
+
+
+def augmented(entries: Filter, infeasibility: Array, value: Array) -> Filter:
+    return entries._replace(
+        infeasibility=xp.concatenate([entries.infeasibility[1:], infeasibility[None]]),
+        value=xp.concatenate([entries.value[1:], value[None]]),
+    )
+
+
 def tested(
     entries: Filter, search: LineSearch, infeasibility: Array, value: Array
 ) -> tuple[Array, Filter]:
     """Whether a trial point is acceptable, and the filter once it is taken."""
     theta, descent = search.infeasibility, xp.maximum(-search.slope, 0)
     allowed = infeasibility <= THETA_MAX * entries.first_infeasibility
-    allowed = allowed & ((infeasibility < entries.infeasibility) | (value < entries.value)).all()
+    allowed = allowed & improves_on(entries, infeasibility, value)
 
     # The switching condition (19): near feasibility, a step that promises descent must deliver it.
     switches = search.step_length * descent**S_PHI > theta**S_THETA
@@ -32,9 +44,5 @@ def tested(
     armijo = value <= search.value - ETA_PHI * search.step_length * descent + search.noise
     margins = (1 - GAMMA_THETA) * theta, search.value - GAMMA_PHI * theta + search.noise
     improves = (infeasibility <= margins[0]) | (value <= margins[1])
-    augmented = entries._replace(
-        infeasibility=xp.concatenate([entries.infeasibility[1:], margins[0][None]]),
-        value=xp.concatenate([entries.value[1:], margins[1][None]]),
-    )
     acceptable = allowed & xp.isfinite(value) & xp.where(switches, armijo, improves)
-    return acceptable, choose(switches, entries, augmented)
+    return acceptable, choose(switches, entries, augmented(entries, *margins))

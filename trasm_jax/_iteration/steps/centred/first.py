@@ -29,7 +29,7 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> 
     iterate = Iterate(slack, slack, rows)
     return Centre(
         phase=xp.int32(Phase.STARTING),
-        attempt=Attempt(x, zero, none, xp.bool_(warm), no, no),
+        attempt=Attempt(x, zero, zero, none, xp.bool_(warm), no, no),
         objective_scale=zero + 1,
         row_scale=rows[:m] + 1,
         iterate=iterate,

@@ -11,7 +11,7 @@ from ...acceptance import trust_region
 from ...history import record
 from ...problem import Point, Problem
 from ...state import RUNNING, Options, State
-from ...units import within_box
+from ...units import objective, within_box
 from . import line_search, restoration, turns
 from .barrier import guarded, only_monotone
 from .filter import first_filter
@@ -48,7 +48,8 @@ def _start(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
     """It is taken as in the boxed step, which sets the units."""
     state = trust_region.accept_or_reject(problem, state, new)[0]
     trial = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
-    return state._replace(centre=started(problem, state, _centre(state))), trial
+    centre = started(problem, state, _centre(state))
+    return state._replace(centre=centre, status=turns.status_at_start(state)), trial
 
 
 def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
@@ -103,7 +104,8 @@ def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> 
     scale = turns.objective_size(slacks, state, system)
     floor = xp.maximum(old.floor * tol, epsilon(tol) ** LEAST_GAP) * scale
     floor = floor / xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
-    barrier = choose(anew, guarded(slacks, centre, errors, floor), old)
+    value = slacks.objective_scale * objective(problem.sizes, state.point)
+    barrier = choose(anew, guarded(slacks, centre, errors, value, floor), old)
     residual = xp.where(anew, errors.primal, centre.search.residual)
     centre = centre._replace(barrier=barrier, search=centre.search._replace(residual=residual))
     centre = with_direction(slacks, centre, system, floor, anew)

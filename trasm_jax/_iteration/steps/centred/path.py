@@ -35,19 +35,19 @@ class Direction(NamedTuple):
     dual_step_length: Array
 
 
-class Barrier(NamedTuple):
-    parameter: Array  # μ
-    monotone: Array
-    errors: Array  # the last few that were low enough for a free μ
-    floor: Array  # for the sum of μ over the slacks, over the tolerance on the objective
-
-
 class Filter(NamedTuple):
     """A point must improve on each entry in one of the two. An unused entry is infinite."""
 
     infeasibility: Array
     value: Array
     first_infeasibility: Array
+
+
+class Barrier(NamedTuple):
+    parameter: Array  # μ
+    monotone: Array
+    progress: Filter  # on θ and the objective, of the points that had a free μ
+    floor: Array  # for the sum of μ over the slacks, over the tolerance on the objective
 
 
 class LineSearch(NamedTuple):
@@ -73,9 +73,10 @@ class Restoration(NamedTuple):
 class Attempt(NamedTuple):
     """A run of the centred step, from one start."""
 
-    x: Array
-    merit: Array
-    step: Array  # at which it began, or at which it handed over
+    x: Array  # at which it began, or at which it handed over
+    merit: Array  # at the beginning
+    violation: Array  # at the hand-over
+    step: Array  # as for x
     warm: Array
     monotone: Array  # It is the second, with a monotone μ throughout.
     at_saddle: Array  # It handed over at a point that meets the first-order conditions.

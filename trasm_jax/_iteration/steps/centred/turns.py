@@ -16,7 +16,7 @@ from trasm_jax._kernels.matrix import row_sums
 from ...acceptance import penalty
 from ...acceptance.trust_region import unconditional
 from ...model import Model, Step, linearise
-from ...problem import Point, Problem
+from ...problem import Point, Problem, Sizes
 from ...state import RUNNING, Options, State, Status
 from ...termination.optimality import VANISHING, check_optimality, least_scale
 from ...termination.plateau import watch_growth
@@ -132,7 +132,7 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
     x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))
-    ended = choose(holds, _handed_over(state, centre, x, holds & ~clear), state)
+    ended = choose(holds, _handed_over(problem.sizes, state, centre, x, holds & ~clear), state)
     ended = decide(
         problem, ended, model, step, optimality._replace(converged=clear), xp.bool_(False)
     )
@@ -188,7 +188,7 @@ def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
     def ended() -> State:
         lower = penalty.merit(problem.sizes, state.penalty, state.point) <= attempt.merit
         boxed = _handed_over(
-            state, centre, xp.where(lower | (near > 0), x, attempt.x), xp.bool_(False)
+            problem.sizes, state, centre, xp.where(lower | (near > 0), x, attempt.x), xp.bool_(False)
         )
         second = attempt._replace(warm=xp.bool_(False), monotone=xp.bool_(True))
         again = state._replace(
@@ -209,14 +209,17 @@ def _inside(problem: Problem, x: Array) -> Array:
     return x if problem.bounds is None else move_inside(x, *problem.bounds)
 
 
-def _handed_over(state: State, centre: Centre, x: Array, at_saddle: Array) -> State:
+def _handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle: Array) -> State:
     """Multipliers from near the end set the penalty. Those of a failure would mislead."""
     y, weights = xp.where(centre.steps_near_solution > 0, state.multipliers, 0), state.penalty
     if weights is not None:
         m, count = len(state.point.rows), len(weights.row_scale)
         needed = penalty.FACTOR * largest(xp.abs(y[m - count : m]) * weights.row_scale)
         weights = weights._replace(parameter=xp.maximum(weights.parameter, needed))
-    attempt = centre.attempt._replace(step=state.steps, at_saddle=at_saddle)
+    violation = largest(violations(sizes, state.point))
+    attempt = centre.attempt._replace(
+        x=state.point.x, violation=violation, step=state.steps, at_saddle=at_saddle
+    )
     return state._replace(
         multipliers=y,
         trial=unconditional(x, state.region.radius),
@@ -227,20 +230,29 @@ def _handed_over(state: State, centre: Centre, x: Array, at_saddle: Array) -> St
 
 def ends_boxed_turn(state: State, attempt: Attempt) -> Array:
     """In a large problem: the saddle is left, or the budget is spent."""
-    assert state.region.factorisations is not None
     left = attempt.at_saddle & (state.region.last_progress > attempt.step + 1)
-    return left | (state.region.factorisations >= MAX_FACTORISATIONS)
+    return left | _is_spent(state)
 
 
-def after_boxed_turn(state: State) -> State:
-    centre, count = state.centre, state.region.factorisations
-    assert centre is not None and count is not None
-    ends = ends_boxed_turn(state, centre.attempt) & (state.status == RUNNING)
-    ends = ends & has_handed_over(state)
-    attempt = centre.attempt._replace(warm=xp.bool_(True), at_saddle=xp.bool_(False))
+def after_boxed_turn(sizes: Sizes, state: State) -> State:
+    """Centring starts again. With the budget spent, that only takes it to the better point."""
+    centre, x = state.centre, state.point.x
+    assert centre is not None
+    attempt = centre.attempt
+    ends = ends_boxed_turn(state, attempt) & (state.status == RUNNING) & has_handed_over(state)
+    worse = largest(violations(sizes, state.point)) > attempt.violation + epsilon(x) ** 0.5
+    attempt = attempt._replace(warm=xp.bool_(True), at_saddle=xp.bool_(False))
     centred = state._replace(
-        trial=unconditional(state.point.x, state.region.radius),
+        trial=unconditional(xp.where(_is_spent(state) & worse, attempt.x, x), state.region.radius),
         centre=centre._replace(phase=xp.int32(Phase.STARTING), attempt=attempt),
     )
-    stalled = state._replace(status=xp.int32(Status.STALLED.value))
-    return choose(ends, choose(count >= MAX_FACTORISATIONS, stalled, centred), state)
+    return choose(ends, centred, state)
+
+
+def status_at_start(state: State) -> Array:
+    return xp.where(_is_spent(state), Status.STALLED.value, state.status)
+
+
+def _is_spent(state: State) -> Array:
+    count = state.region.factorisations
+    return xp.bool_(False) if count is None else count >= MAX_FACTORISATIONS
