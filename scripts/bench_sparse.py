@@ -3,6 +3,7 @@
 import argparse
 import functools
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,11 +13,11 @@ import numpy as np
 import peers
 from judge import Judge, lagrangian_gradient
 from measure import geometric_mean, isolated, peak_gib, seconds, timed
-from problems import awkward, cutest, further, large, networks, paper, real, unseen
+from problems import awkward, cutest, fields, further, large, networks, paper, real, unseen
 
 import trasm_jax
 
-GROUPS = {"families": large, "further": further, "real": real, "unseen": unseen}
+GROUPS = {"families": large, "further": further, "real": real, "fields": fields, "unseen": unseen}
 FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}
 SIZES = {name: size for group in GROUPS.values() for name, size in group.SIZES.items()}
 FAMILIES["overloaded"] = functools.partial(networks.power_flow, demand=2)
@@ -43,6 +44,7 @@ def casadi_ipopt(family: str, size: int) -> Iterator[dict[str, Any]]:
     import casadi
 
     algebra = large.Algebra(casadi, lambda parts: casadi.vertcat(*parts), casadi.sum1)
+    warnings.simplefilter("ignore", FutureWarning)  # casadi's, about its NumPy functions
     case = FAMILIES[family](size, algebra)
     run, building = timed(lambda: peers.casadi_ipopt(case))
     outcome, first = timed(lambda: run(case.x0))

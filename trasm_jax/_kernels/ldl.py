@@ -25,7 +25,7 @@ class Effort(NamedTuple):
     """How closely a system is solved."""
 
     # The least pivot for H, over its scale, and the least E, over a row's square by that scale.
-    # A further pair is tried if the one before gives the wrong inertia or a poor solution.
+    # A further pair is tried if the one before gives a poor solution.
     regularisations: tuple[tuple[float, float], ...]
     refinements: int
     accuracy: float  # Refinement stops at a relative change below this, or one that fails to halve.

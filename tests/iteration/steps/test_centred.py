@@ -18,6 +18,11 @@ from trasm_jax._program.prepare import prepare
 
 FAMILIES = large.FAMILIES | further.FAMILIES | real.FAMILIES
 FURTHER = [name for name in further.FAMILIES | real.FAMILIES if name != "opf118"]
+RATIONAL = [
+    (np.exp, 3, 3),
+    (lambda t: np.log(1.5 + t), 3, 2),
+    (lambda t: np.arctan(2 * t + 1), 3, 2),
+]
 N = 6
 BOX = np.full(N, -2.0), np.full(N, 2.0)
 
@@ -180,6 +185,32 @@ def test_the_boxed_step_of_a_large_problem_has_a_budget(monkeypatch):
     monkeypatch.setattr(turns, "MAX_FACTORISATIONS", 1)
     found = run()
     assert found.status == Status.STALLED and found.steps < 10 and found.objective <= 600
+
+
+def test_a_spent_budget_does_not_lose_the_point_that_centring_found(monkeypatch):
+    """The boxed step leaves the saddle at the top of each circle along its tangent."""
+    pytest.importorskip("qdldl")
+    monkeypatch.setattr(turns, "MAX_FACTORISATIONS", 1)
+    x0, circles = np.tile([0.0, 1], (300, 1)), lambda x: (x**2).sum(1) - 1
+    found = solve(lambda x: x[:, 1].sum(), x0=x0, eq=circles, sparse=True, jit=False)
+    assert found.status == Status.STALLED and np.abs(circles(found.x)).max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("curve", "top", "bottom"),
+    [(np.exp, 2, 2), *(pytest.param(*case, marks=pytest.mark.slow) for case in RATIONAL)],
+)
+def test_a_rational_minimax_fit_does_not_cross_a_pole(curve, top, bottom):
+    """The best fit is the one whose error alternates once more than it has coefficients."""
+    t = np.linspace(-1, 1, 301)
+
+    def error(x):
+        return jnp.polyval(x[:top][::-1], t) / (1 + t * jnp.polyval(x[top:][::-1], t)) - curve(t)
+
+    found = solve(lambda x: jnp.abs(error(x)).max(), x0=np.eye(top + bottom)[0])
+    errors = np.asarray(error(found.x))
+    signs = np.sign(errors[np.abs(errors) > (1 - 1e-6) * np.abs(errors).max()])
+    assert found.success and np.count_nonzero(np.diff(signs)) >= top + bottom
 
 
 def test_the_rule_is_chosen_by_size_and_shape():

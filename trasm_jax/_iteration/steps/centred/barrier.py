@@ -81,7 +81,9 @@ def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier
     """After a free μ has given no acceptable step. No point improves on the entry that it adds."""
     parameter = GUARDED * slacks.mean(iterate.slack * iterate.dual)
     least = xp.full_like(parameter, -xp.inf)
-    return Barrier(parameter, xp.bool_(True), augmented(barrier.progress, least, least), barrier.floor)
+    return Barrier(
+        parameter, xp.bool_(True), augmented(barrier.progress, least, least), barrier.floor
+    )
 
 
 def mehrotra(

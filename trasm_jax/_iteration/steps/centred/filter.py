@@ -8,8 +8,7 @@ from trasm_jax._kernels.backend import xp
 from .path import Filter, LineSearch
 
 ENTRIES = 32  # An older one is forgotten. The filter is emptied whenever μ changes.
-# Over the first θ, or 1. WB's limit is 1e4, but a free μ leaves no other entry to stop a wild step.
-THETA_MAX, THETA_MIN = 100.0, 1e-4
+THETA_MAX, THETA_MIN = 1e4, 1e-4  # over the first θ, or 1
 GAMMA_THETA, GAMMA_PHI, ETA_PHI = 1e-5, 1e-8, 1e-8
 S_THETA, S_PHI = 1.1, 2.3
 

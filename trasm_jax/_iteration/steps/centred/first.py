@@ -36,7 +36,7 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> 
         barrier=first_barrier(zero, no),
         filter=first_filter(zero),
         direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero),
-        search=LineSearch(zero, zero, zero, zero, zero, none, rows, zero),
+        search=LineSearch(zero, zero, zero, zero, zero, zero, none, rows, zero),
         restoration=Restoration(x, zero, zero, none),
         relaxation=xp.zeros_like(x),
         shift=zero,

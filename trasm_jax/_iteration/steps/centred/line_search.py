@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose, epsilon, inner
+from trasm_jax._kernels.arrays import choose, epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
 
 from ...acceptance.trust_region import is_finite
@@ -16,6 +17,7 @@ from .path import Centre, Iterate
 from .slacks import Slacks, proximity, with_bound_multipliers
 
 MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99
+PENALTY = 3.0  # on the epigraph rows, over their largest multiplier
 MIN_STEP_LENGTH = 5e-7  # γ_α·γ_θ of WB (23)
 KAPPA_SIGMA = 1e10  # How far a dual may be from μ/slack, WB (16).
 # An equality may hold a variable on its bound, which leaves no interior. WB 3.5 relax the bounds.
@@ -35,25 +37,43 @@ class Trial(NamedTuple):
 def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
     """The search along a new direction."""
     point, (slack, _, y), direction = state.point, centre.iterate, centre.direction
-    value = barrier_value(slacks, centre, point, slack)
+    epigraph, residual = _is_epigraph(slacks), xp.abs(centre.search.residual)
+    penalty = PENALTY * largest(xp.where(epigraph, xp.abs(y + direction.iterate.multipliers), 0))
+    centre = centre._replace(search=centre.search._replace(penalty=penalty))
+    infeasibility, value = _measures(slacks, centre, point, slack, residual)
     x, y = xp.abs(point.x), slacks.row_scale * xp.abs(y[: len(point.rows)])
     slopes = slacks.objective_scale * xp.abs(point.gradient) + point.jacobian.map(xp.abs).tdot(y)
     search = centre.search._replace(
         step_length=direction.max_step_length,
-        infeasibility=xp.abs(centre.search.residual).sum(),
+        infeasibility=infeasibility,
         value=value,
         noise=ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
-        slope=direction.slope,
+        slope=direction.slope - penalty * xp.where(epigraph, residual, 0).sum(),
         corrections=xp.int32(0),
+        last_infeasibility=residual.sum(),
     )
     return centre._replace(search=search)
 
 
-def barrier_value(slacks: Slacks, centre: Centre, point: Point, slack: Array) -> Array:
-    """φ."""
+def _is_epigraph(slacks: Slacks) -> Array:
+    sizes, index = slacks.problem.sizes, np.arange(len(slacks.counts))
+    return (index >= sizes.m - sizes.epigraph) & (index < sizes.m) & ~slacks.restoring
+
+
+def _measures(
+    slacks: Slacks, centre: Centre, point: Point, slack: Array, residual: Array
+) -> tuple[Array, Array]:
+    """θ and φ.
+
+    The violation of an epigraph row is a rise of the user's objective. So it is charged to φ, or
+    the filter would let that objective climb, and cross a pole into a worse valley.
+    """
     distance = inner(proximity(slacks, centre), (point.x - centre.restoration.x) ** 2) / 2
     smooth = xp.where(slacks.restoring, distance, slacks.objective_scale * point.f)
-    return smooth + slacks.barrier(slack, centre.barrier.parameter)
+    value = smooth + slacks.barrier(slack, centre.barrier.parameter)
+    epigraph, residual = _is_epigraph(slacks), xp.abs(residual)
+    charge = centre.search.penalty * xp.where(epigraph, residual, 0).sum()
+    return xp.where(epigraph, 0, residual).sum(), value + charge
 
 
 def step_length(centre: Centre) -> Array:
@@ -83,9 +103,8 @@ def accept_or_reject(
     search, direction, length = centre.search, centre.direction, step_length(centre)
     slack = slacks.reset(new, centre.iterate.slack + length * direction.iterate.slack)
     residual = slacks.residual(new, slack)
-    infeasibility = xp.abs(residual).sum()
-    value = barrier_value(slacks, centre, new, slack)
-    acceptable, entries = tested(centre.filter, search, infeasibility, value)
+    theta, value = _measures(slacks, centre, new, slack, residual)
+    acceptable, entries = tested(centre.filter, search, theta, value)
     # Near the end, the landing on the bounds is no part of the direction.
     small = (xp.abs(direction.x) <= epsilon(slack) ** 0.125 * state.units.x).all()
     trusted = is_tiny(state, centre) | (centre.steps_near_solution > 0) & small
@@ -99,10 +118,10 @@ def accept_or_reject(
             relaxation=xp.minimum(centre.barrier.parameter / PINNED, RELAXED * state.units.x),
         )
 
-    count = search.corrections
+    count, infeasibility = search.corrections, xp.abs(residual).sum()
     helps = xp.where(
         count == 0,
-        infeasibility >= search.infeasibility,
+        infeasibility >= search.last_infeasibility,
         infeasibility < KAPPA_SOC * search.last_infeasibility,
     )
     corrects = helps & (count >= 0) & (count < MAX_CORRECTIONS) & xp.isfinite(infeasibility)

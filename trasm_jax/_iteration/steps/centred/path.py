@@ -54,11 +54,12 @@ class LineSearch(NamedTuple):
     step_length: Array  # α
     infeasibility: Array  # θ = ‖r‖₁, at the current point
     value: Array  # φ, likewise
+    penalty: Array  # on the residuals of the epigraph rows
     noise: Array  # its rounding error
     slope: Array  # of φ along the plain direction
     corrections: Array  # made in this search, and -1 once they are over
     residual: Array  # the r that the direction removes
-    last_infeasibility: Array  # of the last trial point
+    last_infeasibility: Array  # of the last point tried, with the epigraph rows
 
 
 class Restoration(NamedTuple):

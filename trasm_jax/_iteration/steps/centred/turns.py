@@ -188,7 +188,11 @@ def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
     def ended() -> State:
         lower = penalty.merit(problem.sizes, state.penalty, state.point) <= attempt.merit
         boxed = _handed_over(
-            problem.sizes, state, centre, xp.where(lower | (near > 0), x, attempt.x), xp.bool_(False)
+            problem.sizes,
+            state,
+            centre,
+            xp.where(lower | (near > 0), x, attempt.x),
+            xp.bool_(False),
         )
         second = attempt._replace(warm=xp.bool_(False), monotone=xp.bool_(True))
         again = state._replace(
