@@ -84,6 +84,13 @@ class FlatProblem(NamedTuple):
     def has_remaining_kinks(self) -> bool:
         return self.functions.has_remaining_kinks
 
+    @property
+    def adds_variables(self) -> bool:
+        return self.sizes.n > self.functions.user.sizes.n
+
+    def factorised(self, x: Array, push: Array) -> Array:
+        return self.functions.factorised(x, push, self.parameters)
+
     def values(self, x: Array) -> tuple[Array, Array]:
         """f and the rows."""
         return self.functions(x, self.parameters)

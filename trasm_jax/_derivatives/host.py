@@ -13,7 +13,8 @@ from .flattened import FlatProblem
 # The methods that run the user's functions.
 COMPILED = frozenset(
     """
-    active_kink as_written curvature evaluate gradient hessian unsaturated_gradient values
+    active_kink as_written curvature evaluate factorised gradient hessian unsaturated_gradient
+    values
     """.split()  # noqa: SIM905
 )
 

@@ -12,7 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._tracing.functions import Functions
+from trasm_jax._tracing.kinks import operations as op
 from trasm_jax._tracing.walk import primitives
+
+# Functions of these alone need no trial of their derivatives.
+TWICE_DIFFERENTIABLE = {*op.SMOOTH, *op.KINKS, *op.COMPARISONS} - {
+    "igamma", "igammac", "polygamma", "regularized_incomplete_beta", "zeta"
+} | {
+    "and", "argmax", "argmin", "ceil", "cond", "eigh", "eq", "floor", "iota", "jit", "ne", "not",
+    "or", "reduce_and", "reduce_or", "rem", "scan", "sign", "sort", "sqrt", "svd", "top_k",
+}  # fmt: skip
 
 
 def _forward(function: Callable, x: Any, tangent: Any) -> Any:
@@ -42,9 +51,11 @@ class Modes(NamedTuple):
         return lambda tangent: _twice_reverse(function, x, tangent)
 
 
-def find_modes(functions: Functions, parameters: Sequence[Any]) -> Modes:
+def find_modes(functions: Functions, parameters: Sequence[Any], quasi_newton: bool) -> Modes:
+    """Where a rule of the user's or a library's has no second derivative, `push` is None."""
     names = primitives(functions.jaxpr)
-    if not any(name.startswith(("custom_", "while", "pure_callback")) for name in names):
+    has_rules = any(name.startswith(("custom_", "while", "pure_callback")) for name in names)
+    if not has_rules and names <= TWICE_DIFFERENTIABLE:
         return Modes()
 
     def total(x: Array, parameters: Sequence[Any]) -> Array:
@@ -76,4 +87,9 @@ def find_modes(functions: Functions, parameters: Sequence[Any]) -> Modes:
     for push in (_forward, _twice_reverse):
         if works(lambda function, x, push=push: push(modes.gradient(function), x, x)):
             return modes._replace(push=push)
+    if not (has_rules or quasi_newton):
+        raise TypeError(
+            f"JAX has no second derivative of {' or '.join(sorted(names - TWICE_DIFFERENTIABLE))}. "
+            'Pass hessian="quasi-newton", which needs only the first.'
+        )
     return modes

@@ -11,9 +11,10 @@ from trasm_jax._kernels.arrays import largest
 from trasm_jax._kernels.backend import call_numpy, lax, xp
 
 from .problem import Problem
+from .reported import reported_point
 from .state import Options, State
 from .steps.centred.line_search import step_length
-from .steps.centred.path import Phase, reported_point
+from .steps.centred.path import Phase
 from .units import objective, violations
 
 

@@ -22,6 +22,7 @@ from .steps.centred.iteration import centred_pass
 from .steps.correction import propose
 from .steps.rules import find_step
 from .termination.certificate import certified
+from .termination.cones import within_cones
 from .termination.optimality import check_optimality
 from .termination.verdict import decide
 
@@ -31,6 +32,7 @@ def _one_pass(problem: Problem, options: Options, tol: Array, state: State) -> S
     model = linearise(problem, state, normalise_terms=not options.as_published)  # Step 1
     step = find_step(problem, options, state, model)  # Step 2
     optimality = check_optimality(problem.sizes, state, model, step, tol)
+    optimality = within_cones(problem.sizes, model, step, optimality)
     state = propose(problem, options, state, model, step, optimality)  # Step 3: the correction
     state, infeasible = penalty.steer(problem.sizes, state, model, step, optimality)
     return decide(problem, state, model, step, optimality, infeasible)

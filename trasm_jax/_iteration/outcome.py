@@ -47,7 +47,7 @@ def conclude(problem: Problem, state: State, point: Point) -> Outcome:
     sizes, y = problem.sizes, state.multipliers
     status = xp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
-    if state.penalty is not None:
+    if state.penalty is not None and not sizes.factored:
         measures = state.penalty.least_infeasible_values
         x, value, violation = choose(
             (status == Status.INFEASIBLE.value) & (measures[0] < violations(sizes, point).sum()),

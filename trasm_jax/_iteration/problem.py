@@ -35,6 +35,8 @@ class Sizes(NamedTuple):
     inequalities: int
     epigraph: int = 0  # The last inequalities tie added variables to their kinks, and always hold.
     hinges: int = 0  # The last terms add max(c, 0) in place of |c|.
+    factored: int = 0  # The first equalities tie added factors to their norms and eigenvalues.
+    factors: range = range(0)  # Those variables.
 
     @property
     def constraints(self) -> int:
@@ -77,6 +79,15 @@ class Problem(Protocol):
 
     def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
         """`gradient`, with a slope of about 1 for each of those that has saturated."""
+        ...
+
+    @property
+    def adds_variables(self) -> bool:
+        """Whether x ends with variables that stand for kinks."""
+        ...
+
+    def factorised(self, x: Array, push: Array) -> Array:
+        """With new factors. They are the best for the user's variables if `push` is 0."""
         ...
 
     def blank(self, x: Array) -> Point:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from trasm_jax._kernels.backend import xp
+from trasm_jax._kernels.backend import lax, xp
 
 from .acceptance.penalty import first_penalty
 from .acceptance.trust_region import Trial, first_region
@@ -16,6 +16,8 @@ from .steps.centred.turns import is_centred, is_large
 from .termination.plateau import first_watch
 from .termination.probes import first_probes
 from .units import Units, move_inside
+
+PUSH = 0.1  # A cold start keeps the factors of a kink this far from zero, where they have a saddle.
 
 
 class Warm(NamedTuple):
@@ -51,6 +53,9 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         x = xp.where(status == RUNNING, inside, x)
         rows = rows + 2 * n
     status = xp.where(xp.isfinite(x).all(), status, Status.NONFINITE.value)
+    if sizes.factored:
+        push = zero + (PUSH if warm is None else 0)
+        x = lax.cond(status == RUNNING, problem.factorised, lambda x, _: x, x, push)
     y, memory = warm or (xp.zeros(rows, x.dtype), xp.zeros(memory_size(sizes), x.dtype))
     y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)

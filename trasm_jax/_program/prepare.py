@@ -132,7 +132,8 @@ def _built(
 ) -> Program:
     if request is None:
         check_dense_fits(form.sizes, form.dtype.itemsize)
-    modes, closed_over = find_modes(form.user, [*constants, *numbers]), len(constants)
+    modes = find_modes(form.user, [*constants, *numbers], options.quasi_newton)
+    closed_over = len(constants)
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:

@@ -91,8 +91,8 @@ class Program:
             return None
         pairs = zip(equations(self.functions.jaxpr), equations(functions.jaxpr), strict=True)
         theirs = {id(mine): other for mine, other in pairs}
-        more = ", one of too many for a dense solve (pass sparse=True)" * self.form.over_limit
-        texts = [described(theirs[id(site)], more) for site in self.form.remaining]
+        sites = zip(self.form.remaining, self.form.remarks, strict=True)
+        texts = [described(theirs[id(site)], remark) for site, remark in sites]
         texts += [described(theirs[id(site)]) for site in self.form.rewritten]
         return np.stack([*map(encoded, texts)])
 
@@ -182,7 +182,7 @@ class Program:
     def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
         """Also whether f and each of the user's rows differs from its rewritten form."""
         problem, record = self.problem(inputs.parameters, inputs.bounds), statistics(state)
-        outcome, differs = verified(problem, state)
+        outcome, differs = verified(problem, state, xp.asarray(inputs.tol, self.form.dtype))
         if self.form.remaining:  # The diagnosis looks for the kink from one more point.
             probes = (outcome.status != Status.CONVERGED.value) & (state.steps > 0)
             record = record._replace(evaluations=record.evaluations + probes)

@@ -75,6 +75,11 @@ def is_jax_own(program: Any, *names: str) -> bool:
     return place.startswith(_JAX) and (not names or name in names)
 
 
+def is_hypot(equation: Any) -> bool:
+    """It stays a call, since its parts would not show that it is a norm."""
+    return equation.primitive.name == "jit" and is_jax_own(callee(equation), "hypot")
+
+
 def inline(equation: Any, operands: list[Any]) -> list[Any]:
     """The `Rule` that leaves the same values, with no call that could hide a kink."""
     name = equation.primitive.name
@@ -82,7 +87,10 @@ def inline(equation: Any, operands: list[Any]) -> list[Any]:
         lower, value, upper = operands
         with source_info_util.user_context(equation.source_info.traceback):
             return [lax.min(lax.max(value, lower), upper)]
-    if not (
+    if name == "eig" and "enable_eigvec_derivs" in equation.params and len(equation.outvars) == 1:
+        # The second derivatives of eigenvalues need them, and do not depend on their phase.
+        equation = equation.replace(params=equation.params | {"enable_eigvec_derivs": True})
+    if is_hypot(equation) or not (
         name in CALLS
         or (name == "custom_jvp_call" and is_jax_own(callee(equation), "relu", "relu6"))
         or (name in ("remat2", "checkpoint") and KINKED & primitives(callee(equation)))

@@ -23,6 +23,7 @@ from .walk import apply, nested, opened, primitives
 
 MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
 ARITHMETIC = ("add", "sub", "mul", "div")
+SPELLINGS = {"sqrt", "eigh", "svd", "sort", "top_k"}  # of the kinks in `kinks/rules/`
 
 Place = tuple[int, int]  # an operation's id, and which of its operands
 
@@ -37,7 +38,7 @@ def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.
 
 def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]] | None:
     jaxpr, dtype = functions.jaxpr, functions.dtype
-    kinked = bool(KINKS.keys() & primitives(jaxpr))
+    kinked = bool((KINKS.keys() | SPELLINGS) & primitives(jaxpr))
     found, index, slots = {}, {}, {}
     for place, name, value in _numbers(jaxpr, dtype, kinked, sparse):
         # Kinks that switch together, as in Huber's loss, are known by their equal thresholds.

@@ -1,7 +1,7 @@
 """The problem that the iteration is given, and the way from it back to the user's."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +16,16 @@ from trasm_jax._kernels.backend import lax, xp
 
 from .functions import Functions
 from .guard import guarded
-from .inline import pruned
+from .inline import inline, pruned, retraced
 from .kinks.plan import Plan
 from .kinks.remaining import may_be_concave, not_smooth, remaining
 from .kinks.rewrite import Lifted, lifted, plan_of
+from .kinks.rules.graph import Findings
+from .kinks.rules.recognise import recognised
 from .saturation import unsaturated
 from .walk import opened
+
+TOO_MANY = "one of too many for a dense solve (pass sparse=True)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,38 +38,44 @@ class Reformulation:
     guarded: bool
     unsaturated: Any  # None if nothing can saturate
     remaining: tuple[Any, ...]  # the operations of the user's program that may stall the iteration
-    over_limit: bool  # Some stay because a dense problem has no room for their variables.
+    remarks: tuple[str, ...]  # for each of them, any limit on size that it is past
     has_remaining_kinks: bool  # A slope may jump.
     rewritten: tuple[Any, ...]  # for f and each array of rows, an operation that a pass changed
+    implied: np.ndarray  # the user's rows that are void, because another implies them
 
     @classmethod
     def of(cls, user: Functions, sparse: bool) -> "Reformulation":
-        plan = plan_of(user)
-        lift, over_limit = lifted(user, plan, sparse)
+        plan, findings = plan_of(user, user.jaxpr), Findings(user.sizes.n, sparse)
+        restated = recognised(plan, findings, plan.jaxpr.outvars[1 + len(user.outputs[0].shapes) :])
+        fuller = plan if restated is user.jaxpr else plan_of(user, restated)
+        lift, over_limit = lifted(user, fuller, sparse)
+        implied = [np.zeros(atom.aval.size, bool) for atom in user.jaxpr.outvars]
         if lift is not None:
-            lift = lift._replace(jaxpr=pruned(lift.jaxpr), tighten=pruned(lift.tighten))
+            plan, implied = fuller, [findings.implied.get(*pair) for pair in enumerate(implied)]
+            programs = lift.jaxpr, lift.tighten, lift.factorise
+            if restated is not user.jaxpr:
+                programs = [retraced(program, inline) for program in programs]
+            lift = Lifted(lift.sizes, *map(pruned, programs), lift.extra_pieces, lift.signs)
         jaxpr = user.jaxpr if lift is None else lift.jaxpr
-        safe, stay = guarded(jaxpr), tuple(remaining(plan, over_limit))
+        safe, stay = guarded(jaxpr), findings.in_users_program(remaining(plan, over_limit), user.jaxpr)
         has_remaining_kinks = bool(stay) or safe is not None or may_be_concave(plan)
         jaxpr, plain = safe or jaxpr, unsaturated(jaxpr)
         changed = () if jaxpr is user.jaxpr else _last_rewritten(plan)
+        general = TOO_MANY * over_limit
         return cls(
-            user,
-            jaxpr,
-            lift,
-            safe is not None,
-            plain,
-            stay,
-            over_limit,
-            has_remaining_kinks,
-            changed,
-        )
+            user, jaxpr, lift, safe is not None, plain, stay,
+            remarks=tuple(findings.reasons.get(id(site), general) for site in stay),
+            has_remaining_kinks=has_remaining_kinks,
+            rewritten=tuple(findings.origins.get(id(site), site) for site in changed),
+            implied=np.concatenate(implied)[1:],
+        )  # fmt: skip
 
     @classmethod
     def as_written(cls, user: Functions) -> "Reformulation":
         """Without the passes that change the functions or their derivatives."""
         stay = tuple(site for equation in user.jaxpr.eqns for site in not_smooth(equation))
-        return cls(user, user.jaxpr, None, False, unsaturated(user.jaxpr), stay, False, True, ())
+        plain, none = unsaturated(user.jaxpr), np.zeros(user.sizes.m, bool)
+        return cls(user, user.jaxpr, None, False, plain, stay, ("",) * len(stay), True, (), none)
 
     @property
     def sizes(self) -> Sizes:
@@ -81,11 +91,16 @@ class Reformulation:
         return f, flatten(rows, self.dtype)
 
     def tightened(self, x: Array, parameters: Sequence[Any]) -> Array:
-        """With each added variable at the value of its kink."""
-        if self.lifted is None or self.sizes.n == self.user.sizes.n:
+        """With each added variable at the value of its kink. The factors stay."""
+        free = len(x) if self.lifted is None else self.lifted.tighten.in_avals[0].size
+        if self.lifted is None or free == len(x):
             return x
-        n = self.user.sizes.n
-        return jax.core.eval_jaxpr(*opened(self.lifted.tighten), x[:n], *parameters)[0]
+        return jax.core.eval_jaxpr(*opened(self.lifted.tighten), x[:free], *parameters)[0]
+
+    def factorised(self, x: Array, push: Array, parameters: Sequence[Any]) -> Array:
+        assert self.lifted is not None
+        own = x[: self.user.sizes.n]
+        return jax.core.eval_jaxpr(*opened(self.lifted.factorise), own, push, *parameters)[0]
 
     def widen(self, vector: Array, filler: float = 0.0) -> Array:
         """From the user's variables to all, along the last axis."""
@@ -101,38 +116,39 @@ class Reformulation:
         own, every = self.user.sizes, self.sizes
         c, constraints, bounds = xp.split(y, [own.terms, own.m])
         c = xp.pad(c, (0, every.terms - own.terms))
-        constraints = xp.pad(constraints, (0, every.constraints - own.constraints))
+        after = every.constraints - every.factored - own.constraints
+        constraints = xp.pad(constraints, (every.factored, after))
         return xp.concatenate([c, constraints, self.widen(bounds.reshape(-1, own.n)).ravel()])
 
     def narrow_values(self, rows: Array) -> Array:
-        """From the values of all rows to the user's. A row of ineq is the largest of its pieces."""
+        """From the values of all rows to the user's. A constraint is the largest of its pieces."""
         if self.lifted is None:
             return rows
-        own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
-        constraints, added = xp.split(rows[every.terms :], [own.constraints])
-        for places, values in _runs(own.equalities + extra_pieces, added):
-            larger = xp.maximum(constraints[places], values)
-            constraints = lax.dynamic_update_slice(constraints, larger, (places.start,))
-        return xp.concatenate([rows[: own.terms], constraints])
+        merged = self._merged(rows, -np.inf, lambda a, b, sign: xp.maximum(a, b) if sign > 0 else a)
+        return xp.concatenate([rows[: self.user.sizes.terms], merged])
 
     def narrow_rows(self, y: Array) -> Array:
-        """Likewise the multipliers. A row of ineq has the sum of its pieces' multipliers."""
+        """Likewise the multipliers. A constraint has the sum of its pieces' multipliers."""
         if self.lifted is None:
             return y
-        own, every, extra_pieces = self.user.sizes, self.sizes, self.lifted.extra_pieces
-        constraints, added = xp.split(y[every.terms : every.m], [own.constraints])
-        for places, values in _runs(own.equalities + extra_pieces, added):
-            total = constraints[places] + values
-            constraints = lax.dynamic_update_slice(constraints, total, (places.start,))
+        own, every = self.user.sizes, self.sizes
         bounds = y[every.m :].reshape(-1, every.n)[:, : own.n]
-        return xp.concatenate([y[: own.terms], constraints, bounds.ravel()])
+        merged = self._merged(y, 0, lambda a, b, sign: a + sign * b)
+        return xp.concatenate([y[: own.terms], merged, bounds.ravel()])
 
-
-def _runs(index: np.ndarray, values: Array) -> Iterator[tuple[slice, Array]]:
-    """Each run of consecutive indices, with its values. A scatter would split the CPU kernel."""
-    ends = [0, *(np.flatnonzero(np.diff(index) != 1) + 1).tolist(), len(index)]
-    for first, end in itertools.pairwise(ends if len(index) else ()):
-        yield slice(int(index[first]), int(index[end - 1]) + 1), values[first:end]
+    def _merged(self, v: Array, void: float, merge: Callable[[Array, Array, int], Array]) -> Array:
+        """The entries of the user's constraints, each merged with those of its extra pieces."""
+        assert self.lifted is not None
+        index, signs, count = self.lifted.extra_pieces, self.lifted.signs, self.user.sizes.constraints
+        constraints, added = xp.split(v[self.sizes.terms + self.sizes.factored :], [count])
+        constraints = xp.where(np.isin(np.arange(count), index[signs < 0]), void, constraints)
+        # Each run of consecutive indices at once, since a scatter would split the CPU kernel.
+        breaks = np.flatnonzero((np.diff(index) != 1) | (np.diff(signs) != 0)) + 1
+        for first, end in itertools.pairwise([0, *breaks.tolist(), len(index)] if len(index) else ()):
+            start = int(index[first])
+            run = merge(constraints[start : start + end - first], added[first:end], int(signs[first]))
+            constraints = lax.dynamic_update_slice(constraints, run, (start,))
+        return constraints
 
 
 def _last_rewritten(plan: Plan) -> tuple[Any, ...]:

@@ -15,7 +15,8 @@ _SPOKEN |= {"eigh": "eigenvalue", "eig": "eigenvalue", "svd": "singular value"}
 
 def described(equation: Any, remark: str = "") -> str:
     """As in "the abs at model.py:12, `return abs(x)`"."""
-    name = _SPOKEN.get(equation.primitive.name, equation.primitive.name)
+    name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+    name, remark = _SPOKEN.get(name, name), remark and f", {remark}"
     frames = getattr(equation.source_info.traceback, "frames", ())
     frame = next((f for f in frames if not f.file_name.startswith(LIBRARIES)), None)
     if frame is None:

@@ -84,15 +84,16 @@ def find_patterns(
         return detect("jacobian", lambda x, _, unknown: results(x, unknown)[1 + k], height)
 
     def with_kinks(name: str, matrix: Any) -> Any:
-        """A piece lies within its row of ineq, and its Hessian within that of its kink."""
+        """A piece lies within its constraint, and its Hessian within that of its kink."""
         assert functions.lifted is not None
         every, extra_pieces = functions.sizes, functions.lifted.extra_pieces
         if name == "hessian":
             blank = sparse.csr_array((n - own.n, own.n), dtype=bool)
             return sparse.hstack([sparse.vstack([matrix, blank]), detect(name, gradient, n, own.n)])
-        ineq, terms = matrix[own.terms + own.equalities :], every.terms - own.terms
-        parts = [matrix[: own.terms], part(1, terms), matrix[own.terms :], ineq[extra_pieces]]
-        in_x = sparse.vstack([block[:, : own.n] for block in (*parts, part(5, every.epigraph))])
+        constraints, added = matrix[own.terms :], part(1, every.terms - own.terms)
+        parts = [matrix[: own.terms], added, part(2, every.factored), constraints]
+        parts.append(constraints[extra_pieces])
+        in_x = sparse.vstack([block[:, : own.n] for block in (*parts, part(6, every.epigraph))])
         return sparse.hstack([in_x, detect(name, rows, m, own.n)])
 
     def pattern(name: str, function: Callable, height: int, own_height: int) -> Any:

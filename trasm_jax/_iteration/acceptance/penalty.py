@@ -75,7 +75,7 @@ class _Effect(NamedTuple):
     violation: Array  # weighted, before the step
     violation_reduction: Array
     objective_increase: Array
-    violation_increase: Array  # without the rows that the step only grazes
+    violation_increase: Array  # without the rows that the step only grazes, and rounding
     residual: Array  # ‖g + Aᵀy‖
     reduction: Array  # of the merit, with ½sᵀBs
 
@@ -216,11 +216,13 @@ def _effect_of(sizes: Sizes, model: Model, step: Step) -> _Effect:
     # A long step may overshoot a kink by a hair. Its multiplier shows that it did not pay to.
     spare = xp.abs(step.multipliers) < SPARE * model.hi
     grazed = spare & (xp.abs(moved) <= GRAZE * step.length)
+    # Between rows that contradict each other, a step only moves the violation.
+    rounding = epsilon(before) ** 0.75 * before[own].sum()
     return _Effect(
         violation=before[own].sum(),
         violation_reduction=before[own].sum() - after[own].sum(),
         objective_increase=inner(model.gradient, step.step) + (after - before)[: sizes.terms].sum(),
-        violation_increase=xp.where(grazed, 0, after - before)[own].sum(),
+        violation_increase=xp.where(grazed, 0, after - before)[own].sum() - rounding,
         residual=norm(model.rows.combine(model.gradient, step.multipliers)),
         reduction=step.predicted_reduction,
     )

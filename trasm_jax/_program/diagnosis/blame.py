@@ -114,11 +114,12 @@ def _bad_slopes(problem: FlatProblem, state: State) -> Array:
     )
     # In reverse mode, one row's infinite slope makes the others NaN.
     bad = xp.where(infinite.any(), infinite, undefined)
-    c, terms, constraints, added = xp.split(
-        bad, [own.terms, every.terms, every.terms + own.constraints]
+    first = every.terms + every.factored
+    c, terms, factored, constraints, added = xp.split(
+        bad, [own.terms, every.terms, first, first + own.constraints]
     )
     f = ~xp.isfinite(point.gradient).all() | terms.any()
-    return xp.hstack([f, c, constraints, added.any()])
+    return xp.hstack([f, c, constraints, added.any() | factored.any()])
 
 
 def _largest(blame: Array) -> tuple[Array, Array]:

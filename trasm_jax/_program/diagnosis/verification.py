@@ -15,9 +15,9 @@ from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._iteration.outcome import Outcome, conclude
 from trasm_jax._iteration.problem import Point
 from trasm_jax._iteration.state import State, Status
-from trasm_jax._iteration.steps.centred.path import reported_point
+from trasm_jax._iteration.reported import reported_point
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
-from trasm_jax._kernels.arrays import inner, largest
+from trasm_jax._kernels.arrays import epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._tracing.walk import equations
 
@@ -26,7 +26,7 @@ from ..solution import Solution
 AGREEMENT = 0.5  # As a power of eps, since cancellation inside a function is unseen.
 
 
-def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
+def verified(problem: FlatProblem, state: State, tol: Array) -> tuple[Outcome, Array]:
     """The outcome, and whether f and each of the user's rows differs from its rewritten form."""
     form, point = problem.functions, reported_point(problem, state)
     own, outcome = form.user.sizes, conclude(problem, state, point)
@@ -41,11 +41,20 @@ def verified(problem: FlatProblem, state: State) -> tuple[Outcome, Array]:
         of_objective, of_rows = _allowances(problem, state, point)
         # The answer to an infeasible problem is an earlier point, whose rows were not kept.
         differ = _differs(form.narrow_values(point.rows), rows, of_rows)
+        # A void row is right if it is violated no more than some other.
+        differ = xp.where(form.implied, rows > outcome.violation + largest(of_rows), differ)
         differ = differ & (outcome.x == point.x).all()
         elsewhere = _differs(outcome.violation, violation, largest(of_rows[own.terms :]))
         elsewhere = elsewhere & ((outcome.status == Status.INFEASIBLE.value) & ~differ.any())
         differ = differ | elsewhere & own.kinds().constraint
         differs = xp.hstack([_differs(outcome.objective, value, of_objective), differ])
+        if problem.sizes.factored:
+            # Factors that end below their kink, or break a row, are those of another problem.
+            loose = xp.sqrt(xp.maximum(tol, epsilon(tol)) / epsilon(tol))
+            last = objective(problem.sizes, state.point)
+            broken = violations(own, written) > loose * largest(of_rows)
+            wrong = xp.hstack([_differs(last, value, loose * of_objective), xp.pad(broken, (own.terms, 0))])
+            differs = differs | wrong & (outcome.status == Status.CONVERGED.value)
         status = xp.where(differs.any(), Status.STALLED.value, outcome.status)
         return outcome._replace(objective=value, violation=violation, status=status), differs
 
@@ -77,7 +86,7 @@ def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array
     # Where all terms vanish, the sizes seen on the way stand for them.
     least = xp.full(form.user.sizes.terms, state.units.slope)
     if state.penalty is not None:
-        least = xp.concatenate([least, state.penalty.row_scale[: form.user.sizes.constraints]])
+        least = xp.concatenate([least, state.penalty.row_scale[sizes.factored :][: form.user.sizes.constraints]])
     return eps**AGREEMENT * terms + eps * state.units.slope, eps**AGREEMENT * of_rows + eps * least
 
 

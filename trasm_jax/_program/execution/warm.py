@@ -16,8 +16,9 @@ def remembered(form: Reformulation, memory: Array, multipliers: Array) -> Array:
     if form.lifted is None:
         return memory
     own, every = form.user.sizes, form.sizes
-    weights = memory[every.n : every.n + memory_size(own) - own.n]
-    return xp.concatenate([memory[: own.n], weights, memory, multipliers[: every.m]])
+    scalars, weights = xp.split(memory[every.n :], [memory_size(own) - own.n - own.constraints])
+    weights = weights[every.factored :][: own.constraints]
+    return xp.concatenate([memory[: own.n], scalars, weights, memory, multipliers[: every.m]])
 
 
 def warm_start(form: Reformulation, multipliers: Array, memory: Array) -> Warm:
@@ -25,7 +26,8 @@ def warm_start(form: Reformulation, multipliers: Array, memory: Array) -> Warm:
     own, every, y = (form.user.sizes, form.sizes, form.widen_rows(multipliers))
     units, weights, added = xp.split(memory, [own.n, memory_size(own)])
     if form.lifted is None or len(added) != memory_size(every) + every.m:
-        memory = xp.concatenate([form.widen(units), weights])
+        scalars, weights = xp.split(weights, [len(weights) - own.constraints])
+        memory = xp.concatenate([form.widen(units), scalars, xp.pad(weights, (every.factored, 0))])
         return Warm(y, xp.pad(memory, (0, memory_size(every) - len(memory))))
     memory, of_rows = xp.split(added, [memory_size(every)])
     return Warm(xp.concatenate([of_rows, y[every.m :]]), memory)

@@ -53,8 +53,8 @@ class Facts:
         return Fact(sign=(value >= 0) - (value < 0), zero_on_kink=value == 0)
 
     def is_kink(self, equation: Any) -> bool:
-        name, atoms = equation.primitive.name, equation.invars
-        if op.name_of(equation) not in op.KINKS or not all(map(op.is_real, atoms)):
+        name, atoms = op.name_of(equation), equation.invars
+        if name not in op.KINKS or not all(map(op.is_real, atoms)):
             return False
         return any(self[a].varies for a in atoms) and not (name == "abs" and self[atoms[0]].sign)
 
@@ -81,7 +81,8 @@ class Facts:
             keeps_sign = not indexed and all(fact.keeps_sign for fact in facts)
         else:
             keeps_sign = name == "div" and bool(facts) and facts[0].keeps_sign
-        if name in op.SUMS and {fact.sign for fact in facts} >= {1, -1}:
+        mixed = name in op.SUMS and {fact.sign for fact in facts} >= {1, -1}
+        if mixed or name == "top_eigenvalue":
             keeps_sign = False
         if name in ("max", "min"):
             zero_on_kink = any(fact.zero_on_kink and not fact.varies for fact in facts)
@@ -90,7 +91,7 @@ class Facts:
                 fact.zero_on_kink for fact in facts
             )
         else:
-            zero_on_kink = name == "abs" or (
+            zero_on_kink = name in ("abs", "norm") or (
                 name in op.MOVES | {"neg"} and all(fact.zero_on_kink for fact in facts)
             )
         zero_on_kink &= op.is_real(equation.outvars[0]) if equation.outvars else False
@@ -119,6 +120,8 @@ def _sign(name: str, equation: Any, signs: list[int]) -> int:
         return int(all(map(op.is_unsigned, equation.outvars)))
     if name in op.POSITIVE:
         return 1
+    if name in ("top_eigenvalue", "shares"):
+        return 0
     if name in op.POWERS:
         power = exponent(equation)
         if power is None:  # A negative base has powers of both signs.

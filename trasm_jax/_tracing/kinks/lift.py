@@ -12,6 +12,8 @@ a - t <= 0 and b - t <= 0, and its lower version is the kink itself, which is ha
 minimum never lies on a concave kink. A negative weight swaps the two, at run time. When every t is
 as low as its rows allow, all versions have the user's value.
 
+A norm or an eigenvalue has a factored form as its upper version: see `rules/`.
+
 A t is made as late as possible. Until then an upper version is a list of pieces, and stands for
 their maximum, so max(w·|r|) needs one t, and |r| - ε <= 0 needs none.
 """
@@ -28,6 +30,8 @@ from jax.extend import core
 from ..walk import apply, opened
 from . import operations as op
 from .plan import Link, Path, Plan
+from .rules import sorts
+from .rules.recognise import FORMS
 
 TERM, OWN = 0, 2  # The version for affine uses, and the user's. The upper is +1 and the lower -1.
 MAX_PIECES = 8  # In one list.
@@ -42,6 +46,7 @@ class Given(NamedTuple):
     variables: dict[str, Any]  # One that is absent is made as low as it can be.
     weights: dict[str, Any]  # of the terms of f
     shifts: dict[str, Any]  # added to the terms. The derivatives by them are the weights.
+    factors: dict[str, Any]  # Those that are absent are made from their operand.
 
 
 class Found(NamedTuple):
@@ -52,6 +57,16 @@ class Found(NamedTuple):
     terms: dict[str, Any]  # l1 rows
     hinges: dict[str, Any]
     epigraph: dict[str, Any]  # rows that must be <= 0
+    factors: dict[str, Any]
+    factored: dict[str, Any]  # rows that must be 0
+
+
+class Setting(NamedTuple):
+    """What is the same throughout a run."""
+
+    sparse: bool
+    objective: Any = None  # the value of f, which is needed with the weights of its terms
+    push: Any = 0.0  # It moves new factors away from zero.
 
 
 # (the number of variables wanted, the least linear of their uses) -> whether they may be made
@@ -59,10 +74,7 @@ Allowance = Callable[[int, Path], bool]
 
 
 class Run:
-    """One run of a planned program. `inputs` holds the versions of each input.
-
-    `objective` is the value of f, which is needed with the weights of its terms.
-    """
+    """One run of a planned program. `inputs` holds the versions of each input."""
 
     def __init__(
         self,
@@ -70,11 +82,11 @@ class Run:
         inputs: Sequence[dict[Any, Any]],
         given: Given,
         allowance: Allowance,
-        objective: Any = None,
+        setting: Setting,
     ) -> None:
-        self.found = Found({}, {}, {}, {}, {})
+        self.found = Found(*({} for _ in Found._fields))
         self._plan, self._given, self._allowance = plan, given, allowance
-        self._objective = objective
+        self._setting = setting
         jaxpr = plan.jaxpr
         self._own = dict(zip(jaxpr.constvars, opened(plan.facts.program)[1], strict=True))
         self._pieces: dict[Hashable, list[Any]] = {}
@@ -92,6 +104,9 @@ class Run:
 
     def wanted(self, atom: Any) -> set[int]:
         return _wanted(self._plan, atom)
+
+    def has_versions(self, atom: Any) -> bool:
+        return not isinstance(atom, core.Literal) and atom in self._varied
 
     def own(self, atom: Any) -> Any:
         """The value as the user wrote it. It stands in for any version that was not made."""
@@ -160,9 +175,7 @@ class Run:
         self._own.update(zip(equation.outvars, results, strict=True))
         wanted = set().union(*map(self.wanted, equation.outvars))
         is_kink = self._plan.facts.is_kink(equation)
-        differs = any(
-            not isinstance(a, core.Literal) and a in self._varied for a in equation.invars
-        )
+        differs = any(map(self.has_versions, equation.invars))
         if not wanted or position in self._plan.remaining or not (is_kink or differs):
             return
         links = self._plan.links(position)
@@ -193,15 +206,18 @@ class Run:
 
     def _term(self, equation: Any, is_kink: bool) -> Array:
         """A value where its path into f starts to be affine."""
-        var, name = equation.outvars[0], equation.primitive.name
+        var, name = equation.outvars[0], op.name_of(equation)
         place, own = self._places[var], self.own(var)
         self.found.shifts[place] = jnp.zeros_like(own)
         if place not in self._given.weights:
             return own + self._given.shifts.get(place, 0)
         weight, value = self._given.weights[place], own
-        for side in {use.sign for use in self._plan.uses(var) if use.path == Path.AFFINE}:
+        sides = {use.sign for use in self._plan.uses(var) if use.path == Path.AFFINE}
+        if name in FORMS and sides == {1}:  # Its own value would only add to the work.
+            return self.single(var, 1)
+        for side in sides:
             chosen, operands = side * weight > 0, equation.invars
-            is_row = is_kink and name in op.BINARY and side == op.KINKS[name]
+            is_row = is_kink and name in op.BINARY | {"shares"} and side == op.KINKS[name]
             if is_row and name != "abs":
                 self.found.hinges[place], version = self._hinge(equation, side, weight, chosen)
             elif is_row and not self._is_lifted(operands[0]):
@@ -218,21 +234,30 @@ class Run:
 
     def _hinge(self, equation: Any, side: int, weight: Array, chosen: Array) -> tuple[Array, Array]:
         """The row of a `max` or a `min`, and the piece that stays in f."""
-        atoms = sorted(equation.invars, key=lambda atom: not self._plan.facts[atom].varies)
-        a, b = (self.single(atom, side) for atom in atoms)
-        plain, info = apply(equation, [a, b])[0], jnp.finfo(equation.outvars[0].aval.dtype)
+        if op.name_of(equation) == "shares":
+            a, b = self._shares(equation)
+            plain = self.own(equation.outvars[0])
+        else:
+            atoms = sorted(equation.invars, key=lambda atom: not self._plan.facts[atom].varies)
+            a, b = (self.single(atom, side) for atom in atoms)
+            plain = apply(equation, [a, b])[0]
+        info = jnp.finfo(equation.outvars[0].aval.dtype)
         live = chosen & jnp.isfinite(a - b)
         weight, gap = (side * jnp.where(live, v, 0) for v in (weight, a - b))
         # A huge b and its hinge would cancel, and round the rest of f away. Then a stays instead.
-        limit = float(info.eps) ** DOMINANT * jnp.maximum(1, jnp.abs(self._objective))
+        limit = float(info.eps) ** DOMINANT * jnp.maximum(1, jnp.abs(self._setting.objective))
         swap = (gap > APART * jnp.abs(b)) & (weight * jnp.abs(b) > limit.astype(gap.dtype))
         return scaled_down(weight * jnp.where(swap, -gap, gap)), jnp.where(
             live, jnp.where(swap, a, b), plain
         )
 
     def _of_kink(self, equation: Any, links: list[Link | None], side: int) -> list[list[Any]]:
-        name, var, atom = equation.primitive.name, equation.outvars[0], equation.invars[0]
+        name, var, atom = op.name_of(equation), equation.outvars[0], equation.invars[0]
         convex = side == op.KINKS[name]
+        if name in FORMS:
+            return [[self._factored(equation, links[0]) if convex else self.own(var)]]
+        if name == "shares":
+            return [[piece] for piece in self._shares(equation)] if convex else [[self.own(var)]]
         if name == "abs" and not self._is_lifted(atom):
             own = self.own(atom)
             return [[own], [-own]] if convex else [[self.own(var)]]
@@ -256,6 +281,35 @@ class Run:
 
         extreme = functools.reduce(jnp.maximum if side > 0 else jnp.minimum, pieces)
         return [[self._bound(var, side, apply(equation, [extreme])[0], gaps)]]
+
+    def _factored(self, equation: Any, link: Link | None) -> Array:
+        """The upper version of a kink that has a factored form."""
+        form, var = FORMS[op.name_of(equation)], equation.outvars[0]
+        place = self._places[var]
+        operand = self._operand(equation, 0, equation.invars[0], link, 1, False)[0]
+        finite = jnp.isfinite(operand).all(tuple(range(-form.axes, 0)))
+        operand = jnp.where(finite.reshape(finite.shape + (1,) * form.axes), operand, 0)
+        if (factors := self._given.factors.get(place)) is None:
+            factors = form.best(operand, jnp.asarray(self._setting.push, operand.dtype))
+        self.found.factors[place] = factors
+        factors = jax.tree.map(lambda factor: factor.astype(operand.dtype), factors)
+        value, self.found.factored[place] = form.form(operand, factors)
+        # Without a weight to hold the others at zero, a factor at its limit could be a false minimum.
+        uses, weight = self._plan.uses(var), self._given.weights.get(place)
+        if self._setting.sparse and weight is not None and all(u.path == Path.AFFINE for u in uses):
+            positive = factors[: form.positive]
+            self.found.epigraph[place] = [jnp.where(weight > 0, -part, -1) for part in positive]
+        return jnp.where(finite, value, jnp.nan)
+
+    def _shares(self, equation: Any) -> tuple[Array, Array]:
+        """The two pieces of a sum of the largest values, with a variable for their threshold."""
+        values, counts = self.single(equation.invars[0], 1), self.own(equation.invars[1])
+        place = f"{self._places[equation.outvars[0]]}t"
+        if (t := self._given.variables.get(place)) is None:
+            t = sorts.threshold(values, counts)
+            t = jnp.where(jnp.isfinite(t), t, 0)
+        self.found.variables[place] = t
+        return sorts.pieces(values, counts, t.astype(values.dtype))
 
     def _of_smooth(self, equation: Any, links: list[Link | None], side: int) -> list[list[Any]]:
         name, atoms = op.name_of(equation), equation.invars
@@ -332,7 +386,7 @@ class Run:
 
         def step(carry: list[Any], each: tuple[list[Any], Given]) -> tuple[list[Any], Any]:
             operands = [*inputs[: carried.start], *carry, *each[0]]
-            run = Run(body, operands, each[1], allowance, self._objective)
+            run = Run(body, operands, each[1], allowance, self._setting)
             results = [*map(run._versions, body.jaxpr.outvars, leaving)]
             return results[returned], (results[returned.stop :], run.found)
 

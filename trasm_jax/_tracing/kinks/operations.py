@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..inline import callee, is_jax_own
+from ..inline import callee, is_hypot, is_jax_own
 
 
 def _names(text: str) -> frozenset[str]:
@@ -25,7 +25,11 @@ KINKS = {
     "reduce_min": -1,
     "cummax": 1,
     "cummin": -1,
+    **dict.fromkeys(("norm", "nuclear_norm", "spectral_norm", "top_eigenvalue", "shares"), 1),
 }
+MARK = "trasm_jax:"  # It begins the name of a function from `rules/`.
+NORMS = _names("norm nuclear_norm spectral_norm")
+COMPARISONS = _names("ge gt le lt")
 BINARY = _names("abs max min")  # with two pieces for each result
 
 # Each entry of the result is one entry of an operand. Any other operand is an index.
@@ -38,7 +42,7 @@ PRODUCTS = _names("mul dot_general conv_general_dilated")
 RISING = _names("asinh atan cbrt erf exp exp2 expm1 log log1p logaddexp logistic sinh sqrt tanh")
 FALLING = _names("erfc rsqrt")
 POWERS = _names("integer_pow pow square")
-POSITIVE = _names("abs cosh erfc exp exp2 logistic rsqrt sqrt square")
+POSITIVE = _names("abs cosh erfc exp exp2 hypot logistic rsqrt sqrt square") | NORMS
 KEEPS_SIGN = _names("asinh atan cbrt erf expm1 log1p sinh tanh")
 
 # With a slope that never jumps. At any other operation, a verdict needs a look around.
@@ -52,8 +56,12 @@ SMOOTH = (MOVES | SUMS | PRODUCTS | RISING | FALLING | POWERS) - {"sqrt"} | _nam
 
 
 def name_of(equation: Any) -> str:
-    """The primitive's name, or that of JAX's `logaddexp`, from which `softplus` is made."""
+    """The primitive's name, or that of a function which counts as one operation."""
     name = equation.primitive.name
+    if is_marked(equation):
+        return equation.params["name"].removeprefix(MARK)
+    if is_hypot(equation):
+        return "hypot"
     if name == "scatter" and equation.params.get("update_jaxpr") is not None:
         return "scatter with a function"
     if name in KINKS and not equation.invars[0].aval.size:
@@ -63,6 +71,10 @@ def name_of(equation: Any) -> str:
     if name == "mul" and equation.invars[0] is equation.invars[1]:
         return "square"
     return name
+
+
+def is_marked(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(MARK)
 
 
 def is_real(atom: Any) -> bool:

@@ -15,10 +15,10 @@ class Path(enum.IntEnum):
     """From a value to a result. Each kind includes those before it."""
 
     AFFINE = 0  # into f, with a weight that does not depend on x
-    PIECEWISE_LINEAR = 1  # monotone and piecewise linear, into f or ineq
+    PIECEWISE_LINEAR = 1  # monotone and piecewise linear, into f, eq or ineq
     MONOTONE = 2  # monotone
     NOT_MONOTONE = 3  # in any way into f or ineq
-    EXCLUDED = 4  # into c or eq
+    EXCLUDED = 4  # into c, or where a kink is better left as it is
 
 
 class Use(NamedTuple):
@@ -27,6 +27,7 @@ class Use(NamedTuple):
     path: Path
     sign: int = 0
     likely: bool = True
+    in_eq: bool = False
 
 
 class Link(NamedTuple):
@@ -37,12 +38,14 @@ class Link(NamedTuple):
 
     def behind(self, use: Use) -> Iterator[Use]:
         path = max(self.path, use.path)
-        if path >= Path.NOT_MONOTONE:
+        if use.in_eq and path >= Path.MONOTONE:  # There a kink is mostly a safeguard.
+            yield Use(Path.EXCLUDED)
+        elif path >= Path.NOT_MONOTONE:
             yield Use(path)
         else:
-            yield Use(path, use.sign * (self.sign or 1), use.likely)
+            yield Use(path, use.sign * (self.sign or 1), use.likely, use.in_eq)
             if not self.sign:
-                yield Use(path, -use.sign, False)
+                yield Use(path, -use.sign, False, use.in_eq)
 
 
 class Plan:
@@ -112,7 +115,7 @@ class Plan:
                 yield position
         for group in groups.values():
             found = {
-                (use.path, use.sign * op.KINKS[equation.primitive.name])
+                (use.path, use.sign * op.KINKS[op.name_of(equation)])
                 for _, equation in group
                 for use in self.uses(equation.outvars[0])
                 if use.likely
@@ -133,6 +136,12 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
         return Link(Path.AFFINE, own.sign)
     if name == "abs":
         return Link(Path.PIECEWISE_LINEAR if own.keeps_sign else Path.NOT_MONOTONE)
+    if name == "kept" or (name == "norm" and own.zero_on_kink):
+        return Link(Path.EXCLUDED)
+    if name == "norm" and own.sign:
+        return Link(Path.PIECEWISE_LINEAR, own.sign)
+    if name in op.NORMS | {"top_eigenvalue"}:
+        return Link(Path.NOT_MONOTONE)
     if name in op.KINKS:
         return Link(Path.PIECEWISE_LINEAR, 1)
     if name in op.MOVES | op.SUMS | {"neg", "sub"}:

@@ -12,7 +12,6 @@ from ..walk import apply, nested
 from . import operations as op
 from .plan import Path, Plan
 
-COMPARISONS = ("lt", "le", "gt", "ge")
 NEAR = 1e-3  # A kink within this fraction of a unit may be the cause.
 
 
@@ -47,7 +46,7 @@ def not_smooth(equation: Any) -> Iterator[Any]:
         return
     if name == "convert_element_type" and not op.is_inexact(equation.outvars[0]):
         yield equation
-    elif name in op.SMOOTH or (name == "ne" and equation.invars[0] is equation.invars[1]):
+    elif name in op.SMOOTH | {"kept"} or (name == "ne" and equation.invars[0] is equation.invars[1]):
         return
     elif name in ("scan", "while", "cond", *CALLS, *RULED, "remat2", "checkpoint"):
         yield from (site for part in inner for eqn in part.eqns for site in not_smooth(eqn))
@@ -58,7 +57,7 @@ def not_smooth(equation: Any) -> Iterator[Any]:
 def may_be_concave(plan: Plan) -> bool:
     """Whether a kink may enter concavely, and so stay though it never stalls the iteration."""
     return any(map(may_be_concave, plan.inner.values())) or any(
-        use.sign == -op.KINKS[equation.primitive.name]
+        use.sign == -op.KINKS[op.name_of(equation)]
         for _, equation in plan.kinks()
         for use in plan.uses(equation.outvars[0])
     )
@@ -101,18 +100,22 @@ def _gaps(program: Any, inputs: Sequence[Any], index: dict[int, int]) -> tuple[l
             gaps.update(inner)
             return [*carry, *stacked]
         results = apply(equation, operands)
-        if id(equation) in index and (gap := _gap(equation, operands, results[0])) is not None:
+        if id(equation) in index and (gap := _gap(equation, operands, results)) is not None:
             gaps[index[id(equation)]] = gap
         return results
 
     return evaluate(program, inputs, rule), gaps
 
 
-def _gap(equation: Any, operands: list[Any], result: Array) -> Array | None:
-    name, settings = equation.primitive.name, equation.params
-    if name in ("abs", "sqrt"):
-        return operands[0] if name == "abs" else result
-    if name in ("max", "min", *COMPARISONS):
+def _gap(equation: Any, operands: list[Any], results: list[Any]) -> Array | None:
+    name, settings, result = op.name_of(equation), equation.params, results[0]
+    if name == "abs" and op.is_real(equation.invars[0]):
+        return operands[0]
+    if name in ("abs", "sqrt", "pow", "hypot"):
+        return result
+    if name in ("eigh", "svd"):
+        return jnp.diff(results[1] if name == "eigh" else jnp.append(result, 0 * result[..., :1], -1))
+    if name in ("max", "min", *op.COMPARISONS):
         return jnp.subtract(*operands)
     if name.startswith("reduce_m"):
         return _lead(op.KINKS[name] * operands[0], settings["axes"])

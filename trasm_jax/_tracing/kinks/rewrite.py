@@ -13,7 +13,7 @@ from trasm_jax._iteration.problem import Sizes
 
 from ..functions import Functions
 from .facts import VARIABLE, Fact, Facts
-from .lift import OWN, Given, Run, scaled_down
+from .lift import OWN, Given, Run, Setting, scaled_down
 from .plan import Path, Plan, Use
 
 # A dense step's cost grows with the cube of the variables, so there is a limit to the new ones. It
@@ -24,29 +24,34 @@ PER_VARIABLE = 2  # This many for each of the user's are always allowed.
 
 
 class Lifted(NamedTuple):
-    """`jaxpr` and `tighten` take x and t as one vector, and then the parameters.
+    """The programs take a vector and then the parameters. The whole vector is x, factors and t.
 
-    The rows come in parts: c, the kinks' terms, eq, ineq, the `extra_pieces` and the epigraph rows.
-    A row of ineq that is the larger of several pieces has an extra row for each after the first.
+    The rows come in parts: c, the kinks' terms, the factored rows, eq, ineq, the extra pieces and
+    the epigraph rows. A row of ineq that is the larger of several pieces has an extra row for each
+    after the first. A row g of eq that has kinks is void, and has extra rows for g and for -g.
     """
 
     sizes: Sizes
-    jaxpr: Any  # -> f and the rows
-    tighten: Any  # -> x and the lowest t
-    extra_pieces: np.ndarray  # the row of ineq that each stands for
+    jaxpr: Any  # the whole vector -> f and the rows
+    tighten: Any  # x and the factors -> the whole vector, with the lowest t
+    factorise: Any  # x and the push -> the whole vector
+    extra_pieces: np.ndarray  # the constraint that each stands for
+    signs: np.ndarray  # of each, in that constraint
 
 
-def plan_of(functions: Functions) -> Plan:
-    inputs = [VARIABLE] + [Fact()] * (len(functions.jaxpr.invars) - 1)
+def plan_of(functions: Functions, jaxpr: Any) -> Plan:
+    """`jaxpr` has the inputs and the results of the functions' own."""
+    inputs = [VARIABLE] + [Fact()] * (len(jaxpr.invars) - 1)
     if functions.magnitudes:
         inputs[-1] = Fact(sign=1)
     c, eq, ineq = (len(layout.shapes) for layout in functions.outputs)
     uses = (
-        [Use(Path.AFFINE, 1)]
-        + [Use(Path.EXCLUDED)] * (c + eq)
-        + [Use(Path.PIECEWISE_LINEAR, 1)] * ineq
+        [{Use(Path.AFFINE, 1)}]
+        + [{Use(Path.EXCLUDED)}] * c
+        + [{Use(Path.PIECEWISE_LINEAR, sign, False, True) for sign in (1, -1)}] * eq
+        + [{Use(Path.PIECEWISE_LINEAR, 1)}] * ineq
     )
-    return Plan(Facts(functions.jaxpr, inputs), [{use} for use in uses])
+    return Plan(Facts(jaxpr, inputs), uses)
 
 
 class _Budget:
@@ -74,47 +79,77 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
     terms, equalities = np.cumsum([len(layout.shapes) for layout in functions.outputs[:2]])
     types = [var.aval for var in plan.jaxpr.invars]
 
-    def run(inputs: Sequence[Any], given: Given, objective: Any = None) -> Run:
+    def run(inputs: Sequence[Any], given: Given, *more: Any) -> Run:
         budgets.append(_Budget(n, sparse))
-        return Run(plan, [{OWN: value} for value in inputs], given, budgets[-1], objective)
+        return Run(plan, [{OWN: value} for value in inputs], given, budgets[-1], Setting(sparse, *more))
 
-    def weighed(inputs: Sequence[Any], variables: Any = ()) -> Run:
+    def weighed(inputs: Sequence[Any], factors: Any = (), variables: Any = (), push: Any = 0) -> Run:
+        def objective(shifts: Any) -> Array:
+            return run(inputs, Given({}, {}, shifts, {})).term(f)
+
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shifts)
-        value, weights = jax.value_and_grad(lambda s: run(inputs, Given({}, {}, s)).term(f))(zeros)
-        return run(inputs, Given(dict(variables), weights, {}), lax.stop_gradient(value))
+        value, weights = jax.value_and_grad(objective)(zeros)
+        given = Given(dict(variables), weights, {}, dict(factors))
+        return run(inputs, given, lax.stop_gradient(value), push)
 
-    shifts = jax.eval_shape(lambda *inputs: run(inputs, Given({}, {}, {})).found.shifts, *types)
+    shifts = jax.eval_shape(lambda *inputs: run(inputs, Given({}, {}, {}, {})).found.shifts, *types)
     layouts: list[Layout] = []
 
-    def lowest(x: Array, *parameters: Any) -> Array:
-        variables = weighed([x, *parameters]).found.variables
-        layouts.append(Layout.of(variables))
-        return flatten([x, *jax.tree.leaves(variables)], dtype)
+    def whole(x: Array, ran: Run) -> Array:
+        added = ran.found.factors, ran.found.variables
+        layouts[:] = map(Layout.of, added)
+        return flatten([x, *jax.tree.leaves(added)], dtype)
 
-    tighten = jax.make_jaxpr(lowest)(*types)
-    extra_pieces, counts = [np.zeros(0, int)], []
+    def factorised(x: Array, push: Array, *parameters: Any) -> Array:
+        return whole(x, weighed([x, *parameters], push=push))
+
+    def lowest(vector: Array, *parameters: Any) -> Array:
+        return whole(vector[:n], weighed([vector[:n], *parameters], layouts[0].unflatten(vector[n:])))
+
+    def vector_of(size: int) -> Any:
+        return jax.ShapeDtypeStruct((size,), dtype)
+
+    factorise = jax.make_jaxpr(factorised)(types[0], jax.ShapeDtypeStruct((), dtype), *types[1:])
+    free, pieces, counts = n + layouts[0].size, [(np.zeros(0, int), 1)], []
 
     def rows(vector: Array, *parameters: Any) -> list[Array]:
-        ran = weighed([vector[:n], *parameters], layouts[0].unflatten(vector[n:]))
-        own, first, more = [ran.own(atom) for atom in leaves[:equalities]], [], []
-        for atom in leaves[equalities:]:
-            main, *others = _unmasked(ran.pieces(atom, 1), ran.own(atom))
-            extra_pieces.extend(sum(map(len, first)) + np.arange(len(main)) for _ in others)
+        added = layouts[0].unflatten(vector[n:]), layouts[1].unflatten(vector[free:])
+        ran, first, more = weighed([vector[:n], *parameters], *added), [], []
+        for k, atom in enumerate(leaves[terms:], terms):
+            main, others = _row_and_pieces(ran, atom, k < equalities)
+            pieces.extend((sum(map(len, first)) + np.arange(len(main)), s) for _, s in others)
             first.append(main)
-            more.extend(others)
-        found = ran.found
-        parts = own[:terms], (found.terms, found.hinges), own[terms:], first, more, found.epigraph
-        parts = [flatten(jax.tree.leaves(part), dtype) for part in parts]
-        c, added, eq, *ineq = map(len, parts)
-        counts.extend([c + added, eq, sum(ineq), ineq[-1], Layout.of(found.hinges).size])
+            more.extend(sign * piece for piece, sign in others)
+        found, own, last = ran.found, [*map(ran.own, leaves[:terms])], equalities - terms
+        parts = own, (found.terms, found.hinges), found.factored, first[:last], first[last:]
+        parts = [flatten(jax.tree.leaves(part), dtype) for part in (*parts, more, found.epigraph)]
+        c, kinks, factored, eq, *ineq = map(len, parts)
+        hinges = Layout.of(found.hinges).size
+        counts.extend([c + kinks, factored + eq, sum(ineq), ineq[-1], hinges, factored])
+        counts.append(range(n, free))
         return [ran.term(f), *parts]
 
-    vector = jax.ShapeDtypeStruct((n + layouts[0].size,), dtype)
+    vector = vector_of(free + layouts[1].size)
     jaxpr = jax.make_jaxpr(rows)(vector, *types[1:])
     sizes = Sizes(vector.size, *counts)
     if sizes == functions.sizes:
         return None, budgets[-1].refused
-    return Lifted(sizes, jaxpr, tighten, np.concatenate(extra_pieces)), budgets[-1].refused
+    tighten = jax.make_jaxpr(lowest)(vector_of(free), *types[1:])
+    index = np.concatenate([index for index, _ in pieces])
+    signs = np.concatenate([np.full(len(index), sign) for index, sign in pieces])
+    return Lifted(sizes, jaxpr, tighten, factorise, index, signs), budgets[-1].refused
+
+
+def _row_and_pieces(ran: Run, atom: Any, is_equality: bool) -> tuple[Array, list[tuple[Array, int]]]:
+    """An array of rows, and its extra pieces with their signs."""
+    own = ran.own(atom)
+    if is_equality and not ran.has_versions(atom):
+        return own, []
+    upper = [(piece, 1) for piece in _unmasked(ran.pieces(atom, 1), own)]
+    if not is_equality:
+        return upper[0][0], upper[1:]
+    lower = _unmasked([-piece for piece in ran.pieces(atom, -1)], -own)
+    return jnp.zeros_like(own), upper + [(-piece, -1) for piece in lower]
 
 
 def _unmasked(pieces: list[Array], own: Array) -> list[Array]:

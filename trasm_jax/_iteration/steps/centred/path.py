@@ -4,11 +4,6 @@ from typing import NamedTuple
 
 from jax import Array
 
-from trasm_jax._kernels.backend import lax
-
-from ...problem import Point, Problem
-from ...state import State
-
 
 class Phase:
     """Whose turn it is, in a problem that has both the boxed and the centred step."""
@@ -103,10 +98,3 @@ class Centre(NamedTuple):
     curvature_scale: Array  # a typical curvature or slope of the objective, in units
     steps_near_solution: Array  # in a row, with any that were too short to matter
     active: Array  # the bounds that are surely active, once the end is near
-
-
-def reported_point(problem: Problem, state: State) -> Point:
-    """The point as the user's own functions have it. Centring leaves the epigraph rows slack."""
-    if state.centre is None or not problem.sizes.epigraph:
-        return state.point
-    return lax.cond(state.steps > 0, lambda: problem.evaluate(state.point.x), lambda: state.point)

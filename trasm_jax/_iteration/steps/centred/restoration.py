@@ -22,9 +22,10 @@ MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
 
 
-def violation(problem: Problem, centre: Centre, point: Point) -> Array:
-    """Of the scaled constraints."""
-    return inner(centre.row_scale[problem.sizes.terms :], violations(problem.sizes, point))
+def violation(problem: Problem, centre: Centre, point: Point, first: int = 0) -> Array:
+    """Of the scaled constraints, from the `first` on."""
+    sizes = problem.sizes
+    return inner(centre.row_scale[sizes.terms + first :], violations(sizes, point)[first:])
 
 
 def is_restored(problem: Problem, centre: Centre, point: Point, tol: Array) -> Array:
@@ -36,7 +37,9 @@ def watched(
 ) -> tuple[Centre, Array]:
     """Also whether a large violation has stopped falling, though the filter still takes steps."""
     now, last = violation(problem, centre, point), centre.restoration
-    small = now <= THETA_MIN * centre.filter.first_infeasibility
+    # Factors can always meet their rows.
+    own = violation(problem, centre, point, problem.sizes.factored)
+    small = own <= THETA_MIN * centre.filter.first_infeasibility
     fallen = last._replace(violation=now, idle_steps=xp.int32(0))
     record = choose(
         small | (now <= PROGRESS * last.violation),

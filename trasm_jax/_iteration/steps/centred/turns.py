@@ -18,6 +18,7 @@ from ...acceptance.trust_region import unconditional
 from ...model import Model, Step, linearise
 from ...problem import Point, Problem, Sizes
 from ...state import RUNNING, Options, State, Status
+from ...termination.cones import CONE_SHIFT, within_cones
 from ...termination.optimality import VANISHING, check_optimality, least_scale
 from ...termination.plateau import watch_growth
 from ...termination.probes import nudged
@@ -35,6 +36,7 @@ DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
 MANY_INEQUALITIES = 300  # or this many inequalities.
 TALL = 4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
 DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
+MANY_FACTORS = 32  # So many seldom have the unique multipliers that the boxed step needs.
 MAX_STEPS = 400  # in one attempt
 MAX_STEPS_NEAR_SOLUTION = 30  # in which the stopping test may fail
 MAX_FACTORISATIONS = 1000  # by the boxed step of a large problem
@@ -54,9 +56,11 @@ def is_large(problem: Problem, point: Point) -> bool:
 def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     if options.method not in ("auto", "centred") or options.quasi_newton:
         return False
-    if options.method == "centred" or not isinstance(blank.jacobian, Dense):
-        return options.method == "centred" or is_large(problem, blank)
     sizes = problem.sizes
+    if options.method == "centred" or len(sizes.factors) >= MANY_FACTORS or is_large(problem, blank):
+        return True
+    if not isinstance(blank.jacobian, Dense):
+        return False
     slacks = sizes.terms + sizes.inequalities + sizes.n * (problem.bounds is not None)
     least = DENSE_SIZE_WITH_TERMS if 0 < sizes.terms < TALL * sizes.n else DENSE_SIZE
     many = min(sizes.n, slacks) >= least or sizes.inequalities >= MANY_INEQUALITIES
@@ -128,7 +132,8 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     # Only a step from a point near the solution has put variables on their bounds.
     holds = optimality.converged & (centre.steps_near_solution > (state.steps > 0))
     weight = xp.where(active, step.weight, 0)
-    clear = lax.cond(holds, lambda: _is_convex(model, step, weight, scale), lambda: holds)
+    clear = lax.cond(holds, lambda: _is_convex(problem.sizes, model, step, weight, scale), lambda: holds)
+    clear = within_cones(problem.sizes, model, step, optimality._replace(converged=clear)).converged
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
     x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))
@@ -157,13 +162,13 @@ def _as_a_step(slacks: Slacks, state: State, centre: Centre, system: System) -> 
     return model, Step(step, reduction, zero, y, hessian, weight, zero)
 
 
-def _is_convex(model: Model, step: Step, weight: Array, scale: Array) -> Array:
+def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Array) -> Array:
     """On the rows that are surely active. A barrier can hide a saddle behind the others.
 
     Any weight on those rows that makes the Hessian definite is a proof. A long chain of rows needs
     a high one, and under a higher one rounding can make any Hessian look indefinite.
     """
-    shift = epsilon(weight) ** ROUNDING_SHIFT * scale
+    shift = epsilon(weight) ** (CONE_SHIFT if sizes.factored else ROUNDING_SHIFT) * scale
     caps = epsilon(weight) ** xp.array(PROVING, weight.dtype) * scale
 
     def attempt(count: Array, _: Array) -> tuple[Array, Array]:
