@@ -2,7 +2,8 @@
 
 Each problem has a weight. It is solved once, warm, and then along a path of 1000 weights: by `vmap`
 here, and by a loop for the peers. CVXPY's problem has the weight as a Parameter, so that it is
-reformulated only once. Only right answers count.
+reformulated only once. Only right answers count. The norms, eigenvalues and sorts of
+`problems/cones.py` run beside CVXPY alone.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from measure import isolated, seconds, timed
+from problems import cones
 
 import trasm_jax
 
@@ -124,8 +126,56 @@ def long_sum(rows: int = 100_000) -> Iterator[tuple[float, float]]:
     yield seconds(solves[0], 2), seconds(solves[1], 2)
 
 
+def cone(name: str, *size: int) -> Iterator[str]:
+    case = cones.CASES[name](np.random.default_rng(0), *size)
+    objective, constraints = case.convex(cvxpy)
+    program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
+    runs = lambda: trasm_jax.solve(**case.arguments), lambda: program.solve(cvxpy.CLARABEL)
+    solution, best = (run() for run in runs)
+    own, peer = (seconds(run, least=1) for run in runs)
+    yield (
+        f"{name:18} {size or ''} {1e3 * own:8.2f} ms, CVXPY {1e3 * peer:8.2f} ms ({peer / own:.2f} "
+        f"times ours), {solution.steps} steps, success {solution.success}, "
+        f"{solution.objective / best - 1:.0e} above"
+    )
+
+
+def group_path() -> Iterator[str]:
+    case, weight = cones.group_lasso(np.random.default_rng(0)), cvxpy.Parameter(nonneg=True)
+    program = cvxpy.Problem(cvxpy.Minimize(case.convex(cvxpy, weight)[0]))
+    weights = np.geomspace(0.1, 200, PATH)
+    ours = jax.vmap(lambda k: trasm_jax.solve(**case.arguments | {"args": (k,)}))
+
+    def theirs(k: float) -> Any:
+        weight.value = k
+        return program.solve(cvxpy.CLARABEL)
+
+    jax.block_until_ready((ours(weights), theirs(1.0)))
+    (found, own), (best, peer) = (
+        timed(lambda: ours(weights)),
+        timed(lambda: [*map(theirs, weights)]),
+    )
+    right = found.success & (found.objective <= np.array(best) * (1 + AGREEMENT))
+    yield f"a group-lasso path: {own:.2f} s, CVXPY {peer:.2f} s, {right.mean():.1%} right"
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parts = ["pieces", "cones", "growth"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--sides", nargs="+", type=int, default=[16, 100, 200], help="in pixels")
+    options = parser.parse_args()
+    if "pieces" in options.parts:
+        pieces()
+    if "cones" in options.parts:
+        for name in cones.CASES:
+            print(*isolated(cone, name), flush=True)
+        print(*isolated(group_path), flush=True)
+    for side in options.sides * ("growth" in options.parts):
+        print(*isolated(cone, "denoising", side, limit=120) or [f"{side}: no result"], flush=True)
+
+
+def pieces() -> None:
     for name in PROBLEMS:
         rows = isolated(compare, name)
         for solver, once, path, right in rows:

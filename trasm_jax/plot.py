@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._front.fitting.data.calling import pairs
 from ._front.fitting.inference.summary import TITLES
 from ._front.fitting.result import FitResult
 from ._front.multistart import MultistartResult
@@ -153,7 +154,7 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
     """y − model against the predictor, or against the fitted values if there are several."""
     ax, y, along = _axis(ax), result._regression.data.y, _single_predictor(result)
     for quantile, left in zip(
-        result.quantile.flat, np.asarray(result.residuals).reshape(-1, *y.shape), strict=True
+        result.quantile.flat, np.asarray(_real(result)).reshape(-1, *y.shape), strict=True
     ):
         across = y - left if along is None else np.repeat(along, y.size // len(y))
         ax.plot(across.ravel(), left.ravel(), ".", label=_label(result, quantile))
@@ -161,6 +162,10 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="fitted value" if along is None else "x", ylabel="residual")
     ax.legend()
     return ax
+
+
+def _real(result: FitResult) -> Any:
+    return pairs(result.residuals) if result._regression.calling.paired else result.residuals
 
 
 def _single_predictor(result: FitResult) -> np.ndarray | None:

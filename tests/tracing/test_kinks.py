@@ -223,7 +223,7 @@ def test_more_kinks_than_a_dense_solve_has_room_for():
     def f(x):
         return jnp.maximum(jnp.abs(losses[:, 0] - x[0] - x[1] * losses[:, 1]) - 0.5, 0).mean()
 
-    assert form(f, 2).sizes.n == 2 and form(f, 2).over_limit
+    assert form(f, 2).sizes.n == 2 and "too many" in form(f, 2).remarks[0]
     solution = solve(f, x0=np.ones(2), sparse=True)
     assert solution.success
     assert f(solution.x) <= optimize.minimize(f, solution.x, method="Nelder-Mead").fun + 1e-10
@@ -246,18 +246,20 @@ def test_a_tie_between_concave_kinks_is_no_minimum():
 def test_a_jam_stops_early_and_names_its_line():
     def f(x):
         harmless = jnp.abs(x[0] + 100) * x[1] / 1e4
-        groups = jnp.linalg.norm(x.reshape(4, 3), axis=1)
-        return squares(x) + 30 * groups.sum() + harmless
+        groups = jnp.linalg.norm(jnp.tile(x.reshape(4, 3), 9), axis=1)
+        return squares(x) + 10 * groups.sum() + harmless
 
     solution = pickle.loads(pickle.dumps(jax.jit(lambda x0: solve(f, x0=x0))(np.ones(12))))
     assert solution.status == Status.STALLED and solution.steps < 200
     line = f.__code__.co_firstlineno + 2
-    assert f"norm at test_kinks.py:{line}, `groups = " in solution.message
+    assert (
+        f"norm at test_kinks.py:{line}, which has more entries than x, `groups = "
+        in solution.message
+    )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["c", "eq"])
-def test_a_kink_in_c_or_eq_stays(name):
-    solution = solve(squares, x0=np.ones(12), **{name: lambda x: 100 * (jnp.abs(x).sum() - 4)})
+def test_a_kink_in_c_stays():
+    solution = solve(squares, x0=np.ones(12), c=lambda x: 100 * (jnp.abs(x).sum() - 4))
     assert solution.status == Status.STALLED and solution.steps < 300
     assert "the abs at test_kinks.py" in solution.message

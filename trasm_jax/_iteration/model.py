@@ -27,7 +27,11 @@ from .state import State
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
 ZERO = 1e-6  # Near x = 0 the terms vanish too, and this fraction of a unit stands for them.
 LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
-TO_SINGULAR_BOUND = 0.99  # Of the way to a bound on which a function is not finite.
+TO_SINGULAR_BOUND = (
+    0.99  # Of the way to a bound or an inequality on which a function is not finite.
+)
+CLEARANCE = 0.7  # The least distance from such an inequality, as a power of eps.
+WALL = 1e3  # It has this many times its weight, so that no step trades it for another constraint.
 
 
 class Model(NamedTuple):
@@ -126,6 +130,11 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     lo = xp.where(two_sided, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
+    if state.region.singular_rows is not None:
+        # A step cannot be clipped to a row, so the wall stands clear of the step's rounding too.
+        short = xp.minimum(xp.maximum(TO_SINGULAR_BOUND * value, value + eps**CLEARANCE), 0)
+        walls = state.region.singular_rows & (value < 0)
+        value, hi = xp.where(walls, short, value), xp.where(walls, WALL * hi, hi)
     noise = eps * (ROUNDING * entries.dot(xp.abs(point.x)) + ZERO * length) / norm
     floor = eps * xp.where(length > 0, length / norm, 1) ** 2
 

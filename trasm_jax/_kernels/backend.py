@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import get_lapack_funcs
 
-from trasm_jax._versions.callbacks import from_words, on_host, words
+from trasm_jax._versions.callbacks import debug_call, pure_call
 
 _precision: ContextVar[Any] = ContextVar("precision", default=None)  # None while JAX traces
 
@@ -160,19 +160,7 @@ def put(v: Any, index: Any, values: Any) -> Array:
 
 
 def call_numpy(function: Callable[..., Any], *arrays: Array, returns: bool = True) -> Any:
-    """Call a function of flat NumPy arrays of one dtype. Its result is shaped like the first."""
+    """Call a function of flat NumPy arrays. Any result is a vector like the first."""
     if is_uncompiled():
         return function(*map(np.ravel, arrays))
-    # Each array that is sent costs as much as a small solve, so they travel as one.
-    first, ends = arrays[0], np.cumsum([array.size for array in arrays[:-1]])
-    sent = words(jnp.concatenate([array.ravel() for array in arrays]))
-    like, dtype, shape = jax.eval_shape(words, first), first.dtype, first.shape
-
-    def with_words(sent: Array) -> Any:
-        result = function(*np.split(on_host(sent, dtype), ends))
-        return result.view(like.dtype) if returns else None
-
-    if not returns:
-        return jax.debug.callback(with_words, sent)
-    result = jax.pure_callback(with_words, like, sent, vmap_method="sequential")
-    return from_words(result, dtype).reshape(shape)
+    return (pure_call if returns else debug_call)(function, *arrays)

@@ -57,7 +57,10 @@ class Reformulation:
                 programs = [retraced(program, inline) for program in programs]
             lift = Lifted(lift.sizes, *map(pruned, programs), lift.extra_pieces, lift.signs)
         jaxpr = user.jaxpr if lift is None else lift.jaxpr
-        safe, stay = guarded(jaxpr), findings.in_users_program(remaining(plan, over_limit), user.jaxpr)
+        safe, stay = (
+            guarded(jaxpr),
+            findings.in_users_program(remaining(plan, over_limit), user.jaxpr),
+        )
         has_remaining_kinks = bool(stay) or safe is not None or may_be_concave(plan)
         jaxpr, plain = safe or jaxpr, unsaturated(jaxpr)
         changed = () if jaxpr is user.jaxpr else _last_rewritten(plan)
@@ -139,14 +142,22 @@ class Reformulation:
     def _merged(self, v: Array, void: float, merge: Callable[[Array, Array, int], Array]) -> Array:
         """The entries of the user's constraints, each merged with those of its extra pieces."""
         assert self.lifted is not None
-        index, signs, count = self.lifted.extra_pieces, self.lifted.signs, self.user.sizes.constraints
+        index, signs, count = (
+            self.lifted.extra_pieces,
+            self.lifted.signs,
+            self.user.sizes.constraints,
+        )
         constraints, added = xp.split(v[self.sizes.terms + self.sizes.factored :], [count])
         constraints = xp.where(np.isin(np.arange(count), index[signs < 0]), void, constraints)
         # Each run of consecutive indices at once, since a scatter would split the CPU kernel.
         breaks = np.flatnonzero((np.diff(index) != 1) | (np.diff(signs) != 0)) + 1
-        for first, end in itertools.pairwise([0, *breaks.tolist(), len(index)] if len(index) else ()):
+        for first, end in itertools.pairwise(
+            [0, *breaks.tolist(), len(index)] if len(index) else ()
+        ):
             start = int(index[first])
-            run = merge(constraints[start : start + end - first], added[first:end], int(signs[first]))
+            run = merge(
+                constraints[start : start + end - first], added[first:end], int(signs[first])
+            )
             constraints = lax.dynamic_update_slice(constraints, run, (start,))
         return constraints
 

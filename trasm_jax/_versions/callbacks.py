@@ -1,25 +1,53 @@
-"""Send float64 to the host and back.
+"""Call NumPy from compiled code, without two traps of JAX's own callbacks.
+
+`jax.pure_callback` first copies its arrays to the device. For a large one that waits for a thread
+of XLA's, and on one core it waits for ever. So ours is given the buffers as they are.
 
 A callback runs on a thread that does not see a local `jax.enable_x64(True)`, and JAX 0.12 still
-rounds its arrays to float32 there. So they travel as 32-bit words.
+rounds its arrays to float32 there. So they travel as 32-bit words wherever JAX converts them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.extend import core
+from jax.interpreters import mlir
 
 
-def words(array: Array) -> Array:
-    """Flat, since JAX transposes any other array on its way."""
-    return lax.bitcast_convert_type(array, np.uint32).ravel()
+def _lowered(context: Any, *operands: Any, function: Callable, words: int) -> Any:
+    def call(*arrays: Any) -> tuple[np.ndarray]:
+        return (function(*map(np.ravel, arrays)).view(np.uint32).reshape(-1, words),)
+
+    types = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(context, call, None, operands, *types, has_side_effect=False)[
+        0
+    ]
 
 
-def from_words(array: Array, dtype: Any) -> Array:
-    each = np.dtype(dtype).itemsize // 4
-    return lax.bitcast_convert_type(array.reshape(-1, each), dtype).ravel()
+_callback = core.Primitive("numpy_callback")
+_callback.def_impl(lambda *arrays, **fixed: jax.jit(lambda: _callback.bind(*arrays, **fixed))())
+_callback.def_abstract_eval(
+    lambda first, *_, function, words: first.update(shape=(first.size, words), dtype=np.uint32)
+)
+mlir.register_lowering(_callback, _lowered, cacheable=False)
 
 
-def on_host(array: Any, dtype: Any) -> np.ndarray:
-    """The floats that `words` stood for, flat."""
-    return np.asarray(array).reshape(-1).view(dtype)
+def pure_call(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
+    """`function` takes the arrays flat. Its result is like the first, which is a vector."""
+    dtype = arrays[0].dtype
+
+    def call(*arrays: Array) -> Array:
+        words = _callback.bind(*arrays, function=function, words=dtype.itemsize // 4)
+        return lax.bitcast_convert_type(words, dtype).ravel()
+
+    return sequential_vmap(call)(*arrays)
+
+
+def debug_call(function: Callable[[np.ndarray], None], array: Array) -> None:
+    """For a small vector."""
+    dtype, words = array.dtype, lax.bitcast_convert_type(array, np.uint32)
+    jax.debug.callback(lambda words: function(np.ravel(np.asarray(words)).view(dtype)), words)

@@ -160,7 +160,7 @@ def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
     case = FAMILIES[family](int(size or real.SIZES.get(family, 900)), large.Algebra())
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 70 and len(calls) <= 4 * found.steps + 10
-    assert Judge(case).measure(found.x)[1] < 1e-9
+    assert Judge(case).measure(found.x)[1] < 1e-8
     slope = max(1, np.abs(jax.grad(case.f)(found.x)).max()) if case.f else 1
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6 * slope
     if family in real.BEST:

@@ -1,5 +1,6 @@
 """Ordinary use neither ends the process nor breaks later calls."""
 
+import os
 import sys
 
 import jax
@@ -120,3 +121,17 @@ def test_ctrl_c_ends_a_long_solve():
         except KeyboardInterrupt:
             assert solve(f, x0=np.ones(1500)).success
     """)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It must keep to one core.")
+def test_a_large_sparse_solve_does_not_hang_on_one_core():
+    pytest.importorskip("qdldl")
+    code = """
+        import os
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        import trasm_jax
+        from problems import large
+        print(trasm_jax.solve(**large.build("control", 3000).arguments, sparse=True).success)
+        """
+    assert run(code).split() == ["True"]

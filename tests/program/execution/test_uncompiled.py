@@ -92,7 +92,7 @@ def test_only_the_users_functions_are_compiled():
 
 
 def test_a_sparse_solve_makes_no_callback(monkeypatch):
-    monkeypatch.delattr(jax, "pure_callback")
+    monkeypatch.delattr("trasm_jax._kernels.backend.pure_call")
     solution = solve(c=lambda x: (x - 1, jnp.diff(x)), x0=np.zeros(600), sparse=True, jit=False)
     close(solution.x, np.ones(600))
 

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,13 +15,14 @@ from trasm_jax._program.diagnosis.cause import of_a_fit
 from trasm_jax._program.solution import Solution
 from trasm_jax._versions.names import is_transformed
 
-from .data.observations import compare_indexes, is_double, read, response
+from .data.fixed import checked_fixed, held
+from .data.observations import compare_indexes, is_complex, is_double, read, response, weights_from
 from .data.parameters import Start, matched, starts
 from .data.tables import understand
 from .data.traits import traits_of
 from .inference.identify import undetermined
 from .losses import LOSSES
-from .regression import Regression, data_scale, is_success, precision
+from .regression import Loops, Regression, data_scale, is_success, precision
 from .result import FitResult, members
 from .search.rounds import improve
 
@@ -39,6 +40,9 @@ def fit(
     search: bool | str = "auto",
     quantile: Any = 0.5,
     weights: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    fixed: Mapping[str, Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     eq: Callable | Sequence[Callable] | None = None,
     ineq: Callable | Sequence[Callable] | None = None,
@@ -49,6 +53,7 @@ def fit(
 
     Args:
         x: One row for each observation: an array, a list, a data frame, or a tuple or dict of them.
+        y: The observations. For "squares" they may be complex.
         p0: The first parameters: any pytree, or a list or dict if they are separate arguments.
             Those may also be left out.
         loss: "absolute", which resists outliers, "squares" or "max".
@@ -56,6 +61,9 @@ def fit(
             leaves a parameter undetermined. True always looks, and False never.
         quantile: For "absolute", τ strictly between 0 and 1, or an array of them.
         weights: A factor of at least 0 for each row's loss.
+        sigma: Or the error of y, as one number or one for each row. It divides the residual.
+        absolute_sigma: For "squares", take `sigma` as it is, and do not scale it to the residuals.
+        fixed: The values at which some parameters are held, by their names.
         bounds: As for `solve`. Likewise `eq(params) == 0` and `ineq(params) <= 0`.
         nan_policy: "raise" names the rows with NaN, and "omit" drops them.
         options: Other options of `solve`, such as `tol`, `max_steps` and `jit`.
@@ -72,7 +80,9 @@ def fit(
     quantile = _checked_quantile(quantile, loss)
     options |= {"eq": checked_function(eq, "eq"), "ineq": checked_function(ineq, "ineq")}
     warm_start = options.pop("warm_start", None)
-    compare_indexes(x, y, weights)
+    fixed, paired = checked_fixed(fixed), is_complex(y)
+    _check_errors(loss, weights, sigma, absolute_sigma, paired)
+    compare_indexes(x, y, weights if sigma is None else sigma)
     eager = not is_transformed()  # Otherwise no result can be read, and the precision is given.
     if not eager and search != "auto" and search:
         raise ValueError("fit cannot search under jit, vmap or grad. Pass a good p0 instead.")
@@ -81,17 +91,23 @@ def fit(
         widened = double and not x64()
         with precision(widened):
             observed = response(y)
-            start, predictors = understand(model, x, observed, starts(model, p0, double))
+            readings = [
+                start._replace(calling=dataclasses.replace(start.calling, paired=paired))
+                for start in starts(model, p0, double, fixed)
+            ]
+            start, predictors = understand(model, x, observed, readings)
+            start, box = held(start, copy.deepcopy(matched(bounds, start.calling)), fixed)
             constraints = options["eq"], options["ineq"]
             traits = traits_of(model, constraints, start.calling, predictors, start.params)
             if widened and traits.random:
                 raise TypeError("Its random numbers are those of float32.")
-            data, context = read(predictors, observed, weights, nan_policy, traits.rowwise)
+            power = 2 if loss == "squares" else 1
+            factors = weights if sigma is None else weights_from(sigma, len(observed), power)
+            data, context = read(predictors, observed, factors, nan_policy, traits.rowwise)
             regression = Regression(
-                model, data, data_scale(data, loss),
-                options | {"bounds": copy.deepcopy(matched(bounds, start.calling))},
+                model, data, data_scale(data, loss), options | {"bounds": box},
                 bool((quantile == 0.5).all()), loss, start.calling, eager and traits.rowwise,
-                context,
+                context, bool(absolute_sigma), Loops(traits.loops, eager and traits.raises),
             )  # fmt: skip
             return _fitted(regression, quantile, start, warm_start, search)
 
@@ -117,6 +133,16 @@ def fit(
             stacklevel=2,
         )
     return result
+
+
+def _check_errors(loss: str, weights: Any, sigma: Any, absolute_sigma: Any, paired: bool) -> None:
+    if sigma is not None and weights is not None:
+        raise ValueError("sigma and weights say the same thing. Give one of them.")
+    if not isinstance(absolute_sigma, bool | np.bool_):
+        raise TypeError(f"absolute_sigma must be True or False, not {absolute_sigma!r}.")
+    if loss != "squares" and (absolute_sigma or paired):
+        what = "A complex y" if paired else "absolute_sigma"
+        raise ValueError(f'{what} needs loss="squares", not {loss!r}.')
 
 
 def _checked_quantile(quantile: Any, loss: str) -> np.ndarray:

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from trasm_jax._inputs.checks import flat_bounds, start_leaves
+from trasm_jax._inputs.layout import vector
 from trasm_jax._iteration.state import Status
 from trasm_jax._program.execution.advice import suggest_sparse
 from trasm_jax._program.execution.residuals import Residuals
 from trasm_jax._program.execution.slices import run_and_linearise
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution
+from trasm_jax._tracing.metered import metered, passes
 from trasm_jax._versions.names import enable_x64, is_transformed
 
 from ..solve import solve
@@ -27,6 +30,15 @@ from .data.rowwise import padded_size
 GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
 DENSE_ENTRIES = 2**22
 SAME = 1e-8  # Losses that differ by under this fraction are equal.
+
+
+class Loops(NamedTuple):
+    """How the model's `while` loops are run, which are mostly those of an adaptive solver."""
+
+    present: bool = False
+    checked: bool = False  # A dry run first shows whether they would raise or pass the limit.
+    forwards: bool = False  # Or that run is the model, and is differentiated.
+    max_passes: float = np.inf
 
 
 class Regression(NamedTuple):
@@ -44,12 +56,14 @@ class Regression(NamedTuple):
     calling: Calling = Calling()
     rowwise: bool = False  # The model treats each row alone, so rows of no weight may be added.
     context: Context | None = None
+    absolute_sigma: bool = False
+    loops: Loops = Loops()
 
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.data.y.dtype == np.float64)
 
     def curve(self, x: Any, params: Any) -> Array:
-        return self.calling(self.model, x, params)
+        return self.calling.unpaired(self.calling(self.model, x, params))
 
     def fitted_values(self, params: Any) -> Array:
         x, used = self.context or (self.data.x, None)
@@ -113,6 +127,17 @@ class Regression(NamedTuple):
         """Likewise `eq` or `ineq`."""
         return self._rows(_CONSTRAINTS[name], like)
 
+    def passes(self, params: Any) -> float:
+        """Those of the model's `while` loops, or infinity if it would raise."""
+        x = vector(params).astype(self.data.y.dtype)
+        return float(self._rows(_passes, params).run(_rows_at, x)[0])
+
+    def is_fixed(self, params: Any) -> np.ndarray:
+        """Over the flat parameters."""
+        _, layout, dtype = start_leaves(params)
+        box = flat_bounds(self.options["bounds"], layout, dtype)
+        return np.zeros(layout.size, bool) if box is None else np.equal(*np.asarray(box))
+
     def has_room(self, n: int) -> bool:
         """Whether the Jacobian can be held as a dense matrix."""
         return not self.options.get("sparse") or n * (n + self.data.y.size) <= DENSE_ENTRIES
@@ -151,6 +176,8 @@ class Regression(NamedTuple):
         return _Arguments(
             self.model, self.calling, self.options["eq"], self.options["ineq"], x, used, y, factors,
             float(exact) if self.loss == "squares" else quantile,
+            self.loops.max_passes if self.loops.checked else None,
+            self.loops.max_passes if self.loops.forwards else None,
         )  # fmt: skip
 
 
@@ -164,6 +191,8 @@ class _Arguments(NamedTuple):
     y: Any
     factors: Array
     setting: Any  # the quantile, or the exactness of the Hessian of a sum of squares
+    checked_passes: Any  # the limit, or None
+    forward_passes: Any
 
 
 def is_success(solution: Solution) -> bool:
@@ -202,8 +231,9 @@ def predicted(
         return jnp.where(mask, values, 0)[used]
     values = jnp.asarray(calling(model, x, params))
     if values.shape not in (shape, (*shape, 1)):
+        own, wanted = (s[: len(s) - calling.paired] for s in (values.shape, shape))
         raise ValueError(
-            f"The model returns shape {values.shape}, but y has shape {shape}. "
+            f"The model returns shape {own}, but y has shape {wanted}. "
             "It must return one value for each entry of y."
         )
     return values.reshape(shape)
@@ -211,8 +241,27 @@ def predicted(
 
 def _residuals(params: Any, given: _Arguments) -> Array:
     y = given.y
-    values = predicted(given.model, given.calling, given.x, params, y.shape, given.used)
+    # Parameters that would cost too much, or raise, count as giving NaN.
+    if given.forward_passes is not None:
+        values = metered(lambda: _values(params, given), given.forward_passes)
+    elif given.checked_passes is not None:
+        safe = passes(lambda: _values(params, given), given.checked_passes) < given.checked_passes
+        values = lax.cond(safe, lambda: _values(params, given).astype(y.dtype), lambda: y + np.nan)
+    else:
+        values = _values(params, given)
     return jnp.expand_dims(given.factors, range(1, y.ndim)) * (y - values)
+
+
+def _values(params: Any, given: _Arguments) -> Array:
+    return predicted(given.model, given.calling, given.x, params, given.y.shape, given.used)
+
+
+def _passes(params: Any, given: _Arguments) -> Array:
+    return passes(lambda: _values(params, given), np.inf)
+
+
+def _rows_at(problem: Any, x: Array) -> Array:
+    return problem.rows(x)
 
 
 def _tilt(params: Any, given: _Arguments) -> Array:

@@ -93,7 +93,8 @@ class FitResult:
     def residuals(self) -> Array:
         """y - model, for the rows that were used."""
         y, values = jnp.array(self._regression.data.y), self._regression.fitted_values
-        return self._stacked([y - values(solution.x) for _, solution in self._members()])
+        parts = [y - values(solution.x) for _, solution in self._members()]
+        return self._regression.calling.unpaired(self._stacked(parts))
 
     @_precise
     def predict(self, x: Any) -> Array:
@@ -104,13 +105,20 @@ class FitResult:
 
     @_precise
     def standard_errors(self, key: Any = 0, resamples: int = RESAMPLES) -> Any:
-        """Shaped like the parameters, with NaN for an undetermined one.
+        """Shaped like the parameters, with NaN for an undetermined one and 0 for a fixed one.
 
         For least squares with no binding constraint they come from the Jacobian, and otherwise
         from the bootstrap.
         """
         errors = [self._spread(k, key, resamples).errors for k in range(self.quantile.size)]
         return self._shaped(self._stacked(errors))
+
+    @_precise
+    def covariance(self, key: Any = 0, resamples: int = RESAMPLES) -> Array:
+        """A square matrix in the order of `summary`, by the method of `standard_errors`."""
+        order = [k for k, _ in self._names()]
+        spreads = [self._spread(k, key, resamples) for k in range(self.quantile.size)]
+        return self._stacked([spread.covariance[np.ix_(order, order)] for spread in spreads])
 
     @_precise
     def conf_int(self, key: Any = 0, level: float = 0.95, resamples: int = RESAMPLES) -> Interval:
@@ -130,13 +138,14 @@ class FitResult:
     def summary(self, key: Any = 0, level: float = 0.95, resamples: int = RESAMPLES) -> Summary:
         """A table of the estimates with their errors and limits, to print or display."""
         regression, tables = self._regression, []
+        fixed = regression.is_fixed(self._members()[0][1].x)
         for k, (quantile, solution) in enumerate(self._members()):
             spread = self._spread(k, key, resamples) if is_success(solution) else None
             facts = {"Quantile": f"{quantile:g}"} if regression.loss == "absolute" else {}
             facts |= {
                 "No. Observations": len(regression.data.y),
                 "Status": Status(int(solution.status)).name,
-                "No. Parameters": len(self._names()),
+                "No. Parameters": int((~fixed).sum()),
                 "Loss": f"{solution.objective * regression.scale:.8g}",
             }
             if spread is None or spread.draws is not None:
@@ -144,7 +153,10 @@ class FitResult:
                 facts["Failed resamples"] = failed or "not run"
             else:
                 facts["Df Residuals"] = spread.freedom
-            rows = [(name, j, self._loose[k][j]) for j, name in self._names()]
+            reasons = np.select(
+                [fixed, self._loose[k]], ["fixed", "not determined by the data"], ""
+            )
+            rows = [(name, j, reasons[j]) for j, name in self._names()]
             title = TITLES[regression.loss]
             tables.append(table(title, facts, rows, vector(solution.x), spread, level))
         return Summary("\n\n".join(tables))
@@ -158,12 +170,14 @@ class FitResult:
 
     def _spread(self, k: int, key: Any, resamples: int) -> Spread:
         quantile, solution = self._members()[k]
-        if self._regression.loss == "squares" and is_success(solution):
-            _, errors, freedom = identify(self._regression, solution)
-            if errors is not None:
-                return Spread(errors, None, freedom)
+        regression, unknown = self._regression, self._loose[k] | self._loose[k][:, None]
+        if regression.loss == "squares" and is_success(solution):
+            _, covariance, freedom = identify(regression, solution)
+            if covariance is not None:
+                covariance = np.where(unknown, np.nan, covariance)
+                return Spread(covariance, None, freedom, not regression.absolute_sigma)
         draws = self._resample(quantile, solution, key, resamples)
-        return Spread(np.where(self._loose[k], np.nan, draws.errors()), draws, None)
+        return Spread(np.where(unknown, np.nan, draws.covariance()), draws, None)
 
     def _members(self) -> list[tuple[float, Solution]]:
         return members(self.quantile, self.solution)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon
@@ -51,14 +52,17 @@ class TrustRegion(NamedTuple):
     reduction: Array  # since then
     last_progress: Array  # the step that made it
     singular_bound: Array | None  # (n,), the variables on whose bound a function was not finite
+    singular_rows: Array | None  # (m,), likewise the inequalities
     factorisations: Array | None  # so far, where they have a budget
 
 
 def first_region(problem: Problem, zero: Array, budgeted: bool) -> TrustRegion:
     n, none = problem.sizes.n, xp.int32(0)
     singular = None if problem.bounds is None else xp.zeros(n, bool)
+    sizes = problem.sizes
+    rows = xp.zeros(sizes.m, bool) if sizes.inequalities > sizes.epigraph else None
     return TrustRegion(
-        zero + _first_radius(n), none, none, zero, none, singular, none if budgeted else None
+        zero + _first_radius(n), none, none, zero, none, singular, rows, none if budgeted else None
     )
 
 
@@ -92,6 +96,7 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
 
     region = _updated(state, ratio, accepted, reduction, before)
     region = _with_singular_bounds(problem, state, region, new, finite)
+    region = _with_singular_rows(sizes, state, region, new, finite)
     slow = xp.where(accepted, ~(reduction > SLOW * xp.abs(before)), is_at_rounding(state))
     units = update_units(problem, state.units, point, first, slow)
     status = xp.where(first & ~finite, Status.NONFINITE.value, state.status)
@@ -133,6 +138,20 @@ def _with_singular_bounds(
     found = reached & (new.x != state.point.x) & ~finite & ~region.singular_bound
     radius = xp.where(found.any(), state.region.radius, region.radius)
     return region._replace(radius=radius, singular_bound=region.singular_bound | found)
+
+
+def _with_singular_rows(
+    sizes: Sizes, state: State, region: TrustRegion, new: Point, finite: Array
+) -> TrustRegion:
+    """Nor does an inequality that the trial point has reached or crossed."""
+    if region.singular_rows is None:
+        return region
+    old, index = state.point, np.arange(sizes.m)
+    is_own = (index >= sizes.m - sizes.inequalities) & (index < sizes.m - sizes.epigraph)
+    reached = is_own & (old.rows < 0) & ~(new.rows < epsilon(old.rows) ** 0.5 * old.rows)
+    found = reached & ~finite & ~region.singular_rows
+    radius = xp.where(found.any(), state.region.radius, region.radius)
+    return region._replace(radius=radius, singular_rows=region.singular_rows | found)
 
 
 def _next_radius(trial: Trial, ratio: Array, idle_steps: Array) -> Array:

@@ -14,8 +14,8 @@ from jax import Array
 from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._iteration.outcome import Outcome, conclude
 from trasm_jax._iteration.problem import Point
-from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.reported import reported_point
+from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
 from trasm_jax._kernels.arrays import epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
@@ -53,7 +53,9 @@ def verified(problem: FlatProblem, state: State, tol: Array) -> tuple[Outcome, A
             loose = xp.sqrt(xp.maximum(tol, epsilon(tol)) / epsilon(tol))
             last = objective(problem.sizes, state.point)
             broken = violations(own, written) > loose * largest(of_rows)
-            wrong = xp.hstack([_differs(last, value, loose * of_objective), xp.pad(broken, (own.terms, 0))])
+            wrong = xp.hstack(
+                [_differs(last, value, loose * of_objective), xp.pad(broken, (own.terms, 0))]
+            )
             differs = differs | wrong & (outcome.status == Status.CONVERGED.value)
         status = xp.where(differs.any(), Status.STALLED.value, outcome.status)
         return outcome._replace(objective=value, violation=violation, status=status), differs
@@ -86,7 +88,9 @@ def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array
     # Where all terms vanish, the sizes seen on the way stand for them.
     least = xp.full(form.user.sizes.terms, state.units.slope)
     if state.penalty is not None:
-        least = xp.concatenate([least, state.penalty.row_scale[sizes.factored :][: form.user.sizes.constraints]])
+        least = xp.concatenate(
+            [least, state.penalty.row_scale[sizes.factored :][: form.user.sizes.constraints]]
+        )
     return eps**AGREEMENT * terms + eps * state.units.slope, eps**AGREEMENT * of_rows + eps * least
 
 

@@ -294,7 +294,7 @@ class Run:
         self.found.factors[place] = factors
         factors = jax.tree.map(lambda factor: factor.astype(operand.dtype), factors)
         value, self.found.factored[place] = form.form(operand, factors)
-        # Without a weight to hold the others at zero, a factor at its limit could be a false minimum.
+        # With no weight to hold the others at zero, a factor at its limit could be a false minimum.
         uses, weight = self._plan.uses(var), self._given.weights.get(place)
         if self._setting.sparse and weight is not None and all(u.path == Path.AFFINE for u in uses):
             positive = factors[: form.positive]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..inline import CALLS, RULED, evaluate, is_jax_own
+from ..metered import is_metered
 from ..walk import apply, nested
 from . import operations as op
 from .plan import Path, Plan
@@ -42,11 +43,13 @@ def not_smooth(equation: Any) -> Iterator[Any]:
     name, inner = op.name_of(equation), [*nested(equation)]
     if not any(map(op.is_inexact, equation.invars)):
         return
-    if name == "custom_jvp_call" and is_jax_own(inner[0]):
+    if name == "custom_jvp_call" and (is_jax_own(inner[0]) or is_metered(inner[0])):
         return
     if name == "convert_element_type" and not op.is_inexact(equation.outvars[0]):
         yield equation
-    elif name in op.SMOOTH | {"kept"} or (name == "ne" and equation.invars[0] is equation.invars[1]):
+    elif name in op.SMOOTH | {"kept"} or (
+        name == "ne" and equation.invars[0] is equation.invars[1]
+    ):
         return
     elif name in ("scan", "while", "cond", *CALLS, *RULED, "remat2", "checkpoint"):
         yield from (site for part in inner for eqn in part.eqns for site in not_smooth(eqn))
@@ -114,7 +117,9 @@ def _gap(equation: Any, operands: list[Any], results: list[Any]) -> Array | None
     if name in ("abs", "sqrt", "pow", "hypot"):
         return result
     if name in ("eigh", "svd"):
-        return jnp.diff(results[1] if name == "eigh" else jnp.append(result, 0 * result[..., :1], -1))
+        return jnp.diff(
+            results[1] if name == "eigh" else jnp.append(result, 0 * result[..., :1], -1)
+        )
     if name in ("max", "min", *op.COMPARISONS):
         return jnp.subtract(*operands)
     if name.startswith("reduce_m"):

@@ -81,9 +81,13 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
 
     def run(inputs: Sequence[Any], given: Given, *more: Any) -> Run:
         budgets.append(_Budget(n, sparse))
-        return Run(plan, [{OWN: value} for value in inputs], given, budgets[-1], Setting(sparse, *more))
+        return Run(
+            plan, [{OWN: value} for value in inputs], given, budgets[-1], Setting(sparse, *more)
+        )
 
-    def weighed(inputs: Sequence[Any], factors: Any = (), variables: Any = (), push: Any = 0) -> Run:
+    def weighed(
+        inputs: Sequence[Any], factors: Any = (), variables: Any = (), push: Any = 0
+    ) -> Run:
         def objective(shifts: Any) -> Array:
             return run(inputs, Given({}, {}, shifts, {})).term(f)
 
@@ -104,7 +108,9 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
         return whole(x, weighed([x, *parameters], push=push))
 
     def lowest(vector: Array, *parameters: Any) -> Array:
-        return whole(vector[:n], weighed([vector[:n], *parameters], layouts[0].unflatten(vector[n:])))
+        return whole(
+            vector[:n], weighed([vector[:n], *parameters], layouts[0].unflatten(vector[n:]))
+        )
 
     def vector_of(size: int) -> Any:
         return jax.ShapeDtypeStruct((size,), dtype)
@@ -140,7 +146,9 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
     return Lifted(sizes, jaxpr, tighten, factorise, index, signs), budgets[-1].refused
 
 
-def _row_and_pieces(ran: Run, atom: Any, is_equality: bool) -> tuple[Array, list[tuple[Array, int]]]:
+def _row_and_pieces(
+    ran: Run, atom: Any, is_equality: bool
+) -> tuple[Array, list[tuple[Array, int]]]:
     """An array of rows, and its extra pieces with their signs."""
     own = ran.own(atom)
     if is_equality and not ran.has_versions(atom):

@@ -66,13 +66,23 @@ class Calling:
     unread: tuple[int, ...] = ()  # The same, for a matrix.
     columns: tuple[Any, ...] = ()  # the labels of a frame or a dict, in the user's order
     framed: bool = False  # x was a data frame.
+    paired: bool = False  # y is complex, and has its two parts along one more axis.
 
     def __call__(self, model: Callable, x: Any, params: Any) -> Any:
         x, params = self._table(x), self._named(params)
-        if self.spread is None:
-            return checked_call("the model", model, x, params)
-        leading = [params.pop(name) for name in self.names[: self.spread]]
-        return checked_call("the model", lambda: model(x, *leading, **params))
+
+        def call() -> Any:
+            if self.spread is None:
+                return model(x, params)
+            leading = [params.pop(name) for name in self.names[: self.spread]]
+            return model(x, *leading, **params)
+
+        return checked_call(
+            "the model", (lambda: pairs(jnp.asarray(call()))) if self.paired else call
+        )
+
+    def unpaired(self, values: Any) -> Any:
+        return values[..., 0] + 1j * values[..., 1] if self.paired else values
 
     def constraint(self, function: Any, params: Any) -> Any:
         """It takes all the parameters as one argument, or spread ones by their names."""
@@ -104,6 +114,12 @@ class Calling:
             if self.framed:
                 return Frame(x)
         return Named(x) if self.dotted else x
+
+
+def pairs(values: Any) -> Any:
+    """The real and the imaginary parts, along one more axis. A single column is a vector."""
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    return values.__array_namespace__().stack([values.real, values.imag], axis=-1)
 
 
 def arguments(function: Callable) -> list[Parameter]:

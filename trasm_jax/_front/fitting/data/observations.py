@@ -11,6 +11,8 @@ from jax.core import Tracer
 
 from trasm_jax._inputs.checks import check_choice, default_float, mask_of
 
+from .calling import pairs
+
 NAMED = 10  # Bad rows that an error lists.
 LOST = 1000  # Integers may lose this many eps of their range to rounding.
 TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -44,7 +46,7 @@ def is_double(*values: Any) -> bool:
     Integers that float32 would round, such as times in seconds, need float64 too.
     """
     types = {dtype for value in values for dtype in _types(value)}
-    floats = [dtype for dtype in types if dtype.kind == "f"]
+    floats = [np.finfo(dtype).dtype for dtype in types if dtype.kind in "fc"]
     return any(dtype.itemsize >= 8 for dtype in floats or types) or any(map(_is_long, values))
 
 
@@ -86,7 +88,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
             'days since the first date, or t / np.timedelta64(1, "s") for a duration in seconds.'
         )
     if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex. Fit its real and imaginary parts as two columns.")
+        raise TypeError(f"{name} is complex, and only y may be. Pass its parts.")
     if array.dtype == object and hasattr(value, "isna"):
         array = np.where(np.asarray(value.isna()), np.nan, array)
     try:
@@ -165,7 +167,32 @@ def _context(x: Any, kept: np.ndarray) -> Context | None:
     return Context(jax.tree.map(lambda leaf: leaf[known], x), np.flatnonzero(kept[known]))
 
 
+def is_complex(y: Any) -> bool:
+    with contextlib.suppress(TypeError, ValueError):  # `numbers` reports what is no number.
+        return np.iscomplexobj(y if isinstance(y, Tracer) else np.asarray(y))
+    return False
+
+
+def weights_from(sigma: Any, rows: int, power: int) -> np.ndarray:
+    sigma = _column(numbers(sigma, "sigma"))
+    if sigma.shape not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"sigma must be one number or one for each of the {rows} rows, not of shape "
+            f"{sigma.shape}. For correlated errors, whiten y and the model."
+        )
+    with np.errstate(all="ignore"):
+        weights = np.broadcast_to(sigma, rows) ** -power
+    bad = (sigma <= 0) | np.isinf(weights)
+    if bad.any() or not (weights > 0).any():
+        where = f", but is not in rows {np.flatnonzero(bad)[:NAMED].tolist()}" * bool(bad.any())
+        raise ValueError(f"sigma must be positive and finite{where}.")
+    return weights
+
+
 def response(y: Any) -> np.ndarray:
+    if is_complex(y) and not isinstance(y, Tracer):
+        y = np.ma.array(y)
+        y = pairs(numbers(y.real, "y") + 1j * numbers(y.imag, "y")) if y.ndim else 0.0
     y = _column(numbers(y, "y"))
     if not y.ndim or not y.size:
         raise ValueError("y must have at least one row.")
@@ -202,4 +229,6 @@ def _refuse(bad: np.ndarray, fault: str, cure: str) -> None:
     rows = np.flatnonzero(bad)
     if len(rows):
         more = f" and {len(rows) - NAMED} more" if len(rows) > NAMED else ""
-        raise ValueError(f"x, y or weights {fault} in rows {rows[:NAMED].tolist()}{more}. {cure}")
+        raise ValueError(
+            f"x, y, sigma or weights {fault} in rows {rows[:NAMED].tolist()}{more}. {cure}"
+        )

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from trasm_jax._inputs.checks import start_leaves
 
 from .calling import POSITIONAL, Calling, arguments, required
+from .observations import numbers
 
 
 class Start(NamedTuple):
@@ -21,8 +23,8 @@ class Start(NamedTuple):
     guessed: bool = False  # Some are ones, for lack of a value.
 
 
-def starts(model: Callable, p0: Any, double: bool) -> list[Start]:
-    found = _readings(model, p0)
+def starts(model: Callable, p0: Any, double: bool, fixed: Mapping) -> list[Start]:
+    found = _readings(model, p0, fixed)
     return [start._replace(params=_doubled(start.params)) for start in found] if double else found
 
 
@@ -30,15 +32,15 @@ def _doubled(params: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
 
 
-def _readings(model: Callable, p0: Any) -> list[Start]:
+def _readings(model: Callable, p0: Any, fixed: Mapping) -> list[Start]:
     given = arguments(model)
     starred = any(p.kind == p.VAR_POSITIONAL for p in given) and _is_flat(p0)
     if p0 is None or len(required(given)) > 2:
         # A decorator shows the signature of what it wraps, and may supply some arguments itself.
         if p0 is None or not hasattr(model, "__wrapped__"):
-            return [_spread(given[1:], p0)]
+            return [_spread(given[1:], p0, fixed)]
         with contextlib.suppress(ValueError):
-            return [_whole(p0), _spread(given[1:], p0)]
+            return [_whole(p0), _spread(given[1:], p0, fixed)]
     found = [_whole(p0)]
     if _is_labelled(p0) and not isinstance(p0, Mapping):
         found.append(Start(Calling(tuple(p0.keys())), _arrays(dict(p0))))
@@ -48,7 +50,7 @@ def _readings(model: Callable, p0: Any) -> list[Start]:
         found.insert(0 if len(names) > 1 else len(found), star)
     elif _is_flat(p0) or _is_labelled(p0):
         with contextlib.suppress(ValueError):
-            spread = _spread(given[1:], p0)
+            spread = _spread(given[1:], p0, fixed)
             found += [spread] * (len(spread.calling.names) > 1 or _is_labelled(p0))
     return found
 
@@ -79,8 +81,8 @@ def _whole(p0: Any) -> Start:
     return Start(Calling(), _arrays(p0))
 
 
-def _spread(parameters: list[Parameter], p0: Any) -> Start:
-    """A parameter with a default is fitted only if `p0` gives it a start."""
+def _spread(parameters: list[Parameter], p0: Any, fixed: Mapping) -> Start:
+    """A default is replaced only if `p0` or `fixed` names it. `p0` may skip what is fixed."""
     needed = [p.name for p in required(parameters)]
     every = [p.name for p in parameters if p.name in needed or p.default is not p.empty]
     if not needed and p0 is None:
@@ -95,9 +97,11 @@ def _spread(parameters: list[Parameter], p0: Any) -> Start:
         if Parameter.VAR_POSITIONAL in kinds:
             more = [f"p{k}" for k in range(len(leading), _length(p0))]
             every, leading = [*leading, *more, *every[len(leading) :]], leading + more
-        count = np.clip(_length(p0), len(needed), len(every))
-        chosen = [*needed, *(name for name in every if name not in needed)][:count]
+        wanted = needed if _length(p0) >= len(needed) else [n for n in needed if n not in fixed]
+        count = np.clip(_length(p0), len(wanted), len(every))
+        chosen = [*wanted, *(name for name in every if name not in needed)][:count]
         values = _by_name(p0, tuple(name for name in every if name in chosen), "p0")
+    values = {name: checked_value(name, fixed[name]) for name in fixed if name in every} | values
     names = tuple(name for name in every if name in needed or name in values)
     spread = next((k for k, name in enumerate(leading) if name not in names), len(leading))
     params = _arrays(dict.fromkeys(names, 1.0) | values)
@@ -131,6 +135,16 @@ def _is_labelled(values: Any) -> bool:
 def _arrays(p0: Any) -> Any:
     leaves, layout, _ = start_leaves(p0, "p0")
     return layout.tree.unflatten(leaves)
+
+
+def checked_value(name: Any, value: Any) -> Any:
+    """Of a fixed parameter."""
+    if isinstance(value, Tracer):
+        return value
+    array = numbers(value, f"fixed[{name!r}]")
+    if not np.isfinite(array).all():
+        raise ValueError(f"fixed[{name!r}] must be finite, not {value!r}.")
+    return array if array.ndim else float(array)
 
 
 def names_of(params: Any, calling: Calling) -> list[str]:

@@ -23,6 +23,8 @@ _known = Recent(REMEMBERED)
 class Traits(NamedTuple):
     rowwise: bool  # The model is shown to treat each row alone.
     random: bool  # It or a constraint draws random numbers.
+    loops: bool = False  # It has a `while` loop, whose cost may depend on the parameters.
+    raises: bool = False  # It has a callback too, as diffrax has for its errors.
 
 
 def traits_of(model: Callable, constraints: tuple, calling: Calling, x: Any, params: Any) -> Traits:
@@ -39,10 +41,12 @@ def traits_of(model: Callable, constraints: tuple, calling: Calling, x: Any, par
         return calling(model, x, params), limits
 
     try:
-        random = bool(DRAWS & primitives(jax.make_jaxpr(everything)(x, params).jaxpr))
+        names = primitives(jax.make_jaxpr(everything)(x, params).jaxpr)
     except Exception:  # Whatever it is, the fit itself will report it.
         return Traits(False, False)
-    traits = Traits(is_rowwise(model, calling, x, params), random)
+    loops = "while" in names
+    raises = loops and "pure_callback" in names
+    traits = Traits(is_rowwise(model, calling, x, params), bool(DRAWS & names), loops, raises)
     if snapshot.complete:
         _known.put(key, (traits, snapshot))
     return traits

@@ -39,10 +39,12 @@ class Draws(NamedTuple):
             return np.full((2, self.values.shape[1]), np.nan)
         return np.quantile(self.values, shares, axis=0)
 
-    def errors(self) -> np.ndarray:
-        if len(self.values) < 2:
-            return np.full(self.values.shape[1], np.nan)
-        return self.values.std(axis=0, ddof=1)
+    def covariance(self) -> np.ndarray:
+        count, n = self.values.shape
+        if count < 2:
+            return np.full((n, n), np.nan)
+        centred = (self.values - self.values[0]).astype(float)  # A fixed one is then exactly zero.
+        return np.cov(centred, rowvar=False).reshape(n, n)
 
 
 def tails(level: float) -> list[float]:

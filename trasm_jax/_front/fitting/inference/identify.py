@@ -33,7 +33,7 @@ class Identification(NamedTuple):
     """Over the flat parameters."""
 
     undetermined: np.ndarray
-    errors: np.ndarray | None  # for least squares, unless a constraint binds
+    covariance: np.ndarray | None  # for least squares, unless a constraint binds
     freedom: int  # the rows less the rank
 
 
@@ -64,22 +64,26 @@ def identify(regression: Regression, solution: Solution) -> Identification:
     values, columns = (part.astype(float) for part in residuals.run(linearised, x))
     if not np.isfinite(values).all():
         return Identification(flat, None, 0)
-    steep = ~np.isfinite(columns).all(axis=1)  # An infinite slope fixes its parameter.
-    columns[steep] = 0
+    fixed = np.equal(*residuals.box)
+    steep = ~np.isfinite(columns).all(axis=1) & ~fixed  # An infinite slope fixes its parameter.
+    columns[steep | fixed] = 0
     columns[_is_dead(regression, residuals, x, values, columns)] = 0
     lengths = _lengths(columns)
     scale = np.where(lengths > 0, lengths, 1 / np.where(x == 0, 1, np.abs(x)))
     binding = _binding(regression, residuals, solution, scale)
-    stacked = np.vstack([columns.T / scale, binding, np.eye(n)[steep], np.zeros((n, n))])
+    stacked = np.vstack([columns.T / scale, binding, np.eye(n)[steep | fixed], np.zeros((n, n))])
     _, singular, directions = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
     null = singular <= eps**SINGULAR
     loose = flat | (np.linalg.norm(directions[null], axis=0) > eps**INVOLVED)
-    freedom = regression.data.y.size - int((~null).sum())
+    freedom = regression.data.y.size - int((~null).sum() - fixed.sum())
     if regression.loss != "squares" or len(binding) or steep.any():
         return Identification(loose, None, freedom)
-    spread = np.linalg.norm(directions[~null] / singular[~null, None], axis=0) / scale
-    noise = np.sqrt(values @ values / freedom) if freedom > 0 else np.nan
-    return Identification(loose, np.where(loose, np.nan, noise * spread), freedom)
+    root = directions[~null] / singular[~null, None] / scale
+    variance = values @ values / freedom if freedom > 0 else np.nan
+    variance = 1 / regression.scale if regression.absolute_sigma else variance
+    return Identification(
+        loose, np.where(fixed | fixed[:, None], 0, variance * root.T @ root), freedom
+    )
 
 
 def linearised(problem: FlatProblem, x: Array) -> tuple[Array, Array]:
@@ -142,8 +146,8 @@ def _binding(
 ) -> np.ndarray:
     """The unit normals of the equalities, and of the inequalities and bounds that push."""
     x, y = vector(solution.x), solution.multipliers
-    fixed = np.where(np.equal(*residuals.box), np.inf, 0)
-    normals, forces = [np.eye(len(x))], [vector(y.lower) + vector(y.upper) + fixed]
+    normals = [np.eye(len(x))]
+    forces = [np.where(np.equal(*residuals.box), 0, vector(y.lower) + vector(y.upper))]
     for name in ("eq", "ineq"):
         if regression.options[name] is not None:
             rows = regression.constraint(name, solution.x)

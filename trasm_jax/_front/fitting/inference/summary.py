@@ -22,33 +22,38 @@ class Summary(str):
 
 
 class Spread(NamedTuple):
-    """Standard errors, with the draws or else the degrees of freedom behind them."""
+    """A covariance, with the draws or else the degrees of freedom behind it."""
 
-    errors: np.ndarray
+    covariance: np.ndarray
     draws: Draws | None
     freedom: Any
+    estimated: bool = False  # The size of the noise comes from the residuals.
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance))
 
 
 def table(
     title: str,
     facts: dict[str, Any],
-    rows: list[tuple[str, int, bool]],
+    rows: list[tuple[str, int, str]],
     estimates: np.ndarray,
     spread: Spread | None,
     level: float,
 ) -> str:
-    """One quantile's table. A row is a name, its place, and whether it is undetermined."""
+    """One quantile's table. A row is a name, its place, and any reason to have no error."""
     cells = [f"{name + ':':<20}{value!s:>17}" for name, value in facts.items()]
     head = ["    ".join(cells[k : k + 2]) for k in range(0, len(cells), 2)]
-    letter = "t" if spread is not None and spread.draws is None else "z"
+    letter = "t" if spread is not None and spread.estimated else "z"
     low, high = tails(level)
     titles = ("coef", "std err", letter, f"P>|{letter}|", f"[{low:.3g}", f"{high:.3g}]")
     lines = [" " * 12 + "".join(f"{title:>11}" for title in titles), "-" * WIDTH]
     columns = None if spread is None else _inference(estimates, spread, level)
-    for name, k, loose in rows:
+    for name, k, reason in rows:
         line = f"{name:<12}{estimates[k]:>11.5g}"
-        if loose:
-            line += "    not determined by the data"
+        if reason:
+            line += f"    {reason}"
         elif columns is not None:
             line += "{:>11.3g}{:>11.4g}{:>11.3f}{:>11.4g}{:>11.4g}".format(*columns[:, k])
         lines.append(line)
@@ -62,6 +67,9 @@ def _inference(estimates: np.ndarray, spread: Spread, level: float) -> np.ndarra
     ratio = estimates / np.where(errors > 0, errors, np.nan)
     if spread.draws is not None:
         tail, limits = special.ndtr(-np.abs(ratio)), spread.draws.limits(level)
+    elif not spread.estimated:
+        tail = special.ndtr(-np.abs(ratio))
+        limits = estimates + np.outer(special.ndtri(tails(level)), errors)
     else:
         tail = special.stdtr(spread.freedom, -np.abs(ratio))
         limits = estimates + np.outer(special.stdtrit(spread.freedom, tails(level)), errors)

@@ -5,6 +5,7 @@ Later ones redraw a few parameters of the best answers so far, so that a model o
 such as peaks or waves, can find them one at a time.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from trasm_jax._program.solution import Solution
 
 from ..regression import SAME, Regression, is_success
 from .candidates import Drawer
+from .rationing import rationed
 from .screen import linear_parameters, screened
 from .signs import effects, with_signs_of
 
@@ -44,11 +46,19 @@ class _Trial(NamedTuple):
 
 def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
     """The best answer, which is `first` itself unless another is better."""
-    layout, start = Layout.of(p0), vector(p0).astype(first.objective.dtype)
-    if not regression.has_room(len(start)):
+    if not regression.has_room(Layout.of(p0).size):
         return first
+    try:
+        return _improved(regression, quantile, p0, first)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # From a callback in the model.
+        warnings.warn(f"The search ended early, because the model raised: {error}", stacklevel=4)
+        return first
+
+
+def _improved(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
+    layout, start = Layout.of(p0), vector(p0).astype(first.objective.dtype)
     own = _trial(start, first)
-    sample = _sampled(regression)
+    sample = rationed(_sampled(regression), p0, first.x)
     quiet = {key: value for key, value in sample.options.items() if key not in _SHOWN}
     quiet["max_steps"] = min(STEPS, quiet.get("max_steps", STEPS))
     trials = _explore(sample._replace(options=quiet), quantile, layout, own)
@@ -61,12 +71,13 @@ def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -
         return _trial(x, regression.descend(quantile, layout.unflatten(x)))
 
     residuals = sample.residuals(p0)
-    finalists = [_plainest(basin, residuals, start) for basin in _basins(trials)[:FINALISTS]]
+    count = 1 if regression.loops.present else FINALISTS  # Their work has no limit.
+    finalists = [_plainest(basin, residuals, start) for basin in _basins(trials)[:count]]
     if len(finalists) and is_success(finalists[0].solution) and sample is regression:
         finalists = finalists[:1] + [trial for trial in finalists[1:] if not _has_ended(trial)]
     best = own
     for trial in map(finished, finalists):
-        best = trial if _is_better(trial, best) else best
+        best = trial if _is_better(trial, best, regression.loops.present) else best
     x = with_signs_of(start, best.x, residuals) if is_success(best.solution) else best.x
     if not np.array_equal(x, best.x, equal_nan=True):
         twin = _trial(x, regression.descend(quantile, layout.unflatten(x)))
@@ -151,10 +162,13 @@ def _is_lower(one: _Trial, other: _Trial, share: float = SAME) -> bool:
     return one.loss + eps < other.loss * (1 - max(share, 100 * eps))
 
 
-def _is_better(new: _Trial, old: _Trial) -> bool:
+def _is_better(new: _Trial, old: _Trial, adaptive: bool) -> bool:
+    """The loss from an `adaptive` solver is only as exact as that solver."""
     mended = is_success(new.solution) and not is_success(old.solution)
-    rounding = 1 + 100 * np.finfo(new.x.dtype).eps
-    return _is_lower(new, old) or (mended and new.loss <= old.loss * rounding)
+    rounding = 1 + max(100 * np.finfo(new.x.dtype).eps, GAIN * adaptive)
+    spoils = is_success(old.solution) and not is_success(new.solution)
+    lower = _is_lower(new, old, GAIN if adaptive and spoils else SAME)
+    return lower or (mended and new.loss <= old.loss * rounding)
 
 
 def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Trial:

@@ -50,7 +50,11 @@ def linear_parameters(residuals: Residuals, candidates: np.ndarray) -> np.ndarra
 
     for k in range(len(linear)):
         matters = any(columns[k].any() for _, columns in probes)
-        linear[k] = matters and is_linear(linear | (np.arange(len(linear)) == k))
+        linear[k] = (
+            matters
+            and np.less(*residuals.box)[k]
+            and is_linear(linear | (np.arange(len(linear)) == k))
+        )
     return linear
 
 

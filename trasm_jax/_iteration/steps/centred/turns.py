@@ -57,7 +57,11 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     if options.method not in ("auto", "centred") or options.quasi_newton:
         return False
     sizes = problem.sizes
-    if options.method == "centred" or len(sizes.factors) >= MANY_FACTORS or is_large(problem, blank):
+    if (
+        options.method == "centred"
+        or len(sizes.factors) >= MANY_FACTORS
+        or is_large(problem, blank)
+    ):
         return True
     if not isinstance(blank.jacobian, Dense):
         return False
@@ -132,8 +136,12 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     # Only a step from a point near the solution has put variables on their bounds.
     holds = optimality.converged & (centre.steps_near_solution > (state.steps > 0))
     weight = xp.where(active, step.weight, 0)
-    clear = lax.cond(holds, lambda: _is_convex(problem.sizes, model, step, weight, scale), lambda: holds)
+    clear = lax.cond(
+        holds, lambda: _is_convex(problem.sizes, model, step, weight, scale), lambda: holds
+    )
     clear = within_cones(problem.sizes, model, step, optimality._replace(converged=clear)).converged
+    if problem.sizes.factored:  # A multiplier on the rim of its cone may still be on its way there.
+        holds = holds & (clear | is_tiny(state, centre))
     # A hair from a saddle the boxed step would see no more, so it starts a little way off.
     x = state.point.x
     x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))

@@ -1,8 +1,8 @@
 """Extreme eigenvalues of a symmetric matrix, and the spectral and nuclear norms.
 
-    the largest eigenvalue of M  =  min t                  with  tI - M = S·S, for a symmetric S
-    the spectral norm of M       =  the largest eigenvalue of [0 M; Mᵀ 0]
-    the nuclear norm of M        =  min (‖U‖² + ‖V‖²)/2    with  M = UVᵀ
+the largest eigenvalue of M  =  min t                  with  tI - M = S·S, for a symmetric S
+the spectral norm of M       =  the largest eigenvalue of [0 M; Mᵀ 0]
+the nuclear norm of M        =  min (‖U‖² + ‖V‖²)/2    with  M = UVᵀ
 """
 
 import math
@@ -209,7 +209,9 @@ def _restate_limit(graph: Graph, spectrum: _Spectrum, chain: list, var: Any, sig
     def value(read: Read) -> Array:
         rows, index = -1, jnp.arange(var.aval.shape[-1])
         for side in sides:
-            rows = jnp.where(index == spectrum.ends[side], _through(read, spectrum, chain, side), rows)
+            rows = jnp.where(
+                index == spectrum.ends[side], _through(read, spectrum, chain, side), rows
+            )
         return jnp.asarray(rows)
 
     graph.redefine(var, spectrum.origin, value)

@@ -135,7 +135,9 @@ def _combined(graph: Graph, equation: Any, fixed: list[Any], parts: list[Any]) -
             root = jnp.where(weight > 0, jnp.where(weight > 0, weight, 1) ** power, 0)
             return first.entries(read) * root[..., None]
 
-        return _Squares(first.length, scaled, weights + (fixed[0],) * (graph.facts[fixed[0]].sign < 1))
+        return _Squares(
+            first.length, scaled, weights + (fixed[0],) * (graph.facts[fixed[0]].sign < 1)
+        )
     alike = all(part.length == first.length for part in parts)
     if name in op.MOVES and alike and not fixed and len(equation.outvars) == 1:
         move = jax.vmap(lambda *values: apply(equation, [*values])[0], -1, -1)

@@ -176,7 +176,9 @@ def _restated(graph: Graph, sort: _Sort, end: Any, counts: dict[int, int]) -> Ca
             error = jnp.abs(sort.weights(end, fixed, marks) / marks[:, None] - weights)
             holds = error.max() <= 16 * jnp.finfo(dtype).eps * jnp.abs(weights).max()
             linear = sort.map_to(end, fixed)
-            as_written = jnp.where(holds, 0, kept(linear(ordered) - linear(jnp.zeros_like(ordered))))
+            as_written = jnp.where(
+                holds, 0, kept(linear(ordered) - linear(jnp.zeros_like(ordered)))
+            )
             weights = jnp.where(holds, weights, 0)
         total = _by_drops(values, sort.descending(ordered), _drops(weights), counts)
         total = (total if size > 1 else total.sum()) + as_written
