@@ -73,7 +73,8 @@ class Functions:
 
     @cached_property
     def sizes(self) -> Sizes:
-        return Sizes(self.layout.size, *(output.size for output in self.outputs))
+        c, eq, ineq = (output.size for output in self.outputs)
+        return Sizes(self.layout.size, c, eq, ineq)
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
         """f and the rows."""

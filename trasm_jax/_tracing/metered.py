@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from .inline import CALLS, RULED, callee, evaluate
+from .inline import CALLS, RULED, callee, evaluate, is_jax_own
 from .kinks.operations import scan_parts
+from .source import LIBRARIES
 from .walk import apply, equations, opened
 
 
@@ -65,7 +66,7 @@ def _run(program: Any, inputs: Sequence[Any], count: Array, limit: Any) -> tuple
         nonlocal count
         name = equation.primitive.name
         is_call = name in (*CALLS, *RULED, "remat2", "checkpoint")
-        if is_call and (name != "custom_jvp_call" or _may_loop_or_raise(callee(equation))):
+        if is_call and (name != "custom_jvp_call" or not _keeps_rule(callee(equation))):
             results, count = _run(callee(equation), operands, count, limit)
         elif name in _CONTROL:
             results, count = _CONTROL[name](equation, operands, count, limit)
@@ -80,8 +81,11 @@ def _run(program: Any, inputs: Sequence[Any], count: Array, limit: Any) -> tuple
     return [*map(jnp.asarray, results)], count
 
 
-def _may_loop_or_raise(program: Any) -> bool:
-    return any(e.primitive.name == "while" or _is_error(e) for e in equations(program))
+def _keeps_rule(program: Any) -> bool:
+    """A solver's many small rules would take long to trace, and it has derivatives without them."""
+    place = (opened(program)[0].debug_info.func_src_info or "").partition(" at ")[2]
+    own = is_jax_own(program) or not place.startswith(LIBRARIES)
+    return own and not any(e.primitive.name == "while" or _is_error(e) for e in equations(program))
 
 
 def _is_error(equation: Any) -> bool:

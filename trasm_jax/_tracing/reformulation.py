@@ -55,7 +55,8 @@ class Reformulation:
             programs = lift.jaxpr, lift.tighten, lift.factorise
             if restated is not user.jaxpr:
                 programs = [retraced(program, inline) for program in programs]
-            lift = Lifted(lift.sizes, *map(pruned, programs), lift.extra_pieces, lift.signs)
+            rows, tighten, factorise = map(pruned, programs)
+            lift = lift._replace(jaxpr=rows, tighten=tighten, factorise=factorise)
         jaxpr = user.jaxpr if lift is None else lift.jaxpr
         safe, stay = (
             guarded(jaxpr),

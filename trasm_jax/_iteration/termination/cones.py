@@ -26,7 +26,7 @@ def within_cones(sizes: Sizes, model: Model, step: Step, optimality: Optimality)
 
     def holds() -> Array:
         dtype, eps = model.gradient.dtype, epsilon(model.gradient)
-        factors = np.isin(np.arange(sizes.n), sizes.factors).astype(dtype)
+        factors = xp.asarray(np.isin(np.arange(sizes.n), sizes.factors), dtype)
         own = np.isin(np.arange(len(model.value)) - sizes.terms, range(sizes.factored))
         scale = largest(factors * optimality.curvature_terms)
         scale = xp.maximum(scale, divide(optimality.negligible, optimality.tol) / sizes.n)

@@ -19,10 +19,13 @@ def rationed(regression: Regression, *ordinary: Any) -> Regression:
         return regression
     usable = [(count, x) for x in ordinary if (count := regression.passes(x)) < np.inf]
     limit = COSTLIEST * max([len(regression.data.y), *(count for count, _ in usable)])
+    checked = regression._replace(loops=Loops(True, True, False, limit))
+    if regression.loops.checked:  # It is compiled already, and diffrax's adjoint keeps its steps.
+        return checked
     forwards = regression._replace(loops=Loops(True, False, True, limit))
     with contextlib.suppress(Exception):  # Libraries raise errors of any type for a mode they lack.
         points = [vector(x).astype(regression.data.y.dtype) for _, x in usable]
         slopes = (forwards.residuals(ordinary[0]).run(linearised, x)[1] for x in points)
         if any(np.isfinite(columns).all() for columns in slopes):
             return forwards
-    return regression._replace(loops=Loops(True, True, False, limit))
+    return checked

@@ -57,7 +57,7 @@ def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
 
 def _is_epigraph(slacks: Slacks) -> Array:
     sizes, index = slacks.problem.sizes, np.arange(len(slacks.counts))
-    return (index >= sizes.m - sizes.epigraph) & (index < sizes.m) & ~slacks.restoring
+    return ~slacks.restoring & (index >= sizes.m - sizes.epigraph) & (index < sizes.m)
 
 
 def _measures(

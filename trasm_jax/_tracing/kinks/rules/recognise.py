@@ -5,11 +5,11 @@ from typing import Any
 
 from ...walk import opened
 from ..plan import Plan
-from . import branches, eigenvalues, norms, sorts
+from . import branches, eigenvalues, norms, sorts, spectral
 from .graph import Findings, Graph
 
 RULES = (norms, eigenvalues, branches, sorts)  # A sort adds to values that the others may replace.
-FORMS = norms.FORMS | eigenvalues.FORMS
+FORMS = norms.FORMS | spectral.FORMS
 
 
 def recognised(plan: Plan, findings: Findings, limits: Sequence[Any] = (), repeats: int = 1) -> Any:
