@@ -189,6 +189,8 @@ SPECTRAL = {
     "nuclear": (dict(f=lambda m: 2.2 * norm(m, "nuc")), [0, 0, 0.3, 0.8]),
     "first": (dict(ineq=lambda m: -eigvalsh(m)[0]), [0, 0, 2.5, 3]),
     "all": (dict(ineq=lambda m: (-1 - eigvalsh(m), 2 * eigvalsh(m) - 2)), CLIPPED),
+    "bare": (dict(ineq=eigvalsh), [-2, -1.5, 0, 0]),
+    "joined": (dict(ineq=lambda m: jnp.hstack([-1 - eigvalsh(m), eigvalsh(m) - 1])), CLIPPED),
     "singular": (dict(ineq=lambda m: svdvals(m) - 1), CLIPPED),
 }
 
@@ -219,6 +221,12 @@ def test_a_function_without_a_second_derivative_names_the_cure():
     assert f(solve(f, x0=1.0, hessian="quasi-newton").x) < 1e-14
 
 
+def largest_twice(x):
+    ordered = jnp.sort(x)
+    top = ordered[-1]
+    return 0.3 * (top + ordered[-2]) + 0.3 * jnp.exp(top - 2.5)
+
+
 VALUES = np.array([3.0, 0.5, 2.8, 2.6, -1])
 # Each with the point that is nearest to VALUES.
 ORDERED = {
@@ -227,6 +235,7 @@ ORDERED = {
     "slope": (dict(f=lambda x: np.arange(5) / 2 @ jnp.sort(abs(x))), [1.3, 0.5, 1.3, 1.3, -0.5]),
     "median": (dict(f=lambda x: 3 * jnp.median(x)), [3, 0.05, 2.8, 0.05, -1]),
     "quantile": (dict(f=lambda x: 0.4 * jnp.quantile(x, 0.75)), [3, 0.5, 2.5, 2.5, -1]),
+    "reused": (dict(f=largest_twice), [2.5, 0.5, 2.5, 2.5, -1]),
     "limit": (dict(ineq=lambda x: jnp.sort(x)[-2:].sum() - 4), [2, 0.5, 2, 2, -1]),
     "rows": (
         dict(ineq=lambda x: lax.top_k(jnp.stack([x, -x]), 2)[0].sum(1) - np.array([4, 9])),

@@ -60,8 +60,11 @@ def recognise(graph: Graph, equation: Any) -> None:
             if user and user.primitive.name == "abs"
         ]
     for spectrum in spectra:
-        for user in filter(None, graph.users[spectrum.var]):
-            _restate(graph, spectrum, user)
+        for user in graph.users[spectrum.var]:
+            if user is not None:
+                _restate(graph, spectrum, user)
+            elif spectrum.ordered:
+                _restate_limit(graph, spectrum, [], spectrum.var, 1)
 
 
 def _restate(graph: Graph, spectrum: _Spectrum, user: Any) -> None:
@@ -109,14 +112,16 @@ def _restate_extreme(graph: Graph, spectrum: _Spectrum, chain: list, user: Any, 
 
 def _restate_limit(graph: Graph, spectrum: _Spectrum, chain: list, var: Any, sign: int) -> None:
     """Rows of ineq that limit all the values. That of an extreme implies the others."""
-    flat = var
-    while graph.made_by(flat) and len(users := graph.users[flat]) == 1 and users[0]:
-        if op.name_of(users[0]) != "reshape" or users[0].params["dimensions"] is not None:
+    flat, first = var, 0
+    while len(users := graph.users[flat]) == 1 and (user := users[0]):
+        if user.primitive.name == "concatenate" and flat.aval.ndim == 1:
+            first += sum(atom.aval.size for atom in user.invars[: user.invars.index(flat)])
+        elif user.primitive.name != "reshape" or user.params["dimensions"] is not None:
             return
-        flat = users[0].outvars[0]
+        flat = user.outvars[0]
     sides = [sign] if sign else [1, -1]
     is_limit = any(flat is limit for limit in graph.limits) and graph.users[flat] == [None]
-    if not (is_limit and chain and graph.signs(flat) == {1} and _has_room(graph, spectrum, sides)):
+    if not (is_limit and graph.signs(flat) == {1} and _has_room(graph, spectrum, sides)):
         return
 
     def value(read: Read) -> Array:
@@ -130,7 +135,8 @@ def _restate_limit(graph: Graph, spectrum: _Spectrum, chain: list, var: Any, sig
     graph.redefine(var, spectrum.origin, value)
     implied = ~np.isin(np.arange(var.aval.shape[-1]), [spectrum.ends[side] for side in sides])
     place = next(k for k, atom in enumerate(graph.jaxpr.outvars) if atom is flat)
-    graph.findings.implied[place] = np.broadcast_to(implied, var.aval.shape).ravel()
+    rows = graph.findings.implied.setdefault(place, np.zeros(flat.aval.size, bool))
+    rows[first : first + var.aval.size] = np.broadcast_to(implied, var.aval.shape).ravel()
 
 
 def _through(read: Read, spectrum: _Spectrum, chain: list[Any], side: int) -> Array:

@@ -47,6 +47,7 @@ class _Sort(NamedTuple):
     equation: Any
     axis: int
     linear: list[Any]
+    ends: list[Any]  # What follows one of these takes its whole value, and needs no weights.
 
     def rows(self, array: Array) -> Array:
         array = jnp.moveaxis(array, self.axis, -1)
@@ -60,10 +61,12 @@ class _Sort(NamedTuple):
             values = {id(self.equation.outvars[0]): ordered}
             for equation in self.linear:
                 operands = [values[id(a)] if id(a) in values else read(a) for a in equation.invars]
-                values[id(equation.outvars[0])] = apply(equation, operands)[0]
-                if equation.outvars[0] is end:
-                    break
-            return values[id(end)].ravel()
+                result, value = equation.outvars[0], apply(equation, operands)[0]
+                if result is end:
+                    return value.ravel()
+                if result not in self.ends:
+                    values[id(result)] = value
+            return ordered.ravel()
 
         return run
 
@@ -85,7 +88,7 @@ def recognise(graph: Graph, equation: Any) -> None:
     linear, ends = _linear_uses(graph, var, rows)
     if any(end.aval.size not in (1, rows) or end.aval.dtype != var.aval.dtype for end in ends):
         return
-    sort = _Sort(equation, axis, linear)
+    sort = _Sort(equation, axis, linear, ends)
     counts = [_count_drops(graph, sort, end) for end in ends]
     total = sum(sum(count.values()) for count in counts)
     if (total - 1) * rows * length * graph.repeats > MAX_ROWS:
