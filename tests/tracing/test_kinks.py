@@ -66,12 +66,13 @@ def drawdown(x):
         (dict(f=drawdown), (13, 0, 35)),
         (dict(ineq=lambda x: jnp.abs(A @ x) - 1), (0, 0, 40)),
         (dict(f=lambda x: -jnp.abs(x).sum()), (0, 0, 0)),
-        (dict(c=jnp.abs, eq=jnp.max), (0, 0, 0)),
+        (dict(c=jnp.abs, eq=lambda x: jnp.sqrt(x.max())), (0, 0, 0)),
+        (dict(eq=jnp.max), (1, 0, 14)),
     ],
 )
 def test_how_many_variables_terms_and_inequalities_are_added(problem, added):
     found = form(**problem)
-    n, terms, _, inequalities, *_ = np.subtract(found.sizes, found.user.sizes)
+    n, terms, _, inequalities = np.subtract(found.sizes[:4], found.user.sizes[:4])
     assert (n, terms, inequalities) == added
 
 
@@ -104,6 +105,7 @@ def own_logsumexp(z):
         lambda r: jnp.where(abs(r) < 1, r**2 / 2, abs(r) - 0.5),
         lambda r: jnp.minimum(abs(r), 1) ** 2 / 2 + jnp.maximum(abs(r) - 1, 0),
         lambda r: jnp.abs(r + 1j),
+        lambda r: jnp.hypot(r, 0.1),
         lambda r: jax.nn.relu(r) ** 2,
         lambda r: jnp.abs(r) ** 1.5,
     ],

@@ -69,15 +69,24 @@ def recognise(graph: Graph, equation: Any) -> None:
 
 def _under_the_root(graph: Graph, equation: Any) -> _Squares | None:
     name, atoms = op.name_of(equation), equation.invars
-    if not any(graph.facts[atom].varies for atom in atoms):
+    if not atoms or not graph.facts[atoms[0]].varies:
         return None
-    if name == "hypot" and all(map(op.is_real, atoms)):
+    if name == "hypot" and all(op.is_real(a) and graph.facts[a].varies for a in atoms):
         return _Squares(2, lambda read: jnp.stack(jnp.broadcast_arrays(*map(read, atoms)), -1))
     if name == "abs" and op.is_inexact(atoms[0]) and not op.is_real(atoms[0]):
         # The order of general eigenvalues jumps, and their factors could not follow.
-        return None if "eig" in primitives(graph.jaxpr) else _square_of(graph, atoms[0])
+        stays = "eig" in primitives(graph.jaxpr) or _is_shifted_real(graph, atoms[0])
+        return None if stays else _square_of(graph, atoms[0])
     is_root = name == "sqrt" or (name == "pow" and exponent(equation) == 0.5)
     return _squares(graph, atoms[0], MAX_DEPTH) if is_root and op.is_real(atoms[0]) else None
+
+
+def _is_shifted_real(graph: Graph, z: Any) -> bool:
+    """Whether only its real part varies, as in a smooth stand-in for `abs`."""
+    if graph.made_by(z) not in ("add", "sub", "convert_element_type"):
+        return op.is_real(z)
+    moving = [atom for atom in graph.maker(z).invars if graph.facts[atom].varies]
+    return op.is_real(z) or all(_is_shifted_real(graph, atom) for atom in moving)
 
 
 def _square_of(graph: Graph, atom: Any) -> _Squares:
