@@ -93,7 +93,8 @@ def test_two_lines_that_meet_on_a_data_point():
             bounds=(0, None),
         ),
         *slow(
-            dict(f=hidden(lambda x: norm(x - 2))), dict(f=lambda x: 9 * norm(x - 2) + x @ x + x[0])
+            dict(f=hidden(lambda x: norm(x - 2))),
+            dict(f=lambda x: 7 * norm(jnp.tile(x - 2, 2)) + x @ x + x[0]),
         ),
     ],
 )
