@@ -301,3 +301,25 @@ def test_float32():
         """,
         JAX_ENABLE_X64="0",
     )
+
+
+OTHERS = {
+    "eigenvalue": lambda x: eigvalsh(cones.symmetric(x[np.array([0, 1, 2])] * np.array([1, 0, 1])))[
+        -1
+    ],
+    "sort": lambda x: lax.top_k(x, 2)[0].sum(),
+    "where": lambda x: tariff(x, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", slow(*OTHERS))
+def test_the_other_rules_are_sparse_and_have_derivatives(name):
+    def answer(weight, **options):
+        f = near(VALUES, lambda x, weight: weight * OTHERS[name](x))
+        return solve(f, x0=np.ones(5), args=(weight,), **options)
+
+    sparse = answer(0.9, sparse=True)
+    assert sparse.success
+    close(sparse.x, answer(0.9).x, 1e-6)
+    slope = (answer(0.901).x - answer(0.899).x) / 0.002
+    close(jax.jacfwd(lambda weight: answer(weight).x)(0.9), slope, 1e-4)

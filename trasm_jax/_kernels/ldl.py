@@ -37,6 +37,7 @@ EXACT = Effort(((1e-9, 1e-12),), 6, 1e-11, True)
 # pivot under eps times the weights cancels to noise, and can give a wrong count of the signs.
 ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14)), 6, 1e-6, False)
 INERTIA = Effort(((1e-7, 1e-14),), 0, 1.0, False)
+LONG_CHAIN = 50_000  # equalities. With so many, the strong pair can misread the inertia too.
 POOR = 1e-3  # A solution is, if its relative error is above this.
 
 Index = tuple[np.ndarray, np.ndarray]
@@ -88,7 +89,7 @@ class SaddleSystem:
         values = [array.astype(float, copy=False) for array in self._values]
         pairs = self._effort.regularisations
         # Only an equality leaves a pivot with no size of its own.
-        if not np.isinf(values[2]).any():
+        if not 0 < np.isinf(values[2]).sum() < LONG_CHAIN:
             pairs = pairs[1:] or pairs
         self._definite = self._factorise(pairs[0], *values) and (known or self._has_right_inertia())
         if not self._definite:
