@@ -104,10 +104,3 @@ def inline(equation: Any, operands: list[Any]) -> list[Any]:
         return inline(inner.replace(source_info=equation.source_info), operands)
 
     return evaluate(callee(equation), operands, here)
-
-
-def without_calls(equation: Any, operands: list[Any]) -> list[Any]:
-    """The `Rule` that leaves the same values, no calls, and so no derivative rules."""
-    if equation.primitive.name in CALLS + RULED:
-        return evaluate(callee(equation), operands, without_calls)
-    return apply(within(equation, lambda inner: retraced(inner, without_calls)), operands)

@@ -17,13 +17,14 @@ from scipy import sparse
 
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._inputs.memory import available_bytes
-from trasm_jax._tracing.inline import evaluate, pruned, without_calls
+from trasm_jax._tracing.inline import evaluate, pruned
 from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._tracing.walk import opened, primitives
 from trasm_jax._versions.asdex import asdex
 
 from ..modes import Modes
 from .pattern import Sparsity, UndetectedKinks, entries, is_known
+from .stand_ins import with_stand_ins
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
 SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
@@ -152,8 +153,9 @@ def _trace(name: str, function: Callable, *arguments: Any) -> Any:
         with jax.core.eval_context():
             program = pruned(jax.make_jaxpr(function)(*arguments))
             return asdex.jacobian_sparsity(
-                lambda *inputs: evaluate(program, inputs, without_calls)[0],
+                lambda *inputs: evaluate(program, inputs[:-1], with_stand_ins(inputs[-1]))[0],
                 *jax.tree.leaves(arguments),
+                np.int32(0),
             )
     except Exception as error:
         raise ValueError(f"The pattern of the {name} could not be detected. {ADVICE}") from error
