@@ -15,7 +15,7 @@ from .large import Algebra
 from .networks import power_flow
 
 
-def _split(x: Any, size: int, count: int, first: int = 0) -> list[Any]:
+def split(x: Any, size: int, count: int, first: int = 0) -> list[Any]:
     return [x[first + k * size : first + (k + 1) * size] for k in range(count)]
 
 
@@ -24,7 +24,7 @@ def steering(size: int, algebra: Algebra) -> Case:
     points, t = size + 1, np.linspace(0, 1, size + 1)
 
     def motion(z: Any) -> Any:
-        *states, angle = _split(z, points, 5)
+        *states, angle = split(z, points, 5)
         rates = (*states[2:], 100 * algebra.math.cos(angle), 100 * algebra.math.sin(angle))
         rows = [state[:1] for state in states]
         rows += [state[size:] - goal for state, goal in zip(states[1:], (5, 45, 0), strict=True)]
@@ -63,7 +63,7 @@ class _Collocation:
         return rows
 
     def _blocks(self, z: Any, state: int) -> list[Any]:
-        return _split(z, self.size, 1 + 3 * self.order, state * self.length // 2)
+        return split(z, self.size, 1 + 3 * self.order, state * self.length // 2)
 
 
 def catmix(size: int, algebra: Algebra) -> Case:
@@ -72,7 +72,7 @@ def catmix(size: int, algebra: Algebra) -> Case:
 
     def reactions(z: Any) -> Any:
         def rates(j: int, a: Any, b: Any) -> tuple[Any, Any]:
-            mix = _split(z, size, 3, grid.length)[j]
+            mix = split(z, size, 3, grid.length)[j]
             return mix * (10 * b - a), mix * (a - 10 * b) - (1 - mix) * b
 
         last = algebra.join([grid.curve(z, state, 1)[size - 1 :] for state in (0, 1)])

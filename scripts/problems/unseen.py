@@ -10,10 +10,7 @@ import numpy as np
 from . import Case
 from .fields import grid_edges
 from .large import Algebra
-
-
-def _blocks(x: Any, size: int, count: int) -> list[Any]:
-    return [x[k * size : (k + 1) * size] for k in range(count)]
+from .real import split
 
 
 def fishery(size: int, algebra: Algebra) -> Case:
@@ -22,12 +19,12 @@ def fishery(size: int, algebra: Algebra) -> Case:
     price = np.exp(-0.03 * season) * (3 + np.sin(2 * np.pi * season))
 
     def stock(x: Any) -> Any:
-        fish, effort = _blocks(x, size, 2)
+        fish, effort = split(x, size, 2)
         growth = (0.7 * fish * (1 - fish / 800) - 0.02 * effort * fish)[:-1]
         return algebra.join([fish[:1] - 150, fish[1:] - fish[:-1] - dt * growth])
 
     def loss(x: Any) -> Any:
-        fish, effort = _blocks(x, size, 2)
+        fish, effort = split(x, size, 2)
         return dt * algebra.total(0.05 * effort**2 + 2 * effort - price * 0.02 * effort * fish)
 
     bounds = np.repeat([100.0, 0], size), np.repeat([np.inf, 60], size)
@@ -40,7 +37,7 @@ def orbit(size: int, algebra: Algebra) -> Case:
     thrust = 0.1405 / (1 - 0.0749 * dt * np.arange(size))
 
     def flight(x: Any) -> Any:
-        r, u, v, angle = _blocks(x, size, 4)
+        r, u, v, angle = split(x, size, 4)
         radial = v**2 / r - 1 / r**2 + thrust * math.sin(angle)
         rates = u, radial, thrust * math.cos(angle) - u * v / r
         rows = [r[:1] - 1, u[:1], v[:1] - 1, u[size - 1 :], (v**2 * r)[size - 1 :] - 1]
@@ -85,7 +82,7 @@ def building(size: int, algebra: Algebra) -> Case:
     )
 
     def heat(x: Any) -> Any:
-        air, wall, water, power = _blocks(x, size, 4)
+        air, wall, water, power = split(x, size, 4)
         given, stored = 0.35 * (water - air), 0.9 * (air - wall)
         rates = (
             (given - stored - 0.08 * (air - outside)) / 1.5,
@@ -115,14 +112,14 @@ def beam(size: int, algebra: Algebra) -> Case:
     arm = 500 - length * np.arange(size)
 
     def bending(x: Any) -> Any:
-        width, height, slope, drop = _blocks(x, size, 4)
+        width, height, slope, drop = split(x, size, 4)
         turn = 5e4 * length * (arm - length / 2) * 12 / (2e7 * width * height**3)
         last_slope, last_drop = (algebra.join([np.zeros(1), v[:-1]]) for v in (slope, drop))
         sinks = drop - last_drop - length * (slope + last_slope) / 2
         return algebra.join([slope - last_slope - turn, sinks])
 
     def limits(x: Any) -> Any:
-        width, height, _, drop = _blocks(x, size, 4)
+        width, height, _, drop = split(x, size, 4)
         stress = 6 * 5e4 * arm / (width * height**2) - 14_000
         return algebra.join([stress, height - 20 * width, drop[size - 1 :] - 2.5])
 
@@ -188,7 +185,7 @@ def infusion(size: int, algebra: Algebra) -> Case:
     dt = 84 / size
 
     def body(x: Any) -> Any:
-        cells, level, total, dose = _blocks(x, size, 4)
+        cells, level, total, dose = split(x, size, 4)
         growth = cells * (0.01 * algebra.math.log(1000 / cells) - 0.008 * level**2 / (10 + level))
         rows = [cells[:1] - 100, level[:1], total[:1]]
         for state, rate in ((cells, growth), (level, dose - 0.27 * level), (total, level)):

@@ -11,7 +11,7 @@ from jax.interpreters import partial_eval
 
 from trasm_jax._versions.varying import plain
 
-from .walk import PROGRAMS, apply, opened, primitives, unbound
+from .walk import PROGRAMS, apply, definition, opened, primitives, unbound
 
 CALLS = ("jit", "closed_call", "core_call")
 RULED = ("custom_jvp_call", "custom_vjp_call")  # calls with a derivative rule of their own
@@ -71,7 +71,7 @@ def pruned(program: Any) -> Any:
 
 def is_jax_own(program: Any, *names: str) -> bool:
     """Whether it is the trace of one of JAX's own functions, and of one of any `names` given."""
-    name, _, place = (opened(program)[0].debug_info.func_src_info or "").partition(" at ")
+    name, place = definition(program)
     return place.startswith(_JAX) and (not names or name in names)
 
 

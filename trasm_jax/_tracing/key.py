@@ -19,7 +19,7 @@ from jax.extend import core
 
 from .inline import is_jax_own
 from .source import LIBRARIES, PACKAGE
-from .walk import PROGRAMS, apply, equations, nested, opened
+from .walk import PROGRAMS, apply, definition, equations, nested, opened
 
 ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
 SMALL = 50  # operations. The derivatives of a larger function take too long to trace.
@@ -85,7 +85,7 @@ def _is_users_rule(equation: Any) -> bool:
     if equation.primitive.name not in RULES:
         return False
     inner = equation.params["call_jaxpr"]
-    place = (opened(inner)[0].debug_info.func_src_info or "").partition(" at ")[2]
+    place = definition(inner)[1]
     if is_jax_own(inner) or place.startswith(PACKAGE + os.sep):
         return False
     return _is_small(equation) or not place.startswith(LIBRARIES)

@@ -14,7 +14,7 @@ from jax.extend import core
 from .inline import CALLS, RULED, callee, evaluate, is_jax_own
 from .kinks.operations import scan_parts
 from .source import LIBRARIES
-from .walk import apply, equations, opened
+from .walk import apply, definition, equations, opened
 
 
 def metered(function: Callable[[], Array], limit: Any) -> Array:
@@ -36,8 +36,8 @@ def metered(function: Callable[[], Array], limit: Any) -> Array:
 
 
 def is_metered(program: Any) -> bool:
-    source = opened(program)[0].debug_info.func_src_info or ""
-    return source.startswith(f"taken_as_smooth at {__file__}")
+    name, place = definition(program)
+    return name == "taken_as_smooth" and place.startswith(__file__)
 
 
 def passes(function: Callable[[], Array], limit: Any) -> Array:
@@ -83,8 +83,7 @@ def _run(program: Any, inputs: Sequence[Any], count: Array, limit: Any) -> tuple
 
 def _keeps_rule(program: Any) -> bool:
     """A solver's many small rules would take long to trace, and it has derivatives without them."""
-    place = (opened(program)[0].debug_info.func_src_info or "").partition(" at ")[2]
-    own = is_jax_own(program) or not place.startswith(LIBRARIES)
+    own = is_jax_own(program) or not definition(program)[1].startswith(LIBRARIES)
     return own and not any(e.primitive.name == "while" or _is_error(e) for e in equations(program))
 
 

@@ -33,6 +33,12 @@ def opened(program: Any) -> tuple[Any, list[Any]]:
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
 
 
+def definition(program: Any) -> tuple[str, str]:
+    """The name of the function that was traced, and its file and line."""
+    name, _, place = (opened(program)[0].debug_info.func_src_info or "").partition(" at ")
+    return name, place
+
+
 def unbound(jaxpr: Any) -> Any:
     """With the constants as inputs after the first, so that it holds no one's data."""
     x, *numbers = jaxpr.invars
