@@ -4,7 +4,7 @@ import argparse
 import functools
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,27 +12,36 @@ import jax
 import numpy as np
 import peers
 from judge import Judge, lagrangian_gradient
-from measure import geometric_mean, isolated, peak_gib, seconds, timed
-from problems import awkward, cutest, fields, further, large, networks, paper, real, unseen
+from measure import geometric_mean, in_turns, isolated, peak_gib, timed
+from problems import applied, awkward, cutest, fields, further, large, networks, paper, real, unseen
 
 import trasm_jax
 
-GROUPS = {"families": large, "further": further, "real": real, "fields": fields, "unseen": unseen}
+GROUPS = {
+    "families": large,
+    "further": further,
+    "real": real,
+    "fields": fields,
+    "applied": applied,
+    "unseen": unseen,
+}
 FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}
 SIZES = {name: size for group in GROUPS.values() for name, size in group.SIZES.items()}
 FAMILIES["overloaded"] = functools.partial(networks.power_flow, demand=2)
 
 
-def ours(family: str, size: int) -> Iterator[dict[str, Any]]:
+Run = tuple[Callable[[], Any], dict[str, Any]]  # A solve, and what its first call showed.
+
+
+def ours(family: str, size: int) -> Run:
     case = FAMILIES[family](size, large.Algebra())
-
-    def run() -> trasm_jax.Solution:
-        return trasm_jax.solve(**case.arguments, sparse=True)
-
-    (solution, first), warm = timed(run), seconds(run, 1, least=1)
+    run = functools.partial(trasm_jax.solve, **case.arguments, sparse=True)
+    solution, first = timed(run)
     objective, violation = Judge(case).measure(solution.x)
-    times = {"first": first, "warm": warm, "steps": int(solution.steps), "GiB": peak_gib()}
-    yield times | {
+    return run, {
+        "first": first,
+        "steps": int(solution.steps),
+        "GiB": peak_gib(),
         "objective": objective,
         "violation": violation,
         "claimed": bool(solution.success),
@@ -40,17 +49,31 @@ def ours(family: str, size: int) -> Iterator[dict[str, Any]]:
     }
 
 
-def casadi_ipopt(family: str, size: int) -> Iterator[dict[str, Any]]:
+def casadi_ipopt(family: str, size: int) -> Run:
     import casadi
 
     algebra = large.Algebra(casadi, lambda parts: casadi.vertcat(*parts), casadi.sum1)
     warnings.simplefilter("ignore", FutureWarning)  # casadi's, about its NumPy functions
     case = FAMILIES[family](size, algebra)
-    run, building = timed(lambda: peers.casadi_ipopt(case))
-    outcome, first = timed(lambda: run(case.x0))
-    warm = seconds(lambda: run(case.x0), 1, least=1)
+    solver, building = timed(lambda: peers.casadi_ipopt(case))
+    run = functools.partial(solver, case.x0)
+    outcome, first = timed(run)
     objective, violation = Judge(FAMILIES[family](size, large.Algebra())).measure(outcome.x)
-    yield {"first": building + first, "warm": warm, "objective": objective, "violation": violation}
+    row = {"first": building + first, "objective": objective, "violation": violation}
+    return run, row | {"claimed": outcome.claimed}
+
+
+def _warm(*runs: Run) -> Iterator[dict[str, Any]]:
+    for (_, row), time in zip(runs, in_turns([run for run, _ in runs]), strict=True):
+        yield {"warm": time} | row
+
+
+def side_by_side(family: str, size: int) -> Iterator[dict[str, Any]]:
+    return _warm(ours(family, size), casadi_ipopt(family, size))
+
+
+def tenfold(family: str, size: int) -> Iterator[dict[str, Any]]:
+    return _warm(ours(family, size), ours(family, 10 * size))
 
 
 def on_cutest(name: str, solver: str) -> Iterator[dict[str, Any]]:
@@ -87,7 +110,7 @@ def both_paths(entry: dict[str, str]) -> Iterator[tuple[str, float]]:
 
 
 def _text(row: dict[str, Any]) -> str:
-    digits = {"objective": ".9g", "violation": ".0e", "gradient": ".0e"}
+    digits = {"objective": ".9g", "violation": ".0e", "gradient": ".0e", "warm": ".3f"}
     cells = (
         f"{k} {v:{digits.get(k, '.2f' if isinstance(v, float) else '')}}" for k, v in row.items()
     )
@@ -97,9 +120,7 @@ def _text(row: dict[str, Any]) -> str:
 def families(names: Iterable[str]) -> None:
     ratios = []
     for family in names:
-        (own,), (peer,) = (
-            isolated(solver, family, SIZES[family]) for solver in (ours, casadi_ipopt)
-        )
+        own, peer = isolated(side_by_side, family, SIZES[family])
         print(f"{family}\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}", flush=True)
         excess = (own["objective"] - peer["objective"]) / abs(peer["objective"])
         if own["violation"] > 1e-6 or not own["claimed"] or excess > 1e-4:
@@ -111,14 +132,15 @@ def families(names: Iterable[str]) -> None:
 
 
 def infeasible() -> None:
-    for solver in (ours, casadi_ipopt):
-        print(f"overloaded, {solver.__name__}: {_text(isolated(solver, 'overloaded', 300)[0])}")
+    own, peer = isolated(side_by_side, "overloaded", 300)
+    print(f"overloaded\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}")
 
 
 def growth() -> None:
     for family in ("control", "smoother", "rocket", "trend"):
-        for size in (SIZES[family], 10 * SIZES[family]):
-            print(f"{family} {size}: {_text(isolated(ours, family, size)[0])}", flush=True)
+        small, big = isolated(tenfold, family, SIZES[family])
+        print(f"{family}: {big['warm'] / small['warm']:.1f} times as long at ten times the size")
+        print(f"  {_text(small)}\n  {_text(big)}", flush=True)
 
 
 def large_cutest(names: list[str], limit: float) -> None:

@@ -22,6 +22,14 @@ def seconds(work: Callable[[], Any], budget: float = 0.3, least: int = 3) -> flo
     return float(np.median(times))
 
 
+def in_turns(works: list[Callable[[], Any]], budget: float = 3, least: int = 3) -> list[float]:
+    """The median time of each. They take turns, so that all meet the same load."""
+    rounds: list[list[float]] = []
+    while len(rounds) < least or np.sum(rounds) < budget:
+        rounds.append([timed(work)[1] for work in works])
+    return np.median(rounds, axis=0).tolist()
+
+
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return jax.block_until_ready(work()), time.perf_counter() - start

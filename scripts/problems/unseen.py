@@ -1,6 +1,6 @@
 """Large problems that no constant or rule of the solver was tuned on.
 
-One that guides a change belongs in `fields.py` from then on.
+One that guides a change belongs in `applied.py` from then on.
 """
 
 from typing import Any
@@ -13,195 +13,181 @@ from .large import Algebra
 from .real import split
 
 
-def fishery(size: int, algebra: Algebra) -> Case:
-    """Harvest a stock of logistic growth for the most profit, at a seasonal price."""
-    dt, season = 40 / size, np.linspace(0, 40, size)
-    price = np.exp(-0.03 * season) * (3 + np.sin(2 * np.pi * season))
+def _trapezia(states: Any, rates: Any, dt: Any) -> list[Any]:
+    pairs = zip(states, rates, strict=True)
+    return [state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in pairs]
 
-    def stock(x: Any) -> Any:
-        fish, effort = split(x, size, 2)
-        growth = (0.7 * fish * (1 - fish / 800) - 0.02 * effort * fish)[:-1]
-        return algebra.join([fish[:1] - 150, fish[1:] - fish[:-1] - dt * growth])
+
+def crane(size: int, algebra: Algebra) -> Case:
+    """Carry a hanging load 8 m in 9 s with a gantry crane, and leave it at rest."""
+    dt, math = 9 / (size - 1), algebra.math
+
+    def motion(x: Any) -> Any:
+        *states, push = split(x, size, 5)
+        _, speed, angle, spin = states
+        swing = -(9.81 * math.sin(angle) + push * math.cos(angle)) / 4
+        ends = [state[size - 1 :] - last for state, last in zip(states, (8, 0, 0, 0), strict=True)]
+        rows = _trapezia(states, (speed, push, spin, swing), dt)
+        return algebra.join([*(state[:1] for state in states), *ends, *rows])
+
+    def effort(x: Any) -> Any:
+        return dt * algebra.total(x[4 * size :] ** 2 + 20 * x[2 * size : 3 * size] ** 2)
+
+    limit = np.repeat([np.inf, 1.25, 0.1, np.inf, 0.8], size)
+    return Case("crane", np.zeros(5 * size), effort, eq=motion, bounds=(-limit, limit))
+
+
+def fermenter(size: int, algebra: Algebra) -> Case:
+    """Feed a culture that too much sugar inhibits, for the most cells after a day."""
+    dt = 24 / (size - 1)
+
+    def balances(x: Any) -> Any:
+        cells, sugar, volume, feed = split(x, size, 4)
+        growth = 0.3 * sugar / (0.5 + sugar + sugar**2 / 20) * cells
+        rates = growth - feed * cells / volume, feed * (100 - sugar) / volume - 2 * growth, feed
+        rows = _trapezia((cells, sugar, volume), rates, dt)
+        return algebra.join([cells[:1] - 1, sugar[:1] - 2, volume[:1] - 5, *rows])
 
     def loss(x: Any) -> Any:
-        fish, effort = split(x, size, 2)
-        return dt * algebra.total(0.05 * effort**2 + 2 * effort - price * 0.02 * effort * fish)
+        return 5 * dt * algebra.total(x[3 * size :] ** 2) - x[size - 1] * x[3 * size - 1]
 
-    bounds = np.repeat([100.0, 0], size), np.repeat([np.inf, 60], size)
-    return Case("fishery", np.repeat([300.0, 10], size), loss, eq=stock, bounds=bounds)
-
-
-def orbit(size: int, algebra: Algebra) -> Case:
-    """Bryson and Ho's transfer to the widest circular orbit that a low thrust can reach."""
-    dt, math = 3.32 / (size - 1), algebra.math
-    thrust = 0.1405 / (1 - 0.0749 * dt * np.arange(size))
-
-    def flight(x: Any) -> Any:
-        r, u, v, angle = split(x, size, 4)
-        radial = v**2 / r - 1 / r**2 + thrust * math.sin(angle)
-        rates = u, radial, thrust * math.cos(angle) - u * v / r
-        rows = [r[:1] - 1, u[:1], v[:1] - 1, u[size - 1 :], (v**2 * r)[size - 1 :] - 1]
-        for state, rate in zip((r, u, v), rates, strict=True):
-            rows.append(state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2)
-        return algebra.join(rows)
-
-    x0 = np.r_[np.repeat([1.0, 0, 1], size), np.linspace(0.5, 5, size)]
-    lower = np.repeat([0.5, -np.inf, -np.inf, -np.inf], size)
-    return Case("orbit", x0, lambda x: -x[size - 1], eq=flight, bounds=(lower, None))
+    bounds = np.repeat([0.0, 0, 5, 0], size), np.repeat([np.inf, 50, 10, 1], size)
+    return Case("fermenter", np.repeat([5, 2, 7, 0.2], size), loss, eq=balances, bounds=bounds)
 
 
-def traffic(side: int, algebra: Algebra) -> Case:
-    """Beckmann's equilibrium of the morning's traffic on a grid, bound for its centre."""
-    rng, count, (a, b) = np.random.default_rng(2), side**2, grid_edges(side)
-    tail, head = np.r_[a, b], np.r_[b, a]
-    time, capacity = rng.uniform(1, 3, len(tail)), rng.uniform(200, 900, len(tail))
-    homes, trips = np.delete(np.arange(count), count // 2), rng.uniform(0, 5, count - 1)
+def climate(size: int, algebra: Algebra) -> Case:
+    """Abate emissions over three centuries, for the least discounted cost and damage."""
+    dt, math = 300 / (size - 1), algebra.math
+    year = dt * np.arange(size)
+    worth, emissions = np.exp(-0.015 * year), 10 + 12 * (1 - np.exp(-year / 60))
 
-    def through(x: Any, ends: np.ndarray) -> Any:
-        links = np.full((count, 4), len(ends))
-        for node in range(count):
-            own = np.flatnonzero(ends == node)
-            links[node, : len(own)] = own
-        return sum(algebra.join([x, np.zeros(1)])[column] for column in links[homes].T)
+    def earth(x: Any) -> Any:
+        carbon, air, ocean, abated = split(x, size, 4)
+        forcing = 5.35 * math.log(carbon / 590)
+        uptake, mixing = 0.006 * (carbon - 590), 0.7 * (air - ocean)
+        heating = (forcing - 1.2 * air - mixing) / 8
+        rates = 0.6 * emissions * (1 - abated) - uptake, heating, mixing / 100
+        rows = _trapezia((carbon, air, ocean), rates, dt)
+        return algebra.join([carbon[:1] - 880, air[:1] - 1.1, ocean[:1] - 0.3, *rows])
 
-    return Case(
-        "traffic",
-        np.full(len(tail), 10.0),
-        lambda x: algebra.total(time * (x + 0.03 * capacity * (x / capacity) ** 5)),
-        eq=lambda x: through(x, tail) - through(x, head) - trips,
-        bounds=(np.zeros(len(tail)), None),
-    )
+    def cost(x: Any) -> Any:
+        _, air, _, abated = split(x, size, 4)
+        return dt * algebra.total(worth * (0.003 * air**2 + 0.06 * abated**2.6))
+
+    bounds = np.repeat([300.0, 0, 0, 0], size), np.repeat([np.inf, 2, np.inf, 1.1], size)
+    return Case("climate", np.repeat([900, 1.5, 0.5, 0.5], size), cost, eq=earth, bounds=bounds)
 
 
-def building(size: int, algebra: Algebra) -> Case:
-    """Keep a house warm with a heat pump, whose efficiency falls as its water gets hotter."""
-    hour = np.arange(size) / 4
-    outside, tariff = (
-        2 + 6 * np.sin(hour / 3.82) + 4 * np.cos(hour / 40),
-        25 + 12 * np.cos(hour / 2),
-    )
+def aquifer(side: int, algebra: Algebra) -> Case:
+    """Recover the log conductivity of the ground from the water's head at scattered wells."""
+    rng, count, (a, b) = np.random.default_rng(5), side**2, grid_edges(side)
+    u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(0, 1, side)] * 2))
+    inside = (u > 0) & (u < 1) & (v > 0) & (v < 1)
+    inner, wells = np.flatnonzero(inside), rng.choice(np.flatnonzero(inside), 60, replace=False)
+    heads = (np.sin(np.pi * u) * np.sin(np.pi * v) * (0.5 + 0.4 * u * v))[wells]
 
-    def heat(x: Any) -> Any:
-        air, wall, water, power = split(x, size, 4)
-        given, stored = 0.35 * (water - air), 0.9 * (air - wall)
-        rates = (
-            (given - stored - 0.08 * (air - outside)) / 1.5,
-            (stored - 0.12 * (wall - outside)) / 20,
+    def flow(x: Any) -> Any:
+        head, ground = split(x, count, 2)
+        inflow = sum(
+            algebra.math.exp((ground[inner] + ground[inner + k]) / 2)
+            * (head[inner + k] - head[inner])
+            for k in (-1, 1, -side, side)
         )
-        rows = [
-            air[:1] - 21,
-            wall[:1] - 18,
-            given * (water - outside) - 0.45 * power * (water + 273),
-        ]
-        for state, rate in zip((air, wall), rates, strict=True):
-            rows.append(state[1:] - state[:-1] - rate[1:] / 4)
-        return algebra.join(rows)
+        return algebra.join([inflow + 10 / (side - 1) ** 2, head[np.flatnonzero(~inside)]])
+
+    def misfit(x: Any) -> Any:
+        roughness = algebra.total((x[count + a] - x[count + b]) ** 2)
+        return 1e3 * algebra.total((x[wells] - heads) ** 2) + 0.1 * roughness
+
+    return Case("aquifer", np.zeros(2 * count), misfit, eq=flow)
+
+
+def convoy(size: int, algebra: Algebra) -> Case:
+    """The smoothest flights of four drones that change places, and stay a metre apart."""
+    t, angles = np.linspace(0, 1, size), np.array([0, 1.4, 3, 4.9])
+    first, last = 5 * np.exp(1j * angles), 5 * np.exp(1j * (angles + 2.9))
+    paths = first[:, None] + (last - first)[:, None] * t
+    x0 = np.r_[paths.real.ravel(), paths.imag.ravel()]
+    held = np.tile((t == 0) | (t == 1), 8)
+
+    def effort(x: Any) -> Any:
+        bends = (part[2:] - 2 * part[1:-1] + part[:-2] for part in split(x, size, 8))
+        return size**3 * sum(algebra.total(bend**2) for bend in bends)
+
+    def apart(x: Any) -> Any:
+        p = split(x, size, 8)
+        pairs = zip(*np.triu_indices(4, 1), strict=True)
+        return algebra.join([1 - (p[i] - p[j]) ** 2 - (p[i + 4] - p[j + 4]) ** 2 for i, j in pairs])
+
+    bounds = np.where(held, x0, -np.inf), np.where(held, x0, np.inf)
+    return Case("convoy", x0, effort, ineq=apart, bounds=bounds)
+
+
+def volatility(size: int, algebra: Algebra) -> Case:
+    """The likeliest GARCH(1, 1) model of daily returns, with its variances as variables."""
+    rng, returns, variance = np.random.default_rng(6), np.zeros(size), 1.0
+    for day in range(size):
+        returns[day] = np.sqrt(variance) * rng.standard_normal()
+        variance = 0.05 + 0.1 * returns[day] ** 2 + 0.85 * variance
+
+    def recursion(x: Any) -> Any:
+        expected = x[0] + x[1] * returns[:-1] ** 2 + x[2] * x[3:-1]
+        return algebra.join([x[3:4] - returns.var(), x[4:] - expected])
 
     return Case(
-        "building",
-        np.repeat([21.0, 18, 35, 1], size),
-        lambda x: algebra.total(tariff * x[3 * size :]) / 4,
-        eq=heat,
-        bounds=(np.repeat([20, -np.inf, 20, 0], size), np.repeat([24, np.inf, 55, 2.5], size)),
+        "volatility",
+        np.r_[0.3, 0.2, 0.5, np.ones(size)],
+        lambda x: algebra.total(algebra.math.log(x[3:]) + returns**2 / x[3:]) / 2,
+        eq=recursion,
+        ineq=lambda x: x[1:2] + x[2:3] - 0.999,
+        bounds=(np.full(size + 3, 1e-6), None),
     )
 
 
-def beam(size: int, algebra: Algebra) -> Case:
-    """The lightest stepped cantilever, within limits on its stress and on the drop of its tip."""
-    length = 500 / size
-    arm = 500 - length * np.arange(size)
+def radio(side: int, algebra: Algebra) -> Case:
+    """Share out the power of a grid of transmitters that interfere, for the fairest throughput."""
+    rng, math = np.random.default_rng(7), algebra.math
+    node = np.arange(side**2).reshape(side, side)
+    neighbours = [np.roll(node, k, axis).ravel() for k in (-1, 1) for axis in (0, 1)]
+    gain, leaks = rng.lognormal(0, 0.5, side**2), 0.05 * rng.lognormal(0, 1, (4, side**2))
 
-    def bending(x: Any) -> Any:
-        width, height, slope, drop = split(x, size, 4)
-        turn = 5e4 * length * (arm - length / 2) * 12 / (2e7 * width * height**3)
-        last_slope, last_drop = (algebra.join([np.zeros(1), v[:-1]]) for v in (slope, drop))
-        sinks = drop - last_drop - length * (slope + last_slope) / 2
-        return algebra.join([slope - last_slope - turn, sinks])
+    def rate(x: Any) -> Any:
+        noise = 0.02 + sum(leak * x[k] for leak, k in zip(leaks, neighbours, strict=True))
+        return math.log(1 + gain * x / noise)
+
+    return Case(
+        "radio",
+        np.full(side**2, 0.5),
+        lambda x: algebra.total(0.3 * x - math.log(rate(x))),
+        ineq=lambda x: 0.8 - rate(x),
+        bounds=(np.full(side**2, 1e-3), np.ones(side**2)),
+    )
+
+
+def road(size: int, algebra: Algebra) -> Case:
+    """The profile of a road through hills with the least earthwork, within grade and curvature."""
+    metres = 20.0 * np.arange(size)
+    ground = 25 * np.sin(metres / 310) + 9 * np.sin(metres / 83 + 1) + 0.004 * metres
 
     def limits(x: Any) -> Any:
-        width, height, _, drop = split(x, size, 4)
-        stress = 6 * 5e4 * arm / (width * height**2) - 14_000
-        return algebra.join([stress, height - 20 * width, drop[size - 1 :] - 2.5])
+        grade = (x[1:] - x[:-1]) / 20
+        bend = (grade[1:] - grade[:-1]) / 20 / (1 + grade[1:] ** 2) ** 1.5
+        return algebra.join([grade - 0.06, -grade - 0.06, bend - 1 / 3000, -bend - 1 / 5000])
 
+    ends = np.array([0, size - 1])
     return Case(
-        "beam",
-        np.repeat([5.0, 40, 0, 0], size),
-        lambda x: length * algebra.total(x[:size] * x[size : 2 * size]),
-        eq=bending,
+        "road",
+        ground,
+        f=lambda x: 1.5 * algebra.total((x - ground) ** 2),
+        c=lambda x: 12 * (x - ground),
+        eq=lambda x: x[ends] - ground[ends],
         ineq=limits,
-        bounds=(np.repeat([1, 5, -np.inf, -np.inf], size), None),
     )
-
-
-def photons(side: int, algebra: Algebra) -> Case:
-    """Sharpen a picture of few photons by its Poisson likelihood, with no negative light."""
-    u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1, 1, side)] * 2))
-    inner, (a, b) = np.flatnonzero((np.abs(u) < 1) & (np.abs(v) < 1)), grid_edges(side)
-
-    def blurred(x: Any) -> Any:
-        return 0.1 + 0.4 * x[inner] + 0.15 * sum(x[inner + k] for k in (-1, 1, -side, side))
-
-    light = 30.0 * (np.abs(np.hypot(u, v) - 0.5) < 0.1)
-    counts = np.random.default_rng(3).poisson(blurred(light))
-
-    def surprise(x: Any) -> Any:
-        misfit = algebra.total(blurred(x) - counts * algebra.math.log(blurred(x)))
-        return misfit + 0.05 * algebra.total(algebra.math.sqrt(1 + (x[a] - x[b]) ** 2))
-
-    return Case("photons", np.full(side**2, 5.0), surprise, bounds=(np.zeros(side**2), None))
-
-
-def odometry(size: int, algebra: Algebra) -> Case:
-    """A robot's poses on its laps of a room, from its wheels and the places it revisits."""
-    rng, math, lap = np.random.default_rng(4), algebra.math, 100
-    angle = 2 * np.pi * np.arange(size) / lap
-    true = np.r_[10 * np.sin(angle), 10 - 10 * np.cos(angle), angle]
-    a = np.r_[np.arange(size - 1), np.arange(0, size - lap, 7)]
-    b = np.r_[np.arange(1, size), np.arange(lap, size, 7)]
-
-    def moves(z: Any, math: Any) -> list[Any]:
-        dx, dy, turn = (z[k * size + b] - z[k * size + a] for k in range(3))
-        cos, sin = math.cos(z[2 * size + a]), math.sin(z[2 * size + a])
-        return [cos * dx + sin * dy, cos * dy - sin * dx, turn]
-
-    errors = 0.05, 0.05, 0.02
-    seen = [
-        m + e * rng.standard_normal(len(a)) for m, e in zip(moves(true, np), errors, strict=True)
-    ]
-    heading = np.r_[0, np.cumsum(seen[2][: size - 1])]
-    steps = (seen[0] + 1j * seen[1])[: size - 1] * np.exp(1j * heading[:-1])
-    path = np.r_[0, np.cumsum(steps)]
-
-    def misfit(z: Any) -> Any:
-        parts = zip(moves(z, math), seen, errors, strict=True)
-        return sum(algebra.total(((move - data) / error) ** 2) for move, data, error in parts)
-
-    x0 = np.r_[path.real, path.imag, heading]
-    return Case("odometry", x0, misfit, eq=lambda z: z[size * np.arange(3)])
-
-
-def infusion(size: int, algebra: Algebra) -> Case:
-    """Shrink a tumour of Gompertz growth, within limits on the drug's level and its total."""
-    dt = 84 / size
-
-    def body(x: Any) -> Any:
-        cells, level, total, dose = split(x, size, 4)
-        growth = cells * (0.01 * algebra.math.log(1000 / cells) - 0.008 * level**2 / (10 + level))
-        rows = [cells[:1] - 100, level[:1], total[:1]]
-        for state, rate in ((cells, growth), (level, dose - 0.27 * level), (total, level)):
-            rows.append(state[1:] - state[:-1] - dt * rate[1:])
-        return algebra.join(rows)
-
-    def harm(x: Any) -> Any:
-        return x[size - 1] + dt * algebra.total(0.01 * x[:size] + 0.002 * x[3 * size :] ** 2)
-
-    bounds = np.repeat([1e-3, 0, 0, 0], size), np.repeat([np.inf, 50, 1100, 30], size)
-    return Case("infusion", np.repeat([100.0, 10, 500, 3], size), harm, eq=body, bounds=bounds)
 
 
 _SIZES = {
-    fishery: 2000, orbit: 1000, traffic: 35, building: 1344,
-    beam: 1000, photons: 60, odometry: 1500, infusion: 1000,
+    crane: 1000, fermenter: 800, climate: 1200, aquifer: 40,
+    convoy: 250, volatility: 4000, radio: 50, road: 2500,
 }  # fmt: skip
 FAMILIES = {build.__name__: build for build in _SIZES}
 SIZES = {build.__name__: size for build, size in _SIZES.items()}

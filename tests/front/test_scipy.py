@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,6 +5,7 @@ from helpers import close, run
 from scipy import optimize, sparse
 
 from trasm_jax import scipy_method
+from trasm_jax._versions.names import enable_x64
 
 ROWS, LIMITS = np.array([[1, -2], [-1, -2], [-1, 2]]), np.array([-2, -6, -2])
 
@@ -28,7 +28,7 @@ def minimize(fun=fun, **options):
     ],
 )
 def test_constraints_in_every_form_and_always_float64(constraints, bounds):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = minimize(constraints=constraints, bounds=bounds, tol=1e-10)
     assert isinstance(result, optimize.OptimizeResult) and result.success is True
     assert type(result.x) is np.ndarray and result.x.dtype == np.float64

@@ -11,6 +11,7 @@ from helpers import close, run, slow
 from problems.paper import CASES, HS71
 
 from trasm_jax import Status, as_optax, init, solve, step
+from trasm_jax._versions.names import enable_x64
 
 ROSENBROCK = CASES["rosenbrock_10"]
 
@@ -117,7 +118,7 @@ def test_data_changed_in_place_is_noticed_in_float32(dtype):
     def c(x):
         return x - data - scalar
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         own = jax.jit(lambda x: c(x))  # Its trace keeps JAX's copies of the arrays alive.
         own(0.0)
         first = solve(c=c, x0=0.0).x
@@ -141,7 +142,7 @@ def test_strict_promotion_settings_are_respected():
 )
 def test_float32(name):
     case = CASES.get(name, HS71)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         solution = solve(**case.arguments | {"x0": case.x0.astype(np.float32)})
     assert solution.success and solution.x.dtype == np.float32
     x = np.asarray(solution.x, float)

@@ -6,7 +6,7 @@ from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
 from problems import awkward, large
 from problems.paper import HS71
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, lsq_linear
 
 from trasm_jax import Status
 from trasm_jax._versions.names import enable_x64
@@ -236,7 +236,9 @@ def test_a_start_where_twice_as_many_rows_meet_as_there_are_variables():
         a, g = rng.normal(size=(48, 24)) * 10 ** rng.uniform(-1, 0, 24), 3 * rng.normal(size=24)
         solution = solve(distance, x0=np.zeros(24), ineq=cone, args=(a, g))
         assert solution.success
-        np.testing.assert_allclose(solution.x, -g - nnls(a.T, -g)[0] @ a, atol=1e-6)
+        np.testing.assert_allclose(
+            solution.x, -g - lsq_linear(a.T, -g, (0, np.inf), "bvls").x @ a, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("limit", [lambda n: -n, *slow(lambda n: 1 - jnp.exp(3 * n))])

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._kernels.subproblem import DAMPING, SHORT, VALLEY, solve_subproblem
 
 
 def storage(kind, shape):
     if kind == "dense":
         return lambda matrix: Dense(matrix.T)
-    pattern = Pattern(shape, *np.nonzero(np.ones(shape)))
-    return lambda matrix: Sparse(matrix.ravel(), pattern)
+    sparse = pytest.importorskip("trasm_jax._kernels.sparse")
+    pattern = sparse.Pattern(shape, *np.nonzero(np.ones(shape)))
+    return lambda matrix: sparse.Sparse(matrix.ravel(), pattern)
 
 
 SIZES = [("dense", 1, 2), ("dense", 4, 7), ("dense", 12, 50), ("dense", 30, 20), ("sparse", 6, 4)]

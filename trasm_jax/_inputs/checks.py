@@ -64,7 +64,7 @@ def refuse_masks(value: Any, name: str) -> None:
         for part in value:
             if not isinstance(part, numbers.Number):
                 refuse_masks(part, name)
-    elif np.any(mask_of(value)):
+    elif (mask := mask_of(value)) is not False and mask.any():
         raise ValueError(
             f"{name} holds a masked array, and JAX has no masks. Pass its entries that count, as "
             "a.compressed(), or pass a.filled(0) and a.mask, and use jnp.where."
@@ -73,8 +73,6 @@ def refuse_masks(value: Any, name: str) -> None:
 
 def mask_of(value: Any) -> Any:
     """That of a masked array of NumPy or a library like it, or else False."""
-    if type(value) is np.ndarray or isinstance(value, jax.Array):
-        return False
     mask = getattr(value, "mask", None) if hasattr(value, "filled") else None
     return mask if isinstance(mask, np.ndarray | np.bool_) else False
 

@@ -12,7 +12,7 @@ from .history import blank_history
 from .problem import Problem, Sizes
 from .state import RUNNING, Options, State, Status
 from .steps.centred.first import blank_centre
-from .steps.centred.turns import is_centred, is_large
+from .steps.centred.selection import is_centred, is_large
 from .termination.plateau import first_watch
 from .termination.probes import first_probes
 from .units import Units, move_inside

@@ -33,9 +33,9 @@ class Effort(NamedTuple):
 
 
 EXACT = Effort(((1e-9, 1e-12),), 6, 1e-11, True)
-# For Newton steps, where the next mends any error. A long chain of rows needs the weak pair. But a
+# For Newton steps, where the next mends any error. A long chain of rows needs a weak pair. But a
 # pivot under eps times the weights cancels to noise, and can give a wrong count of the signs.
-ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14)), 6, 1e-6, False)
+ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14), (1e-8, 1e-11)), 6, 1e-6, False)
 INERTIA = Effort(((1e-7, 1e-14),), 0, 1.0, False)
 LONG_CHAIN = 50_000  # equalities. With so many, the strong pair can misread the inertia too.
 POOR = 1e-3  # A solution is, if its relative error is above this.
@@ -50,6 +50,7 @@ class SaddleSystem:
         m, n = shape
         self._n, self._jacobian = n, jacobian
         self._upper = np.flatnonzero(hessian[0] < hessian[1])
+        self._upper_at = np.concatenate([index[self._upper] for index in hessian])
         self._on_diagonal = np.flatnonzero(hessian[0] == hessian[1])
         self._diagonal_at = hessian[0][self._on_diagonal]
         whole = np.arange(n + m)
@@ -87,10 +88,13 @@ class SaddleSystem:
     def _first_solve(self, right: np.ndarray, known: bool) -> np.ndarray | None:
         """It leaves the factorisation that gave the better solution."""
         values = [array.astype(float, copy=False) for array in self._values]
-        pairs = self._effort.regularisations
+        pairs, known = self._effort.regularisations, known or self._is_dominant(*values[3:])
+        if known and not right.any() and np.isfinite(values[1]).all():
+            self._effort = None  # Nothing is factorised, so nothing may be found again.
+            return right
         # Only an equality leaves a pivot with no size of its own.
         if not 0 < np.isinf(values[2]).sum() < LONG_CHAIN:
-            pairs = pairs[1:] or pairs
+            pairs = pairs[1:2] or pairs
         self._definite = self._factorise(pairs[0], *values) and (known or self._has_right_inertia())
         if not self._definite:
             return None
@@ -112,10 +116,14 @@ class SaddleSystem:
         pairs = zip(tests, arrays[1:], self._values[1:], strict=True)
         return all(np.all(test(new, old)) for test, new, old in pairs)
 
+    def _is_dominant(self, diagonal: np.ndarray, hessian: np.ndarray) -> bool:
+        """Whether H is semidefinite by Gershgorin's theorem, so that no pivots need be read."""
+        margin = diagonal + np.bincount(self._diagonal_at, hessian[self._on_diagonal], self._n)
+        others = np.bincount(self._upper_at, np.tile(np.abs(hessian[self._upper]), 2), self._n)
+        return bool(np.all(margin >= others))
+
     def _has_right_inertia(self) -> bool:
-        """qdldl copies L to show its pivots, which is as slow as the factorisation."""
-        if not len(self._on_diagonal):
-            return True
+        """qdldl copies L to show its pivots."""
         pivots = self._solver.factors()[1]
         return np.count_nonzero(pivots > 0) == self._n and bool(pivots.all())
 

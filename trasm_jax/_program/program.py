@@ -149,7 +149,7 @@ class Program:
         def method(name: str, parameters: Sequence[Any], bounds: Any, *arguments: Any) -> Any:
             return getattr(self.problem(parameters, bounds), name)(*arguments)
 
-        return Compiled(method, outermost=True, by_name=True)
+        return Compiled(method, quick=True, by_name=True)
 
     def problem(self, parameters: Sequence[Any], bounds: Any) -> FlatProblem:
         widen = self.form.widen

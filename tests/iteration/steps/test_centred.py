@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
-from problems import awkward, further, large, middle, networks, paper, real
+from problems import applied, awkward, further, large, middle, networks, paper, real
 from scipy.optimize import linprog
 
 import trasm_jax
@@ -165,6 +165,27 @@ def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6 * slope
     if family in real.BEST:
         np.testing.assert_allclose(found.objective, real.BEST[family], rtol=1e-4)
+
+
+def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constraints():
+    pytest.importorskip("qdldl")
+    case = large.obstacle(10_000, large.Algebra())
+    found = solve(**case.arguments, sparse=True)
+    assert found.success and found.steps <= 30
+    assert np.abs(lagrangian_gradient(case, found)).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "best"),
+    [("beam", 1000, 63665.1), pytest.param("orbit", 600, -1.52527, marks=pytest.mark.slow)],
+)
+def test_a_nearly_singular_system_does_not_end_in_a_crawl(name, size, best):
+    """The beam's rows integrate twice. The orbit's Hessian vanishes with its multipliers."""
+    pytest.importorskip("qdldl")
+    case = applied.FAMILIES[name](size, large.Algebra())
+    found = solve(**case.arguments, sparse=True)
+    assert found.success and found.steps <= 300 and Judge(case).measure(found.x)[1] < 1e-6
+    np.testing.assert_allclose(case.f(found.x), best, rtol=1e-5)
 
 
 def test_restoration_finds_that_a_network_cannot_meet_its_demand():

@@ -30,12 +30,12 @@ _holding: set["Compiled"] = set()
 class Compiled:
     """A `jax.jit` function whose code is freed when others have been used more recently."""
 
-    def __init__(self, function: Callable, outermost: bool = False, by_name: bool = False) -> None:
-        """JAX allows compiler options only if it is never called under a transformation.
+    def __init__(self, function: Callable, quick: bool = False, by_name: bool = False) -> None:
+        """`quick` compiles sooner. JAX allows it only if no call is under a transformation.
 
         With `by_name`, the first argument names one of the small functions of an uncompiled solve.
         """
-        options = quick_options() if outermost else None
+        options = quick_options() if quick else None
         self._jitted: Any = jax.jit(
             function, static_argnums=[0] * by_name, compiler_options=options
         )

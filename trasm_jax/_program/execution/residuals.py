@@ -34,7 +34,7 @@ class Residuals(NamedTuple):
             return partial(function, **fixed)(program.problem(parameters, bounds), *arrays)
 
         compiled = program.once(
-            (function, *fixed.items()), lambda: Compiled(with_problem, outermost=True)
+            (function, *fixed.items()), lambda: Compiled(with_problem, quick=True)
         )
         results = compiled(self.inputs.parameters, self.inputs.bounds, *arrays)
         return jax.tree.map(np.asarray, results)

@@ -77,11 +77,13 @@ class _Solver:
         self._program = program
         self._like = jax.eval_shape(lambda i: (program.started(i), jnp.bool_(True)), inputs)
         first = iterate_boxed if self._like[0].centre is None else iterate_centred
+        # The quick options can double the time of a large problem's gathers and scatters.
+        large = self._like[0].region.factorisations is not None
         self._first, self._boxed, self._certificate = (
-            _Stage(functools.partial(self._slice, loop, k == 0))
+            _Stage(functools.partial(self._slice, loop, k == 0), quick=k > 0 or not large)
             for k, loop in enumerate([first, iterate_boxed, certify])
         )
-        self._diagnose = Compiled(self._cause, outermost=True)
+        self._diagnose = Compiled(self._cause, quick=True)
         self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
         self._shape = shape = packed_shape(self._like)
         self._blank = self._zeros() if shape.size * shape.dtype.itemsize <= KEPT_BYTES else None
@@ -139,8 +141,8 @@ def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
 class _Stage:
     """The slices of one step rule. Their length carries over to the next solve."""
 
-    def __init__(self, one_slice: Callable) -> None:
-        self._slice, self._doublings = Compiled(one_slice, outermost=True), 0
+    def __init__(self, one_slice: Callable, quick: bool) -> None:
+        self._slice, self._doublings = Compiled(one_slice, quick), 0
 
     def __call__(self, inputs: Inputs, saved: Array) -> tuple[Solution, Array, int]:
         inputs = inputs._replace(places=None)

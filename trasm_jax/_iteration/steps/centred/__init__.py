@@ -22,5 +22,7 @@ nonlinear programming", whose sections and constants the files cite as WB:
     filter.py        which trial points are acceptable (2.3)
     line_search.py   backtracking, with second-order corrections (2.4)
     restoration.py   the same iteration with the constraints as l1 terms, when that fails (3.3)
-    turns.py         the stopping test, a second attempt, and the hand-over to the boxed step
+    stopping.py      the stopping test, and the least μ that it needs
+    turns.py         a second attempt, and the hand-over to the boxed step
+    selection.py     which problems are centred
 """

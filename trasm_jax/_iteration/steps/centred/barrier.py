@@ -26,7 +26,6 @@ GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
 MAX_DECREASES = 8  # in one step
 RECENTRING = 10.0  # μ over the mean complementarity, after a step that a slack all but blocked
-FIRST_FLOOR = 0.01  # See `Barrier.floor`.
 LARGE_DUAL = 100.0  # s_max of WB (5)
 
 
@@ -39,8 +38,7 @@ class Errors(NamedTuple):
 
 
 def first_barrier(parameter: Array, monotone: Array) -> Barrier:
-    floor = xp.full_like(parameter, FIRST_FLOOR)
-    return Barrier(parameter, monotone, first_filter(parameter), floor)
+    return Barrier(parameter, monotone, first_filter(parameter))
 
 
 def optimality_error(slacks: Slacks, iterate: Iterate, errors: Errors) -> Callable[[Any], Array]:
@@ -77,16 +75,14 @@ def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor:
     # Near the end, rounding and the landing on the bounds keep the error above μ.
     parameter = xp.where(centre.steps_near_solution > 0, floor, parameter)
     progress = choose(free, augmented(barrier.progress, infeasibility, value), barrier.progress)
-    return Barrier(parameter, ~free, progress, barrier.floor)
+    return Barrier(parameter, ~free, progress)
 
 
 def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier:
     """After a free μ has given no acceptable step. No point improves on the entry that it adds."""
     parameter = GUARDED * slacks.mean(iterate.slack * iterate.dual)
     least = xp.full_like(parameter, -xp.inf)
-    return Barrier(
-        parameter, xp.bool_(True), augmented(barrier.progress, least, least), barrier.floor
-    )
+    return Barrier(parameter, xp.bool_(True), augmented(barrier.progress, least, least))
 
 
 def mehrotra(

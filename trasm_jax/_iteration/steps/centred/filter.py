@@ -42,6 +42,6 @@ def tested(
     switches = switches & (theta <= THETA_MIN * entries.first_infeasibility)
     armijo = value <= search.value - ETA_PHI * search.step_length * descent + search.noise
     margins = (1 - GAMMA_THETA) * theta, search.value - GAMMA_PHI * theta + search.noise
-    improves = (infeasibility <= margins[0]) | (value <= margins[1])
+    improves = (infeasibility < margins[0]) | (value <= margins[1])
     acceptable = allowed & xp.isfinite(value) & xp.where(switches, armijo, improves)
     return acceptable, choose(switches, entries, augmented(entries, *margins))

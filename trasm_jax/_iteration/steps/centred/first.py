@@ -62,7 +62,6 @@ def started(problem: Problem, state: State, centre: Centre) -> Centre:
         row_scale=_scale(row_lengths(point.jacobian, free), xp.abs(point.rows)),
         restoration=Restoration(point.x, xp.full_like(slope, xp.inf), slope, xp.int32(0)),
         relaxation=xp.zeros_like(point.x),
-        last_shift=xp.zeros_like(slope),
         steps_near_solution=xp.int32(0),
     )
     slacks = Slacks.of(problem, centre)
@@ -75,9 +74,11 @@ def started(problem: Problem, state: State, centre: Centre) -> Centre:
 def afresh(
     slacks: Slacks, centre: Centre, point: Point, iterate: Iterate, barrier: Barrier
 ) -> Centre:
-    """With an empty filter."""
+    """With an empty filter, and no memory of δ."""
     infeasibility = xp.abs(slacks.residual(point, iterate.slack)).sum()
     iterate = with_bound_multipliers(slacks, iterate)
+    zero = xp.zeros_like(infeasibility)
+    centre = centre._replace(shift=zero, damping=zero, last_shift=zero)
     return centre._replace(iterate=iterate, barrier=barrier, filter=first_filter(infeasibility))
 
 
@@ -108,6 +109,7 @@ def _cold(slacks: Slacks, state: State) -> Iterate:
     # A few rows must hold many variables between them.
     each = xp.sqrt(xp.maximum(len(unit) / xp.maximum(slacks.live.astype(room.dtype).sum(), 1), 1))
     dual = each * _typical_slope(slacks, state) / xp.maximum(length, slack / FAR)
+    dual = xp.minimum(dual, 1)  # WB 3.6 start them all at 1.
     # A term starts halfway between its slopes. An inactive hinge pulls as an inequality does.
     width = slacks.spread(slacks.collect(slacks.cost))
     of_q = xp.where((slacks.cost == 0) & (room > 0), xp.minimum(dual, width / 2), width / 2)

@@ -4,7 +4,7 @@ from functools import partial
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose, epsilon
+from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.backend import lax, xp
 
 from ...acceptance import trust_region
@@ -12,7 +12,7 @@ from ...history import record
 from ...problem import Point, Problem
 from ...state import RUNNING, Options, State
 from ...units import objective, within_box
-from . import line_search, restoration, turns
+from . import line_search, restoration, stopping, turns
 from .barrier import guarded, only_monotone
 from .filter import first_filter
 from .first import started
@@ -20,8 +20,6 @@ from .line_search import Trial
 from .newton import errors_of, linearised, with_direction
 from .path import Centre, Phase
 from .slacks import Slacks
-
-LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 
 
 def centred_pass(problem: Problem, options: Options, tol: Array, state: State) -> State:
@@ -79,12 +77,14 @@ def _recover(
     guards, restoring = trial.failed & ~centre.barrier.monotone, centre.phase == Phase.RESTORING
     guarded = only_monotone(Slacks.of(problem, centre), centre.iterate, centre.barrier)
     centre = centre._replace(barrier=choose(guards, guarded, centre.barrier))
-    switches = xp.bool_(False)
+    switches = restarts = xp.bool_(False)
     if problem.sizes.constraints:
         violated = restoration.violation(problem, centre, point) > tol
         restored = trial.accepted & restoration.is_restored(problem, centre, point, tol)
-        centre, idles = restoration.watched(problem, centre, point, trial.accepted)
-        switches = xp.where(restoring, restored, trial.failed & ~guards & violated | idles)
+        centre, idles = restoration.watched(problem, centre, point)
+        stuck = (trial.failed & ~guards & violated | idles) & ~restoring
+        restarts = stuck & restoration.is_worse_than_start(problem, centre, point)
+        switches = xp.where(restoring, restored, stuck & ~restarts)
         centre = lax.cond(
             switches,
             partial(restoration.switched, problem),
@@ -93,7 +93,7 @@ def _recover(
             point,
         )
     anew = trial.accepted | guards | switches
-    return state._replace(centre=centre), anew, trial.failed & ~anew
+    return state._replace(centre=centre), anew, trial.failed & ~anew | restarts
 
 
 def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> State:
@@ -101,19 +101,23 @@ def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> 
     slacks, old = Slacks.of(problem, centre), centre.barrier
     system = linearised(slacks, state, centre)
     errors = errors_of(slacks, state.point, centre.iterate, system)
-    scale = turns.objective_size(slacks, state, system)
-    floor = xp.maximum(old.floor * tol, epsilon(tol) ** LEAST_GAP) * scale
-    floor = floor / xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
+    distance = stopping.distance(slacks, state, system, errors)
+    floor = stopping.least_parameter(slacks, distance, tol)
     value = slacks.objective_scale * objective(problem.sizes, state.point)
     barrier = choose(anew, guarded(slacks, centre, errors, value, floor), old)
     residual = xp.where(anew, errors.primal, centre.search.residual)
     centre = centre._replace(barrier=barrier, search=centre.search._replace(residual=residual))
-    centre = with_direction(slacks, centre, system, floor, anew)
+    centre = with_direction(
+        slacks, centre, system, floor, distance.gap <= tol / stopping.FLOOR, anew
+    )
 
-    def begun() -> State:
+    def begun() -> Centre:
         emptied = first_filter(centre.filter.first_infeasibility)
         entries = choose(centre.barrier.parameter == old.parameter, centre.filter, emptied)
-        searching = line_search.begun(slacks, state, centre._replace(filter=entries))
-        return turns.tested(slacks, state._replace(centre=searching), system, errors, tol)
+        return line_search.begun(slacks, state, centre._replace(filter=entries))
 
-    return lax.cond(anew, begun, lambda: state._replace(centre=centre))
+    centre = lax.cond(anew | (centre.search.corrections == 0), begun, lambda: centre)
+    state = state._replace(centre=centre)
+    return lax.cond(
+        anew, lambda: stopping.tested(slacks, state, system, errors, distance, tol), lambda: state
+    )

@@ -12,7 +12,9 @@ from ...acceptance.trust_region import is_finite
 from ...model import ROUNDING
 from ...problem import Point, Problem
 from ...state import State
-from .filter import tested
+from .filter import THETA_MIN, tested
+from .first import MAX_GRADIENT
+from .newton import FIRST_SHIFT, RISE
 from .path import Centre, Iterate
 from .slacks import Slacks, proximity, with_bound_multipliers
 
@@ -50,7 +52,7 @@ def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
         noise=ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
         slope=direction.slope - penalty * xp.where(epigraph, residual, 0).sum(),
         corrections=xp.int32(0),
-        last_infeasibility=residual.sum(),
+        last_infeasibility=residual[: len(point.rows)].sum(),
     )
     return centre._replace(search=search)
 
@@ -66,14 +68,15 @@ def _measures(
     """θ and φ.
 
     The violation of an epigraph row is a rise of the user's objective. So it is charged to φ, or
-    the filter would let that objective climb, and cross a pole into a worse valley.
+    the filter would let that objective climb, and cross a pole into a worse valley. A bound is
+    never violated, and what its relaxation leaves in r is no progress to trade against φ.
     """
     distance = inner(proximity(slacks, centre), (point.x - centre.restoration.x) ** 2) / 2
     smooth = xp.where(slacks.restoring, distance, slacks.objective_scale * point.f)
     value = smooth + slacks.barrier(slack, centre.barrier.parameter)
     epigraph, residual = _is_epigraph(slacks), xp.abs(residual)
     charge = centre.search.penalty * xp.where(epigraph, residual, 0).sum()
-    return xp.where(epigraph, 0, residual).sum(), value + charge
+    return xp.where(epigraph, 0, residual)[: len(point.rows)].sum(), value + charge
 
 
 def step_length(centre: Centre) -> Array:
@@ -108,7 +111,8 @@ def accept_or_reject(
     # Near the end, the landing on the bounds is no part of the direction.
     small = (xp.abs(direction.x) <= epsilon(slack) ** 0.125 * state.units.x).all()
     trusted = is_tiny(state, centre) | (centre.steps_near_solution > 0) & small
-    accepted = is_finite(new) & (acceptable | trusted & xp.isfinite(value))
+    strays = _strays(slacks, state, centre, new, theta)
+    accepted = is_finite(new) & (acceptable | trusted & xp.isfinite(value)) & ~strays
 
     def taken() -> Centre:
         iterate = _moved(slacks, centre, slack, length)
@@ -118,14 +122,17 @@ def accept_or_reject(
             relaxation=xp.minimum(centre.barrier.parameter / PINNED, RELAXED * state.units.x),
         )
 
-    count, infeasibility = search.corrections, xp.abs(residual).sum()
+    count, infeasibility = search.corrections, xp.abs(residual[: len(new.rows)]).sum()
     helps = xp.where(
         count == 0,
         infeasibility >= search.last_infeasibility,
         infeasibility < KAPPA_SOC * search.last_infeasibility,
     )
     corrects = helps & (count >= 0) & (count < MAX_CORRECTIONS) & xp.isfinite(infeasibility)
-    corrects = corrects & (infeasibility > 0)
+    corrects = corrects & (infeasibility > epsilon(slack) ** 0.5)
+    # With Mehrotra's term a direction need not descend, so it gets one trial and is then dropped.
+    parameter = centre.barrier.parameter
+    retries = (direction.target != parameter).any() | strays
 
     def rejected() -> Centre:
         plain = slacks.residual(state.point, centre.iterate.slack)
@@ -137,11 +144,30 @@ def accept_or_reject(
             residual=length * search.residual + residual,
             last_infeasibility=infeasibility,
         )
-        return centre._replace(search=choose(corrects, corrected, shorter))
+        raised = xp.maximum(RISE * centre.shift, FIRST_SHIFT)
+        return centre._replace(
+            shift=xp.where(strays, raised, centre.shift),
+            damping=xp.where(strays, raised, centre.damping),
+            search=choose(retries, search, choose(corrects, corrected, shorter)),
+            direction=direction._replace(target=xp.full_like(slack, parameter)),
+        )
 
-    failed = ~accepted & ~corrects & ~(search.step_length / 2 >= MIN_STEP_LENGTH)
-    trial = Trial(accepted, ~accepted & ~failed & (corrects | (count > 0)), failed)
+    solves = retries | corrects
+    failed = ~accepted & ~solves & ~(search.step_length / 2 >= MIN_STEP_LENGTH)
+    trial = Trial(accepted, ~accepted & ~failed & (solves | (count > 0)), failed)
     return lax.cond(accepted, taken, rejected), trial
+
+
+def _strays(slacks: Slacks, state: State, centre: Centre, new: Point, theta: Array) -> Array:
+    """The second attempt has a trust region: a step of over one unit may not raise θ.
+
+    It shrinks as δ rises, until the objective's gradient can no longer be what makes the step long.
+    """
+    x, search = state.point.x, centre.search
+    long = (xp.abs(new.x - x) > xp.maximum(1, xp.abs(x))).any() & (centre.shift < MAX_GRADIENT)
+    allowed = xp.maximum(search.infeasibility, THETA_MIN * centre.filter.first_infeasibility)
+    cautious = centre.attempt.monotone & ~slacks.restoring & (search.corrections == 0)
+    return cautious & long & ~(theta <= allowed)
 
 
 def _moved(slacks: Slacks, centre: Centre, slack: Array, length: Array) -> Iterate:

@@ -23,7 +23,6 @@ MAX_SHIFTS = 30
 SHORT = 0.2  # A step that is cut to this fraction shows that the model is too flat.
 DAMPING_FACTOR = 4.0
 BLOCKED = 0.1  # A longest step under this shows that the iterate is far from the central path.
-ENDING = 100.0  # The end is near once the complementarity is this many tolerances.
 FRACTION_TO_BOUNDARY = 0.99  # τ_min of WB (8)
 
 
@@ -68,15 +67,14 @@ def errors_of(slacks: Slacks, point: Point, iterate: Iterate, system: System) ->
 
 
 def with_direction(
-    slacks: Slacks, centre: Centre, system: System, floor: Array, anew: Array
+    slacks: Slacks, centre: Centre, system: System, floor: Array, ending: Array, anew: Array
 ) -> Centre:
     """The direction that removes `search.residual`. Unless `anew`, δ and μ stay as they are."""
     last, zero = centre.last_shift, xp.zeros_like(floor)
     scale = xp.maximum(system.curvature.mean(), 1e-12)
     centre = centre._replace(damping=xp.where(anew, _damping(centre, scale), centre.damping))
     # At a minimum that is not isolated, a δ that comes and goes would wander along the flat.
-    gap = slacks.mean(centre.iterate.slack * centre.iterate.dual)
-    ending = slacks.live.any() & (gap <= ENDING * floor / centre.barrier.floor) & (centre.shift > 0)
+    ending = ending & slacks.live.any() & (centre.shift > 0)
     least = xp.maximum(centre.damping, xp.where(ending, FIRST_SHIFT / FIRST_RISE * scale, 0))
 
     def attempt(count: Array, carry: tuple[Array, Any]) -> tuple[Array, tuple[Array, Any]]:

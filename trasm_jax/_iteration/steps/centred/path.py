@@ -42,7 +42,6 @@ class Barrier(NamedTuple):
     parameter: Array  # μ
     monotone: Array
     progress: Filter  # on θ and the objective, of the points that had a free μ
-    floor: Array  # for the sum of μ over the slacks, over the tolerance on the objective
 
 
 class LineSearch(NamedTuple):

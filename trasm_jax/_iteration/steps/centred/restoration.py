@@ -19,6 +19,7 @@ from .slacks import RESTORATION_COST, Slacks
 
 PROGRESS = 0.9  # κ_resto of WB 3.3
 MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
+MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
 
 
@@ -32,10 +33,11 @@ def is_restored(problem: Problem, centre: Centre, point: Point, tol: Array) -> A
     return violation(problem, centre, point) <= RESTORED * centre.restoration.violation + tol
 
 
-def watched(
-    problem: Problem, centre: Centre, point: Point, accepted: Array
-) -> tuple[Centre, Array]:
-    """Also whether a large violation has stopped falling, though the filter still takes steps."""
+def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Array]:
+    """Also whether a large violation is stuck, though the filter still takes steps.
+
+    It has then stopped falling, or the multipliers and δ have begun to feed each other.
+    """
     now, last = violation(problem, centre, point), centre.restoration
     # Factors can always meet their rows.
     own = violation(problem, centre, point, problem.sizes.factored)
@@ -46,8 +48,15 @@ def watched(
         fallen,
         last._replace(idle_steps=last.idle_steps + 1),
     )
-    record = choose(accepted & (centre.phase == Phase.CENTRING), record, last)
-    return centre._replace(restoration=record), record.idle_steps >= MAX_IDLE_STEPS
+    record = choose(centre.phase == Phase.CENTRING, record, last)
+    diverges = ~small & (largest(xp.abs(centre.iterate.multipliers)) > MAX_MULTIPLIER)
+    return centre._replace(restoration=record), diverges | (record.idle_steps >= MAX_IDLE_STEPS)
+
+
+def is_worse_than_start(problem: Problem, centre: Centre, point: Point) -> Array:
+    """The second attempt is then a better way on than restoration."""
+    worse = violation(problem, centre, point) > centre.filter.first_infeasibility
+    return worse & ~centre.attempt.monotone
 
 
 def switched(problem: Problem, centre: Centre, point: Point) -> Centre:

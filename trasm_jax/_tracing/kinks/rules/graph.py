@@ -165,7 +165,7 @@ def _equations(value: Callable[[Read], Any], var: Any, old: Any) -> list[Any]:
         return jnp.zeros(atom.aval.shape, atom.aval.dtype)
 
     def result(read: Read) -> Any:
-        found = value(lambda atom: atom.val if isinstance(atom, core.Literal) else read(atom))
+        found = value(lambda a: jnp.asarray(a.val) if isinstance(a, core.Literal) else read(a))
         return jnp.broadcast_to(found, var.aval.shape).astype(var.aval.dtype).copy()
 
     def flat(equation: Any, operands: list[Any]) -> list[Any]:

@@ -175,7 +175,7 @@ def _restated(graph: Graph, sort: _Sort, end: Any, counts: dict[int, int]) -> Ca
         values, ordered = sort.rows(given), apply(sort.equation, [given])[0]
         weights, as_written = sort.weights(end, fixed, jnp.ones(size, dtype)), 0
         if size > 1:  # Each entry must come from its own row.
-            marks = jnp.arange(1, size + 1, dtype=dtype)
+            marks = lax.iota(dtype, size) + 1
             error = jnp.abs(sort.weights(end, fixed, marks) / marks[:, None] - weights)
             holds = error.max() <= 16 * jnp.finfo(dtype).eps * jnp.abs(weights).max()
             linear = sort.map_to(end, fixed)

@@ -1,0 +1,160 @@
+"""The stopping test of the centred step, with the verdicts of a minimum and of infeasibility.
+
+A point that passes the test of `termination/` is a minimum only if the Hessian is convex on the
+rows that are surely active. Otherwise it goes to the boxed step, as a saddle.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, repeat
+from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.matrix import row_sums
+
+from ...model import Model, Step, linearise
+from ...problem import Sizes
+from ...state import State, Status
+from ...termination.cones import CONE_SHIFT, within_cones
+from ...termination.optimality import VANISHING, check_optimality, least_scale
+from ...termination.plateau import watch_growth
+from ...termination.probes import nudged
+from ...termination.verdict import decide
+from ...units import objective, objective_slopes, violations
+from .barrier import Errors, optimality_error
+from .line_search import is_tiny
+from .newton import System
+from .path import Centre
+from .slacks import RESTORATION_COST, Slacks
+from .turns import handed_over
+
+ACTIVE = -0.25  # A row is surely active if 1/D over the curvature is above eps to this power.
+PROVING = (-0.5, -0.375, -0.25, -0.625, -0.75)  # The weights that they are then given, likewise.
+FLOOR = 0.01  # The least gap, over the tolerance, while the other errors are large.
+LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
+ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
+FAR = 0.01  # A stationarity above this shows that the end is not near after all.
+
+
+class Distance(NamedTuple):
+    """From a solution, on the scales of the stopping test."""
+
+    size: Array  # of the scaled objective
+    gap: Array  # the complementarity, over that
+    error: Array  # in the other conditions
+    primal: Array  # in r alone
+
+
+def distance(slacks: Slacks, state: State, system: System, errors: Errors) -> Distance:
+    sizes, point, slope = slacks.problem.sizes, state.point, state.units.slope
+    terms = system.curvature.sum() / slacks.objective_scale
+    terms = terms + inner(objective_slopes(sizes, point), system.unit)
+    size = xp.minimum(xp.abs(objective(sizes, point)), terms)
+    size = slacks.objective_scale * xp.maximum(size, VANISHING * xp.where(slope > 0, slope, 1))
+    primal = divide(largest(xp.abs(errors.primal)), largest(system.unit))
+    dual = xp.abs(errors.dual).sum() / xp.maximum(size, system.curvature.sum())
+    return Distance(size, errors.complementarity.sum() / size, xp.maximum(primal, dual), primal)
+
+
+def least_parameter(slacks: Slacks, distance: Distance, tol: Array) -> Array:
+    """A gap below the tolerance is asked for only as fast as Newton's method lowers the rest."""
+    gap = FLOOR * xp.minimum(tol, xp.maximum(distance.gap, distance.error) ** 2)
+    count = xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
+    return xp.maximum(gap, epsilon(tol) ** LEAST_GAP) * distance.size / count
+
+
+def tested(
+    slacks: Slacks, state: State, system: System, errors: Errors, distance: Distance, tol: Array
+) -> State:
+    """At a new point. The stopping test is put off until the end is near."""
+    problem, centre = slacks.problem, state.centre
+    assert centre is not None
+    # A warm start may be the solution already, though it was moved from the boundary.
+    gap = xp.where(centre.attempt.warm & (state.steps < 2), xp.sqrt(tol), tol)
+    near = (distance.gap <= gap + centre.search.noise / distance.size) & ~slacks.restoring
+    near = near & (
+        xp.where(is_tiny(state, centre), distance.primal, distance.error) <= xp.sqrt(tol)
+    )
+    error = optimality_error(slacks, centre.iterate, errors)
+    count = xp.where(near, centre.steps_near_solution + 1, 0)
+    centre = centre._replace(steps_near_solution=count, active=xp.zeros_like(centre.active))
+    state = state._replace(centre=centre)
+
+    def on_the_way() -> State:
+        stationary = slacks.restoring & (error(0) <= RESTORATION_COST * tol) & (centre.shift == 0)
+        stationary = stationary & (largest(violations(problem.sizes, state.point)) > xp.sqrt(tol))
+        status = xp.where(stationary, Status.INFEASIBLE.value, state.status)
+        return state._replace(status=status, plateau=watch_growth(problem, state))
+
+    return lax.cond(near, lambda: _near_the_end(slacks, state, system, tol), on_the_way)
+
+
+def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> State:
+    problem, centre = slacks.problem, state.centre
+    assert centre is not None
+    model, step = _as_a_step(slacks, state, centre, system)
+    terms = row_sums(step.hessian, problem.sizes.n)
+    terms = terms + objective_slopes(problem.sizes, state.point) * state.units.x
+    scale = xp.maximum(terms.mean(), least_scale(state) / len(terms))
+    active = step.weight > epsilon(tol) ** ACTIVE * scale
+    centre = centre._replace(curvature_scale=scale, active=active[problem.sizes.m :])
+    state = state._replace(centre=centre)
+
+    optimality = check_optimality(problem.sizes, state, model, step, tol)
+    far = (optimality.stationarity > FAR) & ~is_tiny(state, centre)
+    count = xp.where(far, 0, centre.steps_near_solution)
+    centre = centre._replace(steps_near_solution=count)
+    state = state._replace(centre=centre)
+    # Only a step from a point near the solution has put variables on their bounds.
+    holds = optimality.converged & (centre.steps_near_solution > (state.steps > 0))
+    weight = xp.where(active, step.weight, 0)
+    clear = lax.cond(
+        holds, lambda: _is_convex(problem.sizes, model, step, weight, scale), lambda: holds
+    )
+    clear = within_cones(problem.sizes, model, step, optimality._replace(converged=clear)).converged
+    if problem.sizes.factored:  # A multiplier on the rim of its cone may still be on its way there.
+        holds = holds & (clear | is_tiny(state, centre))
+    # A hair from a saddle the boxed step would see no more, so it starts a little way off.
+    x = state.point.x
+    x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))
+    ended = choose(holds, handed_over(problem.sizes, state, centre, x, holds & ~clear), state)
+    ended = decide(
+        problem, ended, model, step, optimality._replace(converged=clear), xp.bool_(False)
+    )
+    # A verdict that only waits for the steps to shrink is no reason to hand over.
+    waits = ended.plateau.patience > state.plateau.patience
+    return choose(waits, state._replace(plateau=ended.plateau, probes=ended.probes), ended)
+
+
+def _as_a_step(slacks: Slacks, state: State, centre: Centre, system: System) -> tuple[Model, Step]:
+    """The model and the direction in the units of the stopping test."""
+    model, unit = linearise(slacks.problem, state, normalise_terms=True), state.units.x
+    factor = slacks.in_users_units(model.norm)
+    kinds, y = slacks.problem.sizes.kinds(len(factor)), factor * centre.iterate.multipliers
+    y = xp.where(
+        kinds.term, xp.clip(y, model.lo, model.hi), xp.where(kinds.equality, y, xp.maximum(y, 0))
+    )
+    weight = slacks.objective_scale * system.weight * (factor / system.norm) ** 2
+    ratio = divide(unit, system.unit)
+    hessian = system.hessian.scaled(ratio / slacks.objective_scale, ratio)
+    step, zero = divide(centre.direction.x, unit), xp.zeros_like(centre.shift)
+    reduction = xp.abs(inner(model.rows.combine(model.gradient, y), step))
+    return model, Step(step, reduction, zero, y, hessian, weight, zero)
+
+
+def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Array) -> Array:
+    """On the rows that are surely active. A barrier can hide a saddle behind the others.
+
+    Any weight on those rows that makes the Hessian definite is a proof. A long chain of rows needs
+    a high one, and under a higher one rounding can make any Hessian look indefinite.
+    """
+    shift = epsilon(weight) ** (CONE_SHIFT if sizes.factored else ROUNDING_SHIFT) * scale
+    caps = epsilon(weight) ** xp.array(PROVING, weight.dtype) * scale
+
+    def attempt(count: Array, _: Array) -> tuple[Array, Array]:
+        definite = model.rows.is_definite(
+            step.hessian, shift, xp.minimum(weight, caps[count]), scale
+        )
+        return definite, definite
+
+    return repeat(attempt, xp.bool_(False), len(PROVING))
