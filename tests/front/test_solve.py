@@ -174,3 +174,11 @@ def test_a_list_of_functions_is_one_function_that_returns_a_list():
     close([solution.x, solution.multipliers.ineq], [1, 2, 4, 2])
     limits[1] = lambda x: x - 0.5
     close(solve(f, x0=[0.0, 0.0], ineq=limits).x, [0.5, 0.5])
+
+
+def test_donating_a_solution_leaves_later_ones_whole():
+    first = solve(**HS71.arguments)
+    message = first.message
+    jax.jit(lambda found: jax.tree.map(jnp.negative, found), donate_argnums=0)(first)
+    later = jax.tree.map(np.array, solve(**HS71.arguments))
+    assert first.x.is_deleted() and later.message == message

@@ -1,6 +1,7 @@
 """Norms, eigenvalues, sorts and branches, as people write them."""
 
 import json
+from inspect import signature
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,11 @@ def with_spectrum(values):
 
 @pytest.mark.parametrize("name", some(cones.CASES, "tv_inpainting", "sdp", "gross_exposure"))
 def test_the_gallery_has_cvxpys_values(name):
+    if (
+        name == "perron_completion"
+        and "enable_eigvec_derivs" not in signature(lax.linalg.eig).parameters
+    ):
+        pytest.skip("This JAX has no second derivatives of eigvals.")
     for seed, best in enumerate(CVXPY[name]):
         case = cones.CASES[name](np.random.default_rng(seed)).arguments
         found = solve(**case)

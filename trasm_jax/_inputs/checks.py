@@ -14,6 +14,7 @@ from .layout import Layout
 
 NAMES = ("f", "c", "eq", "ineq")
 ARRAYS = (np.ndarray, jax.Array, np.generic)
+REMEMBERED, SMALL = 64, 1000  # boxes, and the variables in one
 
 
 def _is_table(value: Any) -> bool:
@@ -147,9 +148,23 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
         raise ValueError("bounds must be a pair (lower, upper), each None, a scalar or like x0.")
     if type(bounds) is list and layout.shapes == ((2,),) and {*map(type, bounds)} == {tuple}:
         raise ValueError("bounds looks like SciPy's list of pairs. Pass a tuple (lower, upper).")
-    refuse_masks(bounds, "bounds")
     if bounds[0] is None and bounds[1] is None:
         return None
+    if {*map(type, bounds)} <= {int, float, type(None)} and layout.size <= SMALL:
+        return _uniform_box(tuple(bounds), layout, dtype, x64())
+    return _box(bounds, layout, dtype)
+
+
+@functools.lru_cache(REMEMBERED)
+def _uniform_box(bounds: tuple[Any, Any], layout: Layout, dtype: np.dtype, _: bool) -> np.ndarray:
+    """Building it takes as long as several steps of a small problem."""
+    box = _box(bounds, layout, dtype)
+    box.flags.writeable = False
+    return box
+
+
+def _box(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
+    refuse_masks(bounds, "bounds")
     sides = _side(bounds[0], -np.inf, layout), _side(bounds[1], np.inf, layout)
     if any(isinstance(part, Tracer) for side in sides for part in side):
         return _joined(jnp, sides, layout, dtype)
