@@ -13,7 +13,19 @@ import numpy as np
 import peers
 from judge import Judge, lagrangian_gradient
 from measure import geometric_mean, in_turns, isolated, peak_gib, timed
-from problems import applied, awkward, cutest, fields, further, large, networks, paper, real, unseen
+from problems import (
+    applied,
+    awkward,
+    cutest,
+    engineering,
+    fields,
+    further,
+    large,
+    networks,
+    paper,
+    real,
+    unseen,
+)
 
 import trasm_jax
 
@@ -23,6 +35,7 @@ GROUPS = {
     "real": real,
     "fields": fields,
     "applied": applied,
+    "engineering": engineering,
     "unseen": unseen,
 }
 FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}

@@ -1,6 +1,6 @@
 """Large problems that no constant or rule of the solver was tuned on.
 
-One that guides a change belongs in `applied.py` from then on.
+One that guides a change belongs in another file from then on.
 """
 
 from typing import Any
@@ -8,186 +8,188 @@ from typing import Any
 import numpy as np
 
 from . import Case
+from .engineering import trapezia
 from .fields import grid_edges
 from .large import Algebra
 from .real import split
 
 
-def _trapezia(states: Any, rates: Any, dt: Any) -> list[Any]:
-    pairs = zip(states, rates, strict=True)
-    return [state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in pairs]
+def lander(size: int, algebra: Algebra) -> Case:
+    """Land on the Moon in 80 s with the least fuel, in kilometres and tonnes."""
+    dt = 80 / (size - 1)
+
+    def descent(x: Any) -> Any:
+        *states, side, up, thrust = split(x, size, 8)
+        _, _, u, v, mass = states
+        rates = u, v, side / mass, up / mass - 0.00162, -thrust / 3
+        rows = [s[:1] - first for s, first in zip(states, (-2, 2, 0.06, -0.04, 8), strict=True)]
+        ends = [state[size - 1 :] for state in states[:4]]
+        return algebra.join([*rows, *ends, *trapezia(states, rates, dt)])
+
+    def engine(x: Any) -> Any:
+        side, up, thrust = split(x, size, 3, 5 * size)
+        return 1e3 * (side**2 + up**2 - thrust**2)
+
+    left = np.linspace(1, 0, size)
+    x0 = np.r_[-2 * left, 2 * left, np.repeat([0.03, -0.02, 8, 0, 0.015, 0.02], size)]
+    lower = np.repeat([-np.inf, 0, -np.inf, -np.inf, 5, -np.inf, 0, 0.005], size)
+    upper = np.repeat([*[np.inf] * 7, 0.04], size)
+    return Case(
+        "lander", x0, lambda x: -x[5 * size - 1], eq=descent, ineq=engine, bounds=(lower, upper)
+    )
 
 
-def crane(size: int, algebra: Algebra) -> Case:
-    """Carry a hanging load 8 m in 9 s with a gantry crane, and leave it at rest."""
-    dt, math = 9 / (size - 1), algebra.math
+def insulin(size: int, algebra: Algebra) -> Case:
+    """Dose insulin over a day of three meals, by Bergman's minimal model of blood sugar."""
+    dt = 1440 / (size - 1)
+    minute = dt * np.arange(size)
+    meals = sum(2.5 * np.exp(-(((minute - at) / 40) ** 2)) for at in (480, 780, 1140))
 
-    def motion(x: Any) -> Any:
-        *states, push = split(x, size, 5)
-        _, speed, angle, spin = states
-        swing = -(9.81 * math.sin(angle) + push * math.cos(angle)) / 4
-        ends = [state[size - 1 :] - last for state, last in zip(states, (8, 0, 0, 0), strict=True)]
-        rows = _trapezia(states, (speed, push, spin, swing), dt)
-        return algebra.join([*(state[:1] for state in states), *ends, *rows])
+    def body(x: Any) -> Any:
+        sugar, action, level, dose = split(x, size, 4)
+        uptake = 0.01 * (140 - sugar) - 1e-3 * action * sugar
+        rates = uptake + meals, 0.013 * level - 0.025 * action, dose / 12 - 0.09 * level
+        rows = trapezia((sugar, action, level), rates, dt)
+        return algebra.join([sugar[:1] - 140, action[:1], level[:1], *rows])
 
-    def effort(x: Any) -> Any:
-        return dt * algebra.total(x[4 * size :] ** 2 + 20 * x[2 * size : 3 * size] ** 2)
+    def harm(x: Any) -> Any:
+        risk = algebra.math.log(x[:size] / 100) ** 2
+        return dt * algebra.total(risk + 2e-5 * x[3 * size :] ** 2)
 
-    limit = np.repeat([np.inf, 1.25, 0.1, np.inf, 0.8], size)
-    return Case("crane", np.zeros(5 * size), effort, eq=motion, bounds=(-limit, limit))
+    bounds = np.repeat([80, -np.inf, -np.inf, 0], size), np.repeat([180, np.inf, np.inf, 60], size)
+    return Case("insulin", np.repeat([120.0, 1, 1, 5], size), harm, eq=body, bounds=bounds)
 
 
-def fermenter(size: int, algebra: Algebra) -> Case:
-    """Feed a culture that too much sugar inhibits, for the most cells after a day."""
-    dt = 24 / (size - 1)
+def polymer(size: int, algebra: Algebra) -> Case:
+    """A chain of rigid links that resists bending, pulled across a corrugated surface."""
+    t = np.linspace(0, 1, size)
 
-    def balances(x: Any) -> Any:
-        cells, sugar, volume, feed = split(x, size, 4)
-        growth = 0.3 * sugar / (0.5 + sugar + sugar**2 / 20) * cells
-        rates = growth - feed * cells / volume, feed * (100 - sugar) / volume - 2 * growth, feed
-        rows = _trapezia((cells, sugar, volume), rates, dt)
-        return algebra.join([cells[:1] - 1, sugar[:1] - 2, volume[:1] - 5, *rows])
+    def energy(z: Any) -> Any:
+        x, y = split(z, size, 2)
+        bends = sum(algebra.total((v[2:] - 2 * v[1:-1] + v[:-2]) ** 2) for v in (x, y))
+        surface = algebra.total((y - 2 * algebra.math.sin(x / 8)) ** 2)
+        return 5 * bends + 0.05 * surface - 0.5 * x[size - 1]
+
+    def links(z: Any) -> Any:
+        x, y = split(z, size, 2)
+        return algebra.join([x[:1], y[:1], (x[1:] - x[:-1]) ** 2 + (y[1:] - y[:-1]) ** 2 - 1])
+
+    return Case("polymer", np.r_[(size - 1) * t, 0 * t], energy, eq=links)
+
+
+def stores(size: int, algebra: Algebra) -> Case:
+    """Price and make three goods in one factory, whose demand is seasonal and elastic."""
+    week = np.arange(size)
+    markets = [400 * (1 + 0.5 * np.sin(week / 8.3 + k)) for k in range(3)]
+
+    def sales(x: Any) -> list[Any]:
+        prices = split(x, size, 3)
+        return [
+            m * p ** -(1.8 + 0.3 * k) for k, (m, p) in enumerate(zip(markets, prices, strict=True))
+        ]
+
+    def stocks(x: Any) -> Any:
+        rows = []
+        for sold, made, kept in zip(
+            sales(x), split(x, size, 3, 3 * size), split(x, size, 3, 6 * size), strict=True
+        ):
+            rows.append(kept - 0.98 * algebra.join([np.zeros(1), kept[:-1]]) - made + sold)
+        return algebra.join(rows)
 
     def loss(x: Any) -> Any:
-        return 5 * dt * algebra.total(x[3 * size :] ** 2) - x[size - 1] * x[3 * size - 1]
-
-    bounds = np.repeat([0.0, 0, 5, 0], size), np.repeat([np.inf, 50, 10, 1], size)
-    return Case("fermenter", np.repeat([5, 2, 7, 0.2], size), loss, eq=balances, bounds=bounds)
-
-
-def climate(size: int, algebra: Algebra) -> Case:
-    """Abate emissions over three centuries, for the least discounted cost and damage."""
-    dt, math = 300 / (size - 1), algebra.math
-    year = dt * np.arange(size)
-    worth, emissions = np.exp(-0.015 * year), 10 + 12 * (1 - np.exp(-year / 60))
-
-    def earth(x: Any) -> Any:
-        carbon, air, ocean, abated = split(x, size, 4)
-        forcing = 5.35 * math.log(carbon / 590)
-        uptake, mixing = 0.006 * (carbon - 590), 0.7 * (air - ocean)
-        heating = (forcing - 1.2 * air - mixing) / 8
-        rates = 0.6 * emissions * (1 - abated) - uptake, heating, mixing / 100
-        rows = _trapezia((carbon, air, ocean), rates, dt)
-        return algebra.join([carbon[:1] - 880, air[:1] - 1.1, ocean[:1] - 0.3, *rows])
-
-    def cost(x: Any) -> Any:
-        _, air, _, abated = split(x, size, 4)
-        return dt * algebra.total(worth * (0.003 * air**2 + 0.06 * abated**2.6))
-
-    bounds = np.repeat([300.0, 0, 0, 0], size), np.repeat([np.inf, 2, np.inf, 1.1], size)
-    return Case("climate", np.repeat([900, 1.5, 0.5, 0.5], size), cost, eq=earth, bounds=bounds)
-
-
-def aquifer(side: int, algebra: Algebra) -> Case:
-    """Recover the log conductivity of the ground from the water's head at scattered wells."""
-    rng, count, (a, b) = np.random.default_rng(5), side**2, grid_edges(side)
-    u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(0, 1, side)] * 2))
-    inside = (u > 0) & (u < 1) & (v > 0) & (v < 1)
-    inner, wells = np.flatnonzero(inside), rng.choice(np.flatnonzero(inside), 60, replace=False)
-    heads = (np.sin(np.pi * u) * np.sin(np.pi * v) * (0.5 + 0.4 * u * v))[wells]
-
-    def flow(x: Any) -> Any:
-        head, ground = split(x, count, 2)
-        inflow = sum(
-            algebra.math.exp((ground[inner] + ground[inner + k]) / 2)
-            * (head[inner + k] - head[inner])
-            for k in (-1, 1, -side, side)
-        )
-        return algebra.join([inflow + 10 / (side - 1) ** 2, head[np.flatnonzero(~inside)]])
-
-    def misfit(x: Any) -> Any:
-        roughness = algebra.total((x[count + a] - x[count + b]) ** 2)
-        return 1e3 * algebra.total((x[wells] - heads) ** 2) + 0.1 * roughness
-
-    return Case("aquifer", np.zeros(2 * count), misfit, eq=flow)
-
-
-def convoy(size: int, algebra: Algebra) -> Case:
-    """The smoothest flights of four drones that change places, and stay a metre apart."""
-    t, angles = np.linspace(0, 1, size), np.array([0, 1.4, 3, 4.9])
-    first, last = 5 * np.exp(1j * angles), 5 * np.exp(1j * (angles + 2.9))
-    paths = first[:, None] + (last - first)[:, None] * t
-    x0 = np.r_[paths.real.ravel(), paths.imag.ravel()]
-    held = np.tile((t == 0) | (t == 1), 8)
-
-    def effort(x: Any) -> Any:
-        bends = (part[2:] - 2 * part[1:-1] + part[:-2] for part in split(x, size, 8))
-        return size**3 * sum(algebra.total(bend**2) for bend in bends)
-
-    def apart(x: Any) -> Any:
-        p = split(x, size, 8)
-        pairs = zip(*np.triu_indices(4, 1), strict=True)
-        return algebra.join([1 - (p[i] - p[j]) ** 2 - (p[i + 4] - p[j + 4]) ** 2 for i, j in pairs])
-
-    bounds = np.where(held, x0, -np.inf), np.where(held, x0, np.inf)
-    return Case("convoy", x0, effort, ineq=apart, bounds=bounds)
-
-
-def volatility(size: int, algebra: Algebra) -> Case:
-    """The likeliest GARCH(1, 1) model of daily returns, with its variances as variables."""
-    rng, returns, variance = np.random.default_rng(6), np.zeros(size), 1.0
-    for day in range(size):
-        returns[day] = np.sqrt(variance) * rng.standard_normal()
-        variance = 0.05 + 0.1 * returns[day] ** 2 + 0.85 * variance
-
-    def recursion(x: Any) -> Any:
-        expected = x[0] + x[1] * returns[:-1] ** 2 + x[2] * x[3:-1]
-        return algebra.join([x[3:4] - returns.var(), x[4:] - expected])
+        pairs = zip(split(x, size, 3), sales(x), strict=True)
+        made, kept = x[3 * size : 6 * size], x[6 * size :]
+        costs = algebra.total(2 * made + 0.01 * made**2 + 0.05 * kept)
+        return costs - sum(algebra.total(price * sold) for price, sold in pairs)
 
     return Case(
-        "volatility",
-        np.r_[0.3, 0.2, 0.5, np.ones(size)],
-        lambda x: algebra.total(algebra.math.log(x[3:]) + returns**2 / x[3:]) / 2,
-        eq=recursion,
-        ineq=lambda x: x[1:2] + x[2:3] - 0.999,
-        bounds=(np.full(size + 3, 1e-6), None),
+        "stores",
+        np.repeat([5.0, 10, 10], 3 * size),
+        loss,
+        eq=stocks,
+        ineq=lambda x: sum(split(x, size, 3, 3 * size)) - 40,
+        bounds=(np.repeat([1.0, 0, 0], 3 * size), None),
     )
 
 
-def radio(side: int, algebra: Algebra) -> Case:
-    """Share out the power of a grid of transmitters that interfere, for the fairest throughput."""
-    rng, math = np.random.default_rng(7), algebra.math
-    node = np.arange(side**2).reshape(side, side)
-    neighbours = [np.roll(node, k, axis).ravel() for k in (-1, 1) for axis in (0, 1)]
-    gain, leaks = rng.lognormal(0, 0.5, side**2), 0.05 * rng.lognormal(0, 1, (4, side**2))
+def hammock(size: int, algebra: Algebra) -> Case:
+    """Where a hanging net of elastic cords comes to rest on a table, with its corners held."""
+    count, (a, b) = size**2, grid_edges(size)
+    u, v = (axis.ravel() for axis in np.meshgrid(*[np.arange(size, dtype=float)] * 2))
+    held = np.tile(np.isin(u, (0, size - 1)) & np.isin(v, (0, size - 1)), 3)
+    x0 = np.r_[u, v, np.zeros(count)]
 
-    def rate(x: Any) -> Any:
-        noise = 0.02 + sum(leak * x[k] for leak, k in zip(leaks, neighbours, strict=True))
-        return math.log(1 + gain * x / noise)
+    def energy(x: Any) -> Any:
+        parts = split(x, count, 3)
+        length = algebra.math.sqrt(sum((part[a] - part[b]) ** 2 for part in parts))
+        return 25 * algebra.total((length - 0.8) ** 2) + 0.1 * algebra.total(parts[2])
 
+    floor = np.repeat([-np.inf, -np.inf, -4], count)
     return Case(
-        "radio",
-        np.full(side**2, 0.5),
-        lambda x: algebra.total(0.3 * x - math.log(rate(x))),
-        ineq=lambda x: 0.8 - rate(x),
-        bounds=(np.full(side**2, 1e-3), np.ones(side**2)),
+        "hammock", x0, energy, bounds=(np.where(held, x0, floor), np.where(held, x0, np.inf))
     )
 
 
-def road(size: int, algebra: Algebra) -> Case:
-    """The profile of a road through hills with the least earthwork, within grade and curvature."""
-    metres = 20.0 * np.arange(size)
-    ground = 25 * np.sin(metres / 310) + 9 * np.sin(metres / 83 + 1) + 0.004 * metres
+def ratings(size: int, algebra: Algebra) -> Case:
+    """The drifting strengths of six teams, from who won each day, with rare jumps."""
+    rng = np.random.default_rng(8)
+    true = np.cumsum((rng.random((6, size)) < 0.01) * rng.standard_normal((6, size)), 1).ravel()
+    teams = rng.permuted(np.tile(np.arange(6), (size, 1)), axis=1) * size + np.arange(size)[:, None]
+    home, away = teams[:, :3].ravel(), teams[:, 3:].ravel()
+    won = np.sign(true[home] - true[away] + rng.logistic(size=len(home)))
 
-    def limits(x: Any) -> Any:
-        grade = (x[1:] - x[:-1]) / 20
-        bend = (grade[1:] - grade[:-1]) / 20 / (1 + grade[1:] ** 2) ** 1.5
-        return algebra.join([grade - 0.06, -grade - 0.06, bend - 1 / 3000, -bend - 1 / 5000])
+    def surprise(x: Any) -> Any:
+        losses = algebra.math.log(1 + algebra.math.exp(-won * (x[home] - x[away])))
+        return algebra.total(losses) + 1e-3 * algebra.total(x**2)
 
-    ends = np.array([0, size - 1])
-    return Case(
-        "road",
-        ground,
-        f=lambda x: 1.5 * algebra.total((x - ground) ** 2),
-        c=lambda x: 12 * (x - ground),
-        eq=lambda x: x[ends] - ground[ends],
-        ineq=limits,
-    )
+    def jumps(x: Any) -> Any:
+        return 4 * algebra.join([team[1:] - team[:-1] for team in split(x, size, 6)])
+
+    return Case("ratings", np.zeros(6 * size), surprise, jumps)
+
+
+def fin(size: int, algebra: Algebra) -> Case:
+    """Shape a radiator's fin of a given volume, for the coolest root under a flow of heat."""
+    dx = 1 / (size - 1)
+
+    def heat(x: Any) -> Any:
+        warmth, flow, width, volume = split(x, size, 4)
+        rates = -flow / width, -2 * (warmth**4 - 0.01), width
+        rows = trapezia((warmth, flow, volume), rates, dx)
+        ends = [flow[:1] - 1, flow[size - 1 :], volume[:1], volume[size - 1 :] - 0.5]
+        return algebra.join([*ends, *rows])
+
+    t = np.linspace(0, 1, size)
+    x0 = np.r_[np.ones(size), 1 - t, np.full(size, 0.5), t / 2]
+    lower = np.repeat([0, -np.inf, 0.02, -np.inf], size)
+    return Case("fin", x0, lambda x: x[0], eq=heat, bounds=(lower, None))
+
+
+def qubit(size: int, algebra: Algebra) -> Case:
+    """The weakest pulse that turns over two spins of different frequencies."""
+    dt = 6 / (size - 1)
+
+    def bloch(v: Any) -> Any:
+        (p, q), rows = split(v, size, 2, 6 * size), []
+        for k, offset in enumerate((-0.7, 1.0)):
+            x, y, z = spin = split(v, size, 3, 3 * k * size)
+            rates = q * z - offset * y, offset * x - p * z, p * y - q * x
+            rows += [x[:1], y[:1], z[:1] - 1, *trapezia(spin, rates, dt)]
+        return algebra.join(rows)
+
+    def cost(v: Any) -> Any:
+        return 10 * (v[3 * size - 1] + v[6 * size - 1]) + dt * algebra.total(v[6 * size :] ** 2)
+
+    angle = np.linspace(0, np.pi, size)
+    spin = np.r_[0 * angle, -np.sin(angle), np.cos(angle)]
+    limit = np.repeat([np.inf, 0.9], [6 * size, 2 * size])
+    x0 = np.r_[spin, spin, np.repeat([0.5, 0], size)]
+    return Case("qubit", x0, cost, eq=bloch, bounds=(-limit, limit))
 
 
 _SIZES = {
-    crane: 1000, fermenter: 800, climate: 1200, aquifer: 40,
-    convoy: 250, volatility: 4000, radio: 50, road: 2500,
+    lander: 400, insulin: 1440, polymer: 2000, stores: 520,
+    hammock: 30, ratings: 600, fin: 1000, qubit: 600,
 }  # fmt: skip
 FAMILIES = {build.__name__: build for build in _SIZES}
 SIZES = {build.__name__: size for build, size in _SIZES.items()}

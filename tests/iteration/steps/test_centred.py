@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
-from problems import applied, awkward, further, large, middle, networks, paper, real
+from problems import applied, awkward, engineering, further, large, middle, networks, paper, real
 from scipy.optimize import linprog
 
 import trasm_jax
@@ -177,12 +177,18 @@ def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constrai
 
 @pytest.mark.parametrize(
     ("name", "size", "best"),
-    [("beam", 1000, 63665.1), pytest.param("orbit", 600, -1.52527, marks=pytest.mark.slow)],
+    [
+        ("beam", 1000, 63665.1),  # Its rows integrate twice.
+        ("climate", 1200, 1.668508),  # A state grazes its bound.
+        # Its Hessian vanishes with its multipliers.
+        pytest.param("orbit", 600, -1.52527, marks=pytest.mark.slow),
+        # Long steps raise the violation near the end.
+        pytest.param("fermenter", 800, -254.6587, marks=pytest.mark.slow),
+    ],
 )
-def test_a_nearly_singular_system_does_not_end_in_a_crawl(name, size, best):
-    """The beam's rows integrate twice. The orbit's Hessian vanishes with its multipliers."""
+def test_a_badly_conditioned_model_does_not_end_in_a_crawl(name, size, best):
     pytest.importorskip("qdldl")
-    case = applied.FAMILIES[name](size, large.Algebra())
+    case = (applied.FAMILIES | engineering.FAMILIES)[name](size, large.Algebra())
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 300 and Judge(case).measure(found.x)[1] < 1e-6
     np.testing.assert_allclose(case.f(found.x), best, rtol=1e-5)
@@ -191,6 +197,14 @@ def test_a_nearly_singular_system_does_not_end_in_a_crawl(name, size, best):
 def test_restoration_finds_that_a_network_cannot_meet_its_demand():
     pytest.importorskip("qdldl")
     case = networks.power_flow(300, large.Algebra(), demand=2)
+    found = solve(**case.arguments, sparse=True)
+    assert found.status == Status.INFEASIBLE and Judge(case).measure(found.x)[1] > 0.1
+
+
+@pytest.mark.slow
+def test_restoration_finds_that_curved_inequalities_cannot_be_met():
+    pytest.importorskip("qdldl")
+    case = engineering.radio(50, large.Algebra())
     found = solve(**case.arguments, sparse=True)
     assert found.status == Status.INFEASIBLE and Judge(case).measure(found.x)[1] > 0.1
 

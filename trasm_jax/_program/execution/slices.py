@@ -7,6 +7,7 @@ The host also sees what the solve needs next. So the boxed step of a centred pro
 certificate on a kink and the diagnosis of a failure are compiled only when a solve comes to them.
 """
 
+import dataclasses
 import functools
 import itertools
 import time
@@ -99,7 +100,7 @@ class _Solver:
         if _no_cause().is_deleted():  # A user has donated a solution that held it.
             _no_cause.cache_clear()
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
-        return Solution(**vars(solution) | {"_cause": cause}), saved, end
+        return dataclasses.replace(solution, _cause=cause), saved, end
 
     def _zeros(self) -> Array:
         return jax.device_put(np.zeros(self._shape.shape, self._shape.dtype))

@@ -83,7 +83,7 @@ def _recover(
         restored = trial.accepted & restoration.is_restored(problem, centre, point, tol)
         centre, idles = restoration.watched(problem, centre, point)
         stuck = (trial.failed & ~guards & violated | idles) & ~restoring
-        restarts = stuck & restoration.is_worse_than_start(problem, centre, point)
+        restarts = stuck & restoration.has_run_away(problem, centre, point)
         switches = xp.where(restoring, restored, stuck & ~restarts)
         centre = lax.cond(
             switches,
@@ -103,6 +103,7 @@ def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> 
     errors = errors_of(slacks, state.point, centre.iterate, system)
     distance = stopping.distance(slacks, state, system, errors)
     floor = stopping.least_parameter(slacks, distance, tol)
+    floor = xp.where(old.parameter > 0, xp.minimum(floor, old.parameter), floor)
     value = slacks.objective_scale * objective(problem.sizes, state.point)
     barrier = choose(anew, guarded(slacks, centre, errors, value, floor), old)
     residual = xp.where(anew, errors.primal, centre.search.residual)

@@ -14,11 +14,12 @@ from ...units import violations
 from .barrier import first_barrier
 from .filter import THETA_MIN
 from .first import PUSH, afresh
+from .newton import SHORT
 from .path import Centre, Iterate, Phase, Restoration
 from .slacks import RESTORATION_COST, Slacks
 
 PROGRESS = 0.9  # κ_resto of WB 3.3
-MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
+MAX_IDLE_STEPS = 20  # that are short and make no such progress, before restoration begins
 MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
 
@@ -46,17 +47,21 @@ def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Arr
     record = choose(
         small | (now <= PROGRESS * last.violation),
         fallen,
-        last._replace(idle_steps=last.idle_steps + 1),
+        last._replace(idle_steps=last.idle_steps + (centre.search.step_length < SHORT)),
     )
     record = choose(centre.phase == Phase.CENTRING, record, last)
-    diverges = ~small & (largest(xp.abs(centre.iterate.multipliers)) > MAX_MULTIPLIER)
-    return centre._replace(restoration=record), diverges | (record.idle_steps >= MAX_IDLE_STEPS)
+    stuck = ~small & _diverges(centre) | (record.idle_steps >= MAX_IDLE_STEPS)
+    return centre._replace(restoration=record), stuck
 
 
-def is_worse_than_start(problem: Problem, centre: Centre, point: Point) -> Array:
-    """The second attempt is then a better way on than restoration."""
+def _diverges(centre: Centre) -> Array:
+    return largest(xp.abs(centre.iterate.multipliers)) > MAX_MULTIPLIER
+
+
+def has_run_away(problem: Problem, centre: Centre, point: Point) -> Array:
+    """To a point worse than the start. The second attempt is then better than restoration."""
     worse = violation(problem, centre, point) > centre.filter.first_infeasibility
-    return worse & ~centre.attempt.monotone
+    return worse & _diverges(centre) & ~centre.attempt.monotone
 
 
 def switched(problem: Problem, centre: Centre, point: Point) -> Centre:

@@ -82,9 +82,19 @@ class Slacks(NamedTuple):
         return self.values(point) + self.collect(self.signed(slack))
 
     def reset(self, point: Point, slack: Array) -> Array:
-        """The slacks, raised wherever that removes a residual (Byrd, Hribar and Nocedal)."""
+        """The slacks, raised wherever that removes a residual (Byrd, Hribar and Nocedal).
+
+        A constraint that has room to spare is not violated, so its slack may also fall, by half.
+        """
         excess = -self.signed(self.spread(self.residual(point, slack)))
-        return xp.where(self.live, slack + xp.maximum(excess, 0), slack)
+        sizes, row = self.problem.sizes, np.arange(len(self.counts))
+        constraint = self.spread(
+            xp.asarray((row >= sizes.terms) & (row < sizes.m - sizes.epigraph))
+        )
+        larger = 2 * slack >= self.spread(self.collect(slack))
+        falls = self.live & constraint & larger & (excess < 0) & (-2 * excess < slack)
+        met = self.spread(self.collect(falls.astype(slack.dtype))) > 0
+        return xp.where(falls | self.live & ~met & (excess > 0), slack + excess, slack)
 
     def damped_cost(self, barrier_parameter: Array) -> Array:
         return self.cost + DAMPING * barrier_parameter
