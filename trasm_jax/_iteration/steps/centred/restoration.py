@@ -14,12 +14,11 @@ from ...units import violations
 from .barrier import first_barrier
 from .filter import THETA_MIN
 from .first import PUSH, afresh
-from .newton import SHORT
 from .path import Centre, Iterate, Phase, Restoration
 from .slacks import RESTORATION_COST, Slacks
 
 PROGRESS = 0.9  # κ_resto of WB 3.3
-MAX_IDLE_STEPS = 20  # that are short and make no such progress, before restoration begins
+MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
 MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
 
@@ -47,7 +46,7 @@ def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Arr
     record = choose(
         small | (now <= PROGRESS * last.violation),
         fallen,
-        last._replace(idle_steps=last.idle_steps + (centre.search.step_length < SHORT)),
+        last._replace(idle_steps=last.idle_steps + 1),
     )
     record = choose(centre.phase == Phase.CENTRING, record, last)
     stuck = ~small & _diverges(centre) | (record.idle_steps >= MAX_IDLE_STEPS)
