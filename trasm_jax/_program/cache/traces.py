@@ -14,7 +14,7 @@ import jax
 from trasm_jax._tracing.functions import Functions, Recording
 from trasm_jax._tracing.inline import is_jax_own
 from trasm_jax._tracing.key import by_identity, outline, users_rules
-from trasm_jax._tracing.walk import nested
+from trasm_jax._tracing.walk import nested, unbound
 from trasm_jax._versions.varying import unchecked
 
 from .recent import Recent
@@ -40,7 +40,7 @@ def trace(record: Callable[[], Recording], snapshot: Snapshot) -> tuple[Function
     first = record()
     if not any(map(_may_hold_user_code, first.program.eqns)):
         return _finished(first)
-    key = by_identity(first.program.jaxpr), first.layout, first.outputs
+    key = by_identity(unbound(first.program.jaxpr)), first.layout, first.outputs
     known = _confirmed.get(key)
     if known is None or not known.snapshot.is_current():
         with _generation(next(_generations)):

@@ -83,6 +83,8 @@ def _under_the_root(graph: Graph, equation: Any) -> _Squares | None:
 
 def _is_shifted_real(graph: Graph, z: Any) -> bool:
     """Whether only its real part varies, as in a smooth stand-in for `abs`."""
+    if graph.made_by(z) == "complex":
+        return not graph.facts[graph.maker(z).invars[1]].varies
     if graph.made_by(z) not in ("add", "sub", "convert_element_type"):
         return op.is_real(z)
     moving = [atom for atom in graph.maker(z).invars if graph.facts[atom].varies]
