@@ -6,7 +6,7 @@ import numpy as np
 
 from . import Case
 from .fields import grid_edges
-from .large import Algebra
+from .large import Algebra, trapezia
 from .real import split
 
 
@@ -38,9 +38,7 @@ def orbit(size: int, algebra: Algebra) -> Case:
         radial = v**2 / r - 1 / r**2 + thrust * math.sin(angle)
         rates = u, radial, thrust * math.cos(angle) - u * v / r
         rows = [r[:1] - 1, u[:1], v[:1] - 1, u[size - 1 :], (v**2 * r)[size - 1 :] - 1]
-        for state, rate in zip((r, u, v), rates, strict=True):
-            rows.append(state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2)
-        return algebra.join(rows)
+        return algebra.join(rows + trapezia((r, u, v), rates, dt))
 
     x0 = np.r_[np.repeat([1.0, 0, 1], size), np.linspace(0.5, 5, size)]
     lower = np.repeat([0.5, -np.inf, -np.inf, -np.inf], size)

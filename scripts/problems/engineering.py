@@ -6,13 +6,8 @@ import numpy as np
 
 from . import Case
 from .fields import grid_edges
-from .large import Algebra
+from .large import Algebra, trapezia
 from .real import split
-
-
-def trapezia(states: Any, rates: Any, dt: Any) -> list[Any]:
-    pairs = zip(states, rates, strict=True)
-    return [state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in pairs]
 
 
 def crane(size: int, algebra: Algebra) -> Case:

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import Case
-from .large import Algebra
-
-
-def _trapezia(state: Any, rate: Any, dt: Any) -> Any:
-    return state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2
+from .large import Algebra, trapezia
 
 
 def chain(size: int, algebra: Algebra) -> Case:
@@ -26,7 +22,7 @@ def chain(size: int, algebra: Algebra) -> Case:
         height, slope = x[:size], x[size:]
         length = integral(algebra.math.sqrt(1 + slope**2))
         ends = [height[:1] - 1, height[size - 1 :] - 3, 0 * height[:1] + length - 4]
-        return algebra.join([*ends, _trapezia(height, slope, dt)])
+        return algebra.join([*ends, *trapezia([height], [slope], dt)])
 
     def energy(x: Any) -> Any:
         return integral(x[:size] * algebra.math.sqrt(1 + x[size:] ** 2))
@@ -80,7 +76,7 @@ def robot(size: int, algebra: Algebra) -> Case:
         masses, rows = (5, inertia * algebra.math.sin(parts[2]) ** 2, inertia), []
         for k in range(3):
             place, speed, force = parts[k::3]
-            rows += [_trapezia(place, speed, dt), _trapezia(speed, force / masses[k], dt)]
+            rows += trapezia([place], [speed], dt) + trapezia([speed], [force / masses[k]], dt)
             rows += [
                 place[:1] - first[k],
                 place[size - 1 :] - last[k],

@@ -21,6 +21,12 @@ class Algebra(NamedTuple):
     total: Callable = jnp.sum
 
 
+def trapezia(states: Any, rates: Any, dt: Any) -> list[Any]:
+    """The rows of the trapezoidal rule, for each state."""
+    pairs = zip(states, rates, strict=True)
+    return [state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in pairs]
+
+
 def control(size: int, algebra: Algebra) -> Case:
     """Bring a Van der Pol oscillator to rest in ten time units, with a force of at most 0.75."""
     dt = 10 / size
@@ -99,12 +105,9 @@ def rocket(size: int, algebra: Algebra) -> Case:
         drag = 310 * speed**2 * algebra.math.exp(500 * (1 - height))
         rates = (speed, (thrust - drag) / mass - height**-2, -2 * thrust)
         dt = x[4 * size] / (size - 1)
-        trapezia = [
-            state[1:] - state[:-1] - dt * (rate[1:] + rate[:-1]) / 2
-            for state, rate in zip((height, speed, mass), rates, strict=True)
-        ]
+        rows = trapezia((height, speed, mass), rates, dt)
         ends = [height[:1] - 1, speed[:1], mass[:1] - 1, mass[size - 1 :] - 0.6]
-        return algebra.join(ends + trapezia)
+        return algebra.join(ends + rows)
 
     t = np.linspace(0, 1, size)
     x0 = np.r_[np.ones(size), t - t**2, 1 - 0.4 * t, np.full(size, 1.75), 1]

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from . import Case
-from .engineering import trapezia
 from .fields import grid_edges
-from .large import Algebra
+from .large import Algebra, trapezia
 from .real import split
 
 
