@@ -1,6 +1,7 @@
-"""The first call of a fresh process, compiled and with `jit=False`, beside IPOPT and SLSQP.
+"""The first call of a fresh process: by default, with `jit=False`, and under `jit` of a `vmap`.
 
-The peers have jitted JAX derivatives, and get kinks in the form with slack variables.
+The peers, IPOPT and SLSQP, have jitted JAX derivatives, and get kinks in the form with slack
+variables. XLA takes about as long for each fusion, so their count is a measure that has no noise.
 """
 
 import argparse
@@ -14,19 +15,21 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import peers
-from measure import geometric_mean, seconds, timed
-from problems import Case, large, middle, paper
+from measure import geometric_mean, peak_gib, seconds, timed
+from problems import Case, large, middle, models, paper, real
 
 import trasm_jax
 
 ROOT = Path(__file__).parents[1]
-WAYS = ("compiled", "jit=False", "IPOPT", "SLSQP")
+OURS = {"default": {}, "jit=False": {"jit": False}, "jit=True": {"jit": True}, "vmap": {}}
+BATCH = 4
 TIMES, GRID = np.linspace(0, 4, 60), np.linspace(0, 1, 50)
 READINGS = 2 * np.exp(-0.7 * TIMES) + 0.5 + 0.05 * np.random.default_rng(0).standard_t(2, 60)
 
@@ -63,32 +66,78 @@ def _readme() -> tuple[Ours, Case]:
     return partial(trasm_jax.solve, **written, x0=[1, -1, 0]), case
 
 
-PROBLEMS = {
+def _model(name: str) -> tuple[Ours, None]:
+    return partial(trasm_jax.solve, **models.BUILDERS[name]()), None
+
+
+def _sparse(name: str) -> tuple[Ours, Case]:
+    return _plain(real.FAMILIES[name](real.SIZES[name], large.Algebra()), sparse=True)
+
+
+SMALL = {
     "HS71": lambda: _plain(paper.HS71),
     "fit": _fit,
     "portfolio": lambda: _plain(middle.portfolio(60)),
     "sparse": lambda: _plain(large.build("control", 1000), sparse=True),
     "README": _readme,
 }
+MODELS = {name: partial(_model, name) for name in models.BUILDERS}
+SPARSE = {name: partial(_sparse, name) for name in real.FAMILIES}
+PROBLEMS = SMALL | MODELS | SPARSE
+# Each set of problems, and the ways in which it is run.
+SETS = {
+    "small": (SMALL, ("default", "jit=False", "IPOPT", "SLSQP")),
+    "models": (MODELS, ("default", "jit=False", "vmap")),
+    "sparse": (SPARSE, ("default",)),
+}
 
 
-def _times(name: str, way: str) -> list[float]:
-    """Of the first call and a warm one. They are infinite without a success."""
+class Figures(NamedTuple):
+    """They are infinite without a success."""
+
+    first: float = np.inf
+    warm: float = np.inf
+    fusions: float = np.inf
+    gib: float = np.inf
+
+    def __str__(self) -> str:
+        times = f"first {self.first:6.2f} s, warm {1e3 * self.warm:8.2f} ms"
+        return f"{times}, {self.fusions:4.0f} fusions, {self.gib:.2f} GiB"
+
+
+def _our_call(ours: Any, way: str) -> Callable[[], Any]:
+    if way != "vmap":
+        return partial(ours, **OURS[way])
+    name = "args" if "args" in ours.keywords else "x0"
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * BATCH).astype(float), ours.keywords[name])
+    return partial(jax.jit(jax.vmap(lambda member: ours(**{name: member}))), batch)
+
+
+def _measured(name: str, way: str) -> Figures:
     ours, case = PROBLEMS[name]()
-    if way not in peers.PEERS:
-        options = {} if way == "compiled" else {"jit": False}
-        result, first = timed(lambda: ours(**options))
-        warm = seconds(lambda: jax.tree.leaves(ours(**options))[0], 1)
-        return [first, warm] if result.success else [np.inf] * 2
-    if name == "sparse" and way == "SLSQP":  # It has only dense matrices.
-        return [np.inf] * 2
-    peer, building = timed(
-        lambda: (
-            peers.sparse_ipopt(case) if name == "sparse" else peers.PEERS[way](peers.Smooth(case))
+    before, building = _fusions(), 0.0
+    if way in OURS:
+        call = _our_call(ours, way)
+    elif name == "sparse" and way == "SLSQP":  # It has only dense matrices.
+        return Figures()
+    else:
+        peer, building = timed(
+            lambda: (
+                peers.sparse_ipopt(case)
+                if name == "sparse"
+                else peers.PEERS[way](peers.Smooth(case))
+            )
         )
-    )
-    result, first = timed(lambda: peer(case.x0))
-    return [building + first, seconds(lambda: peer(case.x0), 1)] if result.claimed else [np.inf] * 2
+        call = partial(peer, case.x0)
+    result, first = timed(call)
+    gib, warm = peak_gib(), seconds(lambda: jax.tree.leaves(call())[0], 1)
+    solved = np.all(result.success) if way in OURS else result.claimed
+    return Figures(building + first, warm, _fusions() - before, gib) if solved else Figures()
+
+
+def _fusions() -> int:
+    executables = jax.extend.backend.get_backend().live_executables()
+    return sum(m.to_string().count(" fusion(") for e in executables for m in e.hlo_modules())
 
 
 def _in_fresh_process(name: str, way: str, package: Path | str) -> list[float]:
@@ -97,42 +146,55 @@ def _in_fresh_process(name: str, way: str, package: Path | str) -> list[float]:
     return json.loads(output.splitlines()[-1])
 
 
-def _compare(names: list[str], runs: dict[str, tuple[str, Path | str]], repeats: int) -> None:
-    """The runs take turns, so that all meet the same load, and each one's best counts."""
-    firsts = []
+def _compare(names: list[str], ways: list[str], other: str | None, repeats: int) -> None:
+    """The runs take turns, so that all meet the same load, and each one's best counts.
+
+    `other` is the folder of another version of the package.
+    """
+    packages = {"": ROOT} | ({" before": other} if other else {})
+    runs = {
+        way + label: (way, package)
+        for way in ways
+        for label, package in packages.items()
+        if way in OURS or not label
+    }
+    table = {label: [] for label in runs}
     for name in names:
-        times = [[_in_fresh_process(name, *run) for run in runs.values()] for _ in range(repeats)]
-        best = np.min(times, axis=0)
-        cells = (f"{k} {a:.2f} s, {1e3 * b:.2f} ms" for k, (a, b) in zip(runs, best, strict=True))
-        print(f"{name}, first and warm: {'; '.join(cells)}", flush=True)
-        firsts.append(best[0, 0] / best[:, 0])
-    for label, ratios in [*zip(runs, np.transpose(firsts), strict=True)][1:]:
-        mean = geometric_mean(ratios[ratios > 0])
-        print(f"JAX {jax.__version__}: the default's first call takes {mean:.2f} times {label}'s")
+        found = [[_in_fresh_process(name, *run) for run in runs.values()] for _ in range(repeats)]
+        for label, best in zip(runs, np.min(found, axis=0), strict=True):
+            table[label].append(best)
+            print(f"{name:12}{label:17}{Figures(*best)}", flush=True)
+    pairs = [(f"{way} before", way) for way in ways if f"{way} before" in table]
+    for top, bottom in pairs or [(ways[0], way) for way in ways[1:]]:
+        ratios = np.divide(table[top], table[bottom]).T
+        means = [geometric_mean(row[(row > 0) & np.isfinite(row)]) for row in ratios]
+        cells = ", ".join(f"{k} {mean:.2f}" for k, mean in zip(Figures._fields, means, strict=True))
+        print(f"JAX {jax.__version__}, {top} over {bottom} (geometric mean): {cells}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*PROBLEMS], help="problems; all by default")
-    parser.add_argument("--ways", nargs="*", choices=WAYS[1:], default=WAYS[1:])
-    parser.add_argument("--against", help="a git revision, whose default is timed too")
+    parser.add_argument("names", nargs="*", help="problems; all of each set by default")
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
+    parser.add_argument("--ways", nargs="+", choices=[*OURS, "IPOPT", "SLSQP"])
+    parser.add_argument("--against", help="a git revision, which is timed too")
     parser.add_argument("--repeats", type=int, default=3, help="processes for each time")
     parser.add_argument("--one", nargs=2, help="time one problem one way, in this process")
     options = parser.parse_args()
     if options.one:
         jax.config.update("jax_enable_x64", True)
-        print(json.dumps(_times(*options.one)))
+        print(json.dumps(_measured(*options.one)))
         return
-    runs: dict[str, tuple[str, Path | str]] = {k: (k, ROOT) for k in (WAYS[0], *options.ways)}
-    with tempfile.TemporaryDirectory() as other:
+    with tempfile.TemporaryDirectory() as folder:
         if options.against:
             command = ["git", "archive", options.against, "trasm_jax"]
             with tarfile.open(
                 fileobj=io.BytesIO(subprocess.check_output(command, cwd=ROOT))
             ) as tar:
-                tar.extractall(other, filter="data")
-            runs[options.against] = WAYS[0], other
-        _compare(options.names, runs, options.repeats)
+                tar.extractall(folder, filter="data")
+        for problems, ways in map(SETS.get, options.sets):
+            if names := [name for name in problems if name in (options.names or problems)]:
+                _compare(names, options.ways or ways, options.against and folder, options.repeats)
 
 
 if __name__ == "__main__":
