@@ -25,46 +25,83 @@ TALL = 32  # rows
 SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
 
 
+Function = Callable[[Array], Any]
+
+
 class Storage(Protocol):
-    """How the Jacobian and the Hessian are evaluated and held."""
+    """How the first derivatives and the Hessian are evaluated and held."""
 
     def blank(self, sizes: Sizes, dtype: Any) -> Matrix: ...
 
-    def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Matrix:
-        """`forward` is the better mode for a storage that has no plan of its own."""
+    def first_derivatives(self, values: Function, x: Array, bounded: bool) -> Point:
+        """`values` gives f and the rows."""
         ...
 
-    def hessian(self, product: Callable[[Array], Array], x: Array) -> Matrix: ...
+    def hessian(self, gradient: Function, x: Array) -> Matrix: ...
 
 
 class DenseStorage(NamedTuple):
     """Every entry is evaluated and held."""
 
-    one_by_one: bool
+    sizes: Sizes
+    modes: Modes
+    one_by_one: bool  # The directions of a derivative are taken in turn.
+    one_pass: bool  # One forward pass gives the values, the gradient and the Jacobian.
 
     @classmethod
-    def suiting(cls, functions: Reformulation) -> "DenseStorage":
+    def suiting(cls, functions: Reformulation, modes: Modes, quasi_newton: bool) -> "DenseStorage":
         """All directions at once would turn a small problem's A @ x into a library call. In a
-        tall one, XLA would compute the functions again for each direction."""
-        n, m = functions.sizes.n, functions.sizes.m
-        has_products = "dot_general" in primitives(functions.jaxpr)
-        return cls(is_plain(n, n * (n + m)) if has_products else n <= PLAIN_ORDER and m >= TALL)
+        tall one, XLA would compute the functions again for each direction.
 
-    def _columns(self, product: Callable[[Array], Array], size: int, dtype: Any) -> Array:
-        basis = jnp.eye(size, dtype=dtype)
-        return lax.map(product, basis) if self.one_by_one else jax.vmap(product)(basis)
+        XLA shares nothing between two passes over a loop, and a forward pass compiles to a quarter
+        of the kernels of a reverse one. Its n directions cost little beside those of the Hessian.
+        """
+        n, m, names = functions.sizes.n, functions.sizes.m, primitives(functions.jaxpr)
+        has_loop = bool(names & {"scan", "while"})
+        in_turn = (
+            is_plain(n, n * (n + m)) if "dot_general" in names else n <= PLAIN_ORDER and m >= TALL
+        )
+        one_pass = has_loop and modes.forward and (m >= n or not quasi_newton)
+        return cls(functions.sizes, modes, in_turn and not has_loop, one_pass or not modes.reverse)
 
     def blank(self, sizes: Sizes, dtype: Any) -> Dense:
         return Dense(xp.zeros((sizes.n, sizes.m), dtype))
 
-    def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Dense:
-        if forward:
-            return Dense(self._columns(jax.linearize(rows, x)[1], len(x), x.dtype))
-        values, pull = jax.vjp(rows, x)
-        return Dense(self._columns(lambda y: pull(y)[0], len(values), x.dtype).T)
+    def first_derivatives(self, values: Function, x: Array, bounded: bool) -> Point:
+        if self.one_pass:
+            (f, rows), (gradient, columns) = self._pushed(values, x)
+            return Point(x, f, rows, gradient, Dense(columns))
+        n, m = self.sizes.n, self.sizes.m
+        f, gradient = jax.value_and_grad(lambda x: values(x)[0])(x)
+        if not m:
+            return Point(x, f, jnp.zeros(0, x.dtype), gradient, self.blank(self.sizes, x.dtype))
+        # Forward mode spreads an infinite derivative in a fixed variable over the other columns.
+        if self.modes.forward and m >= n and (not bounded or m * n > SMALL_JACOBIAN):
+            rows, columns = self._pushed(lambda x: values(x)[1], x)
+        else:
+            rows, pull = jax.vjp(lambda x: values(x)[1], x)
+            columns = self._columns(lambda y: pull(y)[0], m, x.dtype).T
+        return Point(x, f, rows, gradient, Dense(columns))
 
-    def hessian(self, product: Callable[[Array], Array], x: Array) -> Dense:
-        return Dense(self._columns(product, len(x), x.dtype))
+    def hessian(self, gradient: Function, x: Array) -> Dense:
+        if self.modes.pushes_forward:
+            return Dense(self._pushed(gradient, x)[1])
+        return Dense(self._columns(self.modes.pushing(gradient, x), len(x), x.dtype))
+
+    def _pushed(self, function: Function, x: Array) -> tuple[Any, Any]:
+        """The value, and the derivative along each variable.
+
+        `jax.linearize` splits every loop in two, so it serves only directions that come in turn.
+        """
+        if self.one_by_one:
+            value, product = jax.linearize(function, x)
+            return value, self._columns(product, len(x), x.dtype)
+        push = jax.vmap(lambda tangent: jax.jvp(function, (x,), (tangent,)), out_axes=(None, 0))
+        return push(jnp.eye(len(x), dtype=x.dtype))
+
+    def _columns(self, product: Function, size: int, dtype: Any) -> Any:
+        basis = jnp.eye(size, dtype=dtype)
+        return lax.map(product, basis) if self.one_by_one else jax.vmap(product)(basis)
 
 
 class FlatProblem(NamedTuple):
@@ -94,6 +131,11 @@ class FlatProblem(NamedTuple):
     def values(self, x: Array) -> tuple[Array, Array]:
         """f and the rows."""
         return self.functions(x, self.parameters)
+
+    def tight_values(self, x: Array) -> tuple[Array, Array, Array]:
+        x = self.factorised(x, jnp.zeros((), x.dtype)) if self.sizes.factored else x
+        x = self.functions.tightened(x, self.parameters)
+        return x, *self.values(x)
 
     def as_written(self, x: Array) -> tuple[Array, Array]:
         """The same from the user's own trace."""
@@ -128,14 +170,10 @@ class FlatProblem(NamedTuple):
         return Point(x, nan, xp.full(self.sizes.m, nan), xp.zeros_like(x), jacobian)
 
     def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
-        sizes, tightened = self.sizes, self.functions.tightened(x, self.parameters)
+        tightened = self.functions.tightened(x, self.parameters)
         x = tightened if tight is True else choose(jnp.asarray(tight), tightened, x)
-        f, rows = self.functions(x, self.parameters)
-        gradient = self.modes.gradient(lambda x: self.functions(x, self.parameters)[0])(x)
-        if sizes.m:
-            jacobian = self.storage.jacobian(self.rows, x, self._prefers_forward())
-        else:
-            jacobian = self.storage.blank(sizes, x.dtype)
+        point = self.storage.first_derivatives(self.values, x, self.bounds is not None)
+        _, f, rows, gradient, jacobian = point
         if self.functions.guarded:
             gradient, jacobian = restore(gradient), jacobian.map(restore)
         if self.bounds is not None:
@@ -146,16 +184,8 @@ class FlatProblem(NamedTuple):
             jacobian = jacobian.map(lambda values: jnp.where(jnp.isfinite(values), values, cleared))
         return Point(x, f, rows, gradient, jacobian)
 
-    def _prefers_forward(self) -> bool:
-        if not (self.modes.forward and self.modes.reverse):
-            return self.modes.forward
-        n, m = self.sizes.n, self.sizes.m
-        # Forward mode spreads an infinite derivative in a fixed variable over the other columns.
-        return m >= n and (self.bounds is None or m * n > SMALL_JACOBIAN)
-
     def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Matrix:
-        product = self.modes.linearise(lambda x: self.gradient(x, multipliers, factor), x)
-        hessian = self.storage.hessian(product, x)
+        hessian = self.storage.hessian(lambda x: self.gradient(x, multipliers, factor), x)
         return hessian.map(restore) if self.functions.guarded else hessian
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from .flattened import FlatProblem
 # The methods that run the user's functions.
 COMPILED = frozenset(
     """
-    active_kink as_written curvature evaluate factorised gradient hessian unsaturated_gradient
+    active_kink as_written curvature evaluate factorised hessian tight_values unsaturated_gradient
     values
     """.split()  # noqa: SIM905
 )
@@ -30,10 +30,12 @@ class HostProblem:
             return getattr(self._problem, name)
         dtype = self._problem.functions.dtype
 
-        def method(*arrays: Any, **more: Any) -> Any:
+        def method(*arrays: Any) -> Any:
             # NumPy may have widened float32, which would compile again.
-            floats = [np.asarray(array, dtype) for array in arrays]
+            floats = [
+                np.asarray(v, bool if np.result_type(v).kind == "b" else dtype) for v in arrays
+            ]
             with uncompiled(None):
-                return jax.tree.map(np.asarray, self._call(name, *floats, *more.values()))
+                return jax.tree.map(np.asarray, self._call(name, *floats))
 
         return method

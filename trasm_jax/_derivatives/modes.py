@@ -5,6 +5,7 @@ A `custom_vjp` function, such as a default diffrax solve, has no forward mode, a
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,8 @@ from trasm_jax._tracing.walk import primitives
 TWICE_DIFFERENTIABLE = {*op.SMOOTH, *op.KINKS, *op.COMPARISONS} - {
     "igamma", "igammac", "polygamma", "regularized_incomplete_beta", "zeta"
 } | {
-    "and", "argmax", "argmin", "ceil", "cond", "eigh", "eq", "floor", "iota", "jit", "ne", "not",
-    "or", "reduce_and", "reduce_or", "rem", "scan", "sign", "sort", "sqrt", "svd", "top_k",
+    "and", "argmax", "argmin", "atan2", "ceil", "cond", "eigh", "eq", "floor", "iota", "jit", "ne",
+    "not", "or", "reduce_and", "reduce_or", "rem", "scan", "sign", "sort", "sqrt", "svd", "top_k",
 }  # fmt: skip
 
 
@@ -44,11 +45,15 @@ class Modes(NamedTuple):
     def gradient(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return jax.grad(function) if self.reverse else jax.jacfwd(function)
 
-    def linearise(self, function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
-        """`push` at x, with the work that all tangents share done once."""
-        if self.push is _forward:
-            return jax.linearize(function, x)[1]
-        return lambda tangent: _twice_reverse(function, x, tangent)
+    @property
+    def pushes_forward(self) -> bool:
+        """Whether a first derivative can be differentiated forwards."""
+        return self.push is _forward
+
+    def pushing(self, function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+        """`push` at x, as a function of the tangent."""
+        assert self.push is not None
+        return partial(self.push, function, x)
 
 
 def find_modes(functions: Functions, parameters: Sequence[Any], quasi_newton: bool) -> Modes:
@@ -73,6 +78,9 @@ def find_modes(functions: Functions, parameters: Sequence[Any], quasi_newton: bo
             return False
         return "custom_lin" not in primitives(traced.jaxpr)
 
+    # Only a `custom_vjp` rule can allow this and still refuse a plain forward pass.
+    if "custom_vjp_call" not in names and works(lambda f, x: _forward(jax.grad(f), x, x)):
+        return Modes()
     modes = Modes(
         forward=works(lambda function, x: _forward(function, x, x)),
         reverse=works(lambda function, x: jax.grad(function)(x)),

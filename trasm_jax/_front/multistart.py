@@ -11,6 +11,7 @@ from jax.core import Tracer
 
 from trasm_jax._inputs.checks import check_positive, start_leaves
 from trasm_jax._inputs.layout import table
+from trasm_jax._inputs.settings import declines_jit
 from trasm_jax._iteration.state import Status
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._program.diagnosis.cause import is_misread
@@ -111,7 +112,7 @@ def multistart(
     """
     for name in options.keys() & {"x0", "warm_start"}:
         raise TypeError(f"multistart takes its points from starts, and has no {name}.")
-    if not options.get("jit", True):
+    if declines_jit(options):
         raise ValueError(
             "multistart compiles its batches, so it has no jit=False. Loop over solve."
         )
@@ -121,7 +122,8 @@ def multistart(
     if len({shape[:1] for shape in layout.shapes}) != 1 or not layout.shapes[0]:
         raise ValueError(f"starts needs one leading axis for all its arrays, not {layout.shapes}.")
     first = layout.tree.unflatten([leaf[0] for leaf in leaves])
-    program, inputs = prepare(f, c, first, **options)
+    jit = options.pop("jit", None)
+    program, inputs = prepare(f, c, first, jit=True if jit is None else jit, **options)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
         raise TypeError("multistart cannot run inside jit, vmap or grad. Use jax.vmap over solve.")
     leaves = [np.asarray(leaf, dtype) for leaf in leaves]

@@ -26,7 +26,7 @@ def solve(
     sparse: Any = False,
     history: bool = False,
     verbose: bool = False,
-    jit: bool = True,
+    jit: bool | None = None,
 ) -> Solution:
     """Minimise f(x) + sum(abs(c(x))) subject to eq(x) == 0, ineq(x) <= 0 and the bounds.
 
@@ -53,7 +53,8 @@ def solve(
         verbose: Print every step.
         jit: False runs the same steps from Python, and compiles only the functions and their
             derivatives. The first answer comes far sooner, and each step is slower. It does not
-            work under `jit`, `vmap` or `grad`.
+            work under `jit`, `vmap` or `grad`. True compiles the whole loop. None is False for a
+            plain call of a sparse problem, and otherwise True.
 
     >>> import jax.numpy as jnp
     >>> data = jnp.array([1.0, 2.0, 100.0])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._inputs.layout import flatten
+from trasm_jax._inputs.settings import declines_jit
 from trasm_jax._iteration import state as iteration
 from trasm_jax._kernels.arrays import choose, epsilon
 from trasm_jax._program.execution.compiled import Compiled
@@ -57,6 +58,8 @@ def init(
     f: Callable | None = None, c: Callable | None = None, x0: Any = None, **options: Any
 ) -> State:
     """Evaluate the start. It takes the arguments of `solve`."""
+    if options.get("jit") is None:  # The state may yet be stepped under a transformation.
+        options["jit"] = True
     program, inputs = prepare(f, c, x0, **options)
     return State(
         program,
@@ -81,7 +84,7 @@ def as_optax(
     """
     import optax
 
-    if not options.get("jit", True):
+    if declines_jit(options):
         raise ValueError("as_optax compiles its update, so it has no jit=False. Use init and step.")
 
     def update(updates: Any, state: Any, params: Any = None) -> Any:

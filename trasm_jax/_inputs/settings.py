@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 
 from trasm_jax._iteration.state import METHODS, Options
+from trasm_jax._versions.names import is_transformed
 
 from . import checks as check
 
@@ -19,6 +20,7 @@ REMEMBERED = 64  # numbers on the device
 
 def checked_settings(
     dtype: np.dtype,
+    is_sparse: bool,
     /,
     method: str = "auto",
     hessian: str = "exact",
@@ -26,7 +28,7 @@ def checked_settings(
     max_steps: Any = 1000,
     history: bool = False,
     verbose: bool = False,
-    jit: bool = True,
+    jit: bool | None = None,
     **unknown: Any,
 ) -> tuple[Options, Any, Any]:
     """The options, `tol` and `max_steps`."""
@@ -38,10 +40,17 @@ def checked_settings(
     check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
     if history and isinstance(max_steps, Tracer):
         raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
+    if jit is None:  # A sparse step waits for the host's factorisation, so compiling gains little.
+        jit = not is_sparse or is_transformed()
     if not isinstance(jit, bool | np.bool_):
-        raise TypeError(f"jit must be True or False, not {jit!r}.")
+        raise TypeError(f"jit must be None, True or False, not {jit!r}.")
     rows = int(max_steps) + 1 if history else 0
     return Options(method, hessian != "exact", rows, verbose, bool(jit)), tol, limit
+
+
+def declines_jit(settings: dict[str, Any]) -> bool:
+    """Whether the caller has passed `jit=False`."""
+    return settings.get("jit") is not None and not settings["jit"]
 
 
 def _setting(value: Any, name: str, dtype: np.dtype) -> Any:

@@ -7,36 +7,42 @@ linearisation, and each variable takes the mean of what the rows that involve it
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import divide, repeat
-from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.arrays import choose, divide
+from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.matrix import row_lengths
 
 from .acceptance.trust_region import is_finite
-from .problem import Point, Problem, Sizes
+from .problem import Point, Sizes
+from .stage import PointRequest, Stage, is_stepping
+from .state import State
 from .units import INSET
 
 MAX_MOVES = 20  # Each has half the inset of the last, so that a thin region is found too.
 
 
-def evaluated_inside(problem: Problem, x: Array, is_start: Array) -> Point:
-    """The point at x, unless it is a start that a move makes finite."""
-    if not problem.sizes.own_inequalities().any():
-        return problem.evaluate(x)
+class MoveInside(Stage):
+    """It leaves the evaluated start as the current point, for a step rule to accept."""
 
-    def moved(count: Array, last: Point) -> Array:
-        """Back to x itself, if no move is left."""
-        inset = 2 * INSET * 0.5 ** count.astype(x.dtype)
-        new = last.x + _consensus(problem.sizes, last, inset)
-        new = new if problem.bounds is None else xp.clip(new, *problem.bounds)
-        moves = (new != last.x).any() & xp.isfinite(new).all() & (count <= MAX_MOVES)
-        return xp.where(moves, new, x)
+    def applies(self, state: State) -> bool:
+        return state.moves is not None
 
-    def attempt(count: Array, last: Point) -> tuple[Array, Point]:
-        place = lax.cond(count == 0, lambda: x, lambda: moved(count, last))
-        point = problem.evaluate(place)
-        return ~is_start | is_finite(point) | (count > 0) & (place == x).all(), point
+    def is_due(self, state: State) -> Array:
+        return is_stepping(state) & (state.steps < 0) & state.trial.pending
 
-    return repeat(attempt, problem.blank(x), MAX_MOVES + 2)
+    def trial_point(self, state: State) -> PointRequest:
+        return PointRequest(state.trial.x)
+
+    def accept_or_reject(self, state: State, new: Point) -> State:
+        """When no move is left, the start itself is evaluated again, and fails."""
+        assert state.moves is not None
+        start, moves, bounds = state.point.x, state.moves + 1, self.problem.bounds
+        done = is_finite(new) | (state.moves > 0) & (state.trial.x == start).all()
+        inset = 2 * INSET * 0.5 ** moves.astype(start.dtype)
+        x = new.x + _consensus(self.problem.sizes, new, inset)
+        x = x if bounds is None else xp.clip(x, *bounds)
+        usable = (x != new.x).any() & xp.isfinite(x).all() & (moves <= MAX_MOVES)
+        trial = state.trial._replace(x=xp.where(usable & ~done, x, start), pending=~done)
+        return state._replace(point=choose(done, new, state.point), trial=trial, moves=moves)
 
 
 def _consensus(sizes: Sizes, point: Point, inset: Array) -> Array:

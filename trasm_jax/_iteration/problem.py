@@ -89,7 +89,7 @@ class Problem(Protocol):
         ...
 
     def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
-        """`gradient`, with a slope of about 1 for each of those that has saturated."""
+        """∇f + Aᵀy, with a slope of about 1 for each `exp` or its like that has saturated."""
         ...
 
     @property
@@ -105,20 +105,16 @@ class Problem(Protocol):
         """A point of the right shapes, without an evaluation."""
         ...
 
-    def evaluate(self, x: Array, tight: Array | bool = True) -> Point:
+    def evaluate(self, x: Array, tight: Array | bool) -> Point:
         """If `tight`, it moves the variables of the epigraph rows to their best values."""
         ...
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        """f and the rows."""
+    def tight_values(self, x: Array) -> tuple[Array, Array, Array]:
+        """x with all added variables at their best values, and f and the rows there."""
         ...
 
-    def gradient(self, x: Array, multipliers: Array) -> Array:
-        """∇f + Aᵀy."""
-        ...
-
-    def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Matrix:
-        """B = ∇²f + Σ y ∇²c, with any `factor` on f."""
+    def hessian(self, x: Array, multipliers: Array, factor: Array) -> Matrix:
+        """B = factor·∇²f + Σ y ∇²c."""
         ...
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:

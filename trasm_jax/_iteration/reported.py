@@ -1,21 +1,22 @@
 """The point that a user is shown."""
 
-from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.backend import lax
 
 from .problem import Point, Problem
 from .state import State
 
 
 def reported_point(problem: Problem, state: State) -> Point:
-    """As the user's own functions have it.
+    """With the values that the user's own functions have, and the iterate's derivatives.
 
     Factors need not meet their rows on the way, and centring leaves the epigraph rows slack.
     """
-    x, factored = state.point.x, problem.sizes.factored
+    factored = problem.sizes.factored
     if not (factored or (state.centre is not None and problem.adds_variables)):
         return state.point
 
     def tight() -> Point:
-        return problem.evaluate(problem.factorised(x, xp.zeros((), x.dtype)) if factored else x)
+        x, f, rows = problem.tight_values(state.point.x)
+        return state.point._replace(x=x, f=f, rows=rows)
 
     return lax.cond(state.steps >= (0 if factored else 1), tight, lambda: state.point)

@@ -21,8 +21,9 @@ PUSH = 0.1  # A cold start keeps the factors of a kink this far from zero, where
 
 
 class Warm(NamedTuple):
-    """What an earlier solve leaves."""
+    """What an earlier solve leaves. A cold start has zeros, and so shares its compiled code."""
 
+    given: Array
     multipliers: Array
     memory: Array  # from `remember`
 
@@ -39,24 +40,23 @@ def remember(state: State) -> Array:
     return xp.where(useful, xp.concatenate([state.units.x, slope, *weights]), 0)
 
 
-def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None) -> State:
+def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
     """The state whose pending trial point is x."""
     sizes, n = problem.sizes, problem.sizes.n
-    zero, status, rows = xp.zeros((), x.dtype), xp.int32(RUNNING), sizes.m
+    zero, status = xp.zeros((), x.dtype), xp.int32(RUNNING)
     if problem.bounds is not None:
         lower, upper = problem.bounds
         # Traced bounds could not be checked beforehand.
         status = xp.where((lower <= upper).all(), status, Status.INFEASIBLE.value)
         broken = ~((lower < xp.inf) & (upper > -xp.inf)).all()
         status = xp.where(broken, Status.NONFINITE.value, status)
-        inside = move_inside(x, lower, upper) if warm is None else xp.clip(x, lower, upper)
+        inside = xp.where(warm.given, xp.clip(x, lower, upper), move_inside(x, lower, upper))
         x = xp.where(status == RUNNING, inside, x)
-        rows = rows + 2 * n
     status = xp.where(xp.isfinite(x).all(), status, Status.NONFINITE.value)
     if sizes.factored:
-        push = zero + (PUSH if warm is None else 0)
+        push = xp.where(warm.given, zero, zero + PUSH)
         x = lax.cond(status == RUNNING, problem.factorised, lambda x, _: x, x, push)
-    y, memory = warm or (xp.zeros(rows, x.dtype), xp.zeros(memory_size(sizes), x.dtype))
+    y, memory = warm.multipliers, warm.memory
     y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)
     return State(
@@ -70,8 +70,9 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm | None = None
         region=first_region(problem, zero, centred and is_large(problem, blank)),
         penalty=first_penalty(memory[n + 1], memory[n + 2 :], x) if sizes.constraints else None,
         plateau=first_watch(x),
-        probes=first_probes(zero) if problem.has_remaining_kinks else None,
+        probes=first_probes(x) if problem.has_remaining_kinks else None,
         secant=xp.zeros((n, n), x.dtype) if options.quasi_newton else None,
-        centre=blank_centre(problem, x, y, warm is not None) if centred else None,
+        centre=blank_centre(problem, x, y, warm.given) if centred else None,
         history=blank_history(options.history, x) if options.history else None,
+        moves=xp.int32(0) if sizes.own_inequalities().any() else None,
     )

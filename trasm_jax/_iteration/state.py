@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .history import History
     from .problem import Point
     from .steps.centred.path import Centre
+    from .termination.certificate import Certificate
     from .termination.plateau import PlateauWatch
     from .termination.probes import Probes
     from .units import Units
@@ -65,3 +66,5 @@ class State(NamedTuple):
     secant: Array | None  # (n, n), the quasi-Newton B
     centre: Centre | None
     history: History | None
+    moves: Array | None  # of the start, to bring it inside the inequalities
+    certificate: Certificate | None = None  # It exists only while the loop runs.

@@ -93,6 +93,7 @@ _NUMPY = vars(np) | {
 }
 _PYTHON = {
     "cond": lambda holds, yes, no, *operands: (yes if holds else no)(*operands),
+    "switch": lambda index, branches: branches[index](),
     "while_loop": _while_loop,
     "fori_loop": lambda first, end, body, carry: functools.reduce(
         lambda carry, k: body(k, carry), range(first, end), carry

@@ -3,19 +3,23 @@
 The 2n rows of the bounds are never stored. Their weights fold into the factorisation's diagonal.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from .backend import xp
 from .matrix import Factor, Matrix, PairSolver, Pencil
 
 
-class Rows(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rows:
     """A matrix A, followed by the rows -I and I if `bounded`."""
 
     matrix: Matrix
-    bounded: bool
+    bounded: bool = field(metadata={"static": True})
 
     def split(self, rows: Array, n: int) -> tuple[Array, Array, Array]:
         """A vector's parts for A, the lower bounds and the upper bounds."""

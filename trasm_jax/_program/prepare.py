@@ -22,6 +22,7 @@ from trasm_jax._iteration.state import Options
 from trasm_jax._tracing.functions import Functions, record
 from trasm_jax._tracing.key import has_users_rules, rule_constants
 from trasm_jax._tracing.literals import generalised
+from trasm_jax._tracing.merge import sharing_constants
 from trasm_jax._tracing.reformulation import Reformulation
 from trasm_jax._versions.stale import refreshed
 
@@ -29,6 +30,7 @@ from .cache.recent import Recent
 from .cache.snapshot import Snapshot
 from .cache.traces import trace
 from .execution.uncompiled import refuse_transformations
+from .execution.warm import vector_size, warm_vector
 from .program import Inputs, Program
 from .solution import Solution
 
@@ -65,25 +67,27 @@ def prepare(
     functions = check.checked_functions(f, c, eq, ineq)
     if warm_start is not None:
         x0 = _warm_point(warm_start, x0)
-    leaves, layout, dtype = check.start_leaves(x0)
+    given, layout, dtype = check.start_leaves(x0)
     arguments = numbers, tree, static = check.split_arguments(args)
     box = check.flat_bounds(bounds, layout, dtype)
-    options, tol, limit = checked_settings(dtype, **settings)
+    request = sparse_request(sparse)
+    options, tol, limit = checked_settings(dtype, request is not None, **settings)
     if not options.jit:
         refuse_transformations()
-    request = sparse_request(sparse)
+    # Every start has the type of a solution's x, so that a warm start compiles nothing new.
+    leaves = [_strongly_typed(leaf, dtype) for leaf in given]
 
-    signature = tuple(map(_kind, leaves + numbers))
+    signature = tuple(map(_kind, numbers))
     identities = tuple(map(identity, functions + static))
     key = (identities, layout, dtype, tree, signature, options, request, check.x64())
     call = _calls.get(key)
     if call is None or not call.snapshot.is_current():
         snapshot = Snapshot((*functions, *static, tree, layout.tree))
         traced, constants = trace(lambda: record(functions, layout, dtype, arguments), snapshot)
-        for value in leaves + numbers:
+        for value in given + numbers:
             check.notice_float64(value)
         constants = refreshed(constants, snapshot.arrays, lambda: rule_constants(traced.jaxpr))
-        traced, literals = generalised(traced, request is not None)
+        traced, literals = generalised(sharing_constants(traced, constants), request is not None)
         program = _program(traced, constants, numbers + literals, options, request)
         # The derivative rules of another function may yet change, unseen by this snapshot.
         borrowed = program.functions is not traced and has_users_rules(traced.jaxpr)
@@ -94,7 +98,7 @@ def prepare(
         if snapshot.complete and not (borrowed or any(isinstance(v, Tracer) for v in constants)):
             held = snapshot.nbytes + sum(v.size * v.dtype.itemsize for v in constants)
             _calls.put(key, call, max(held, CALL_BYTES // REMEMBERED))
-    warm = None if warm_start is None else _warm_parts(warm_start, call.program.functions)
+    warm = call.program.cold_start if warm_start is None else _warm(warm_start, call.program.form)
     return call.program, Inputs(
         leaves, call.constants + numbers + call.literals, box, tol, limit, warm, call.places
     )
@@ -137,7 +141,7 @@ def _built(
     if modes.push is None:
         options = options._replace(quasi_newton=True)
     if request is None:
-        storage = DenseStorage.suiting(form)
+        storage = DenseStorage.suiting(form, modes, options.quasi_newton)
     else:
         storage = request.storage(form, modes, options, [*constants], [*numbers])
 
@@ -147,9 +151,16 @@ def _built(
             as_written,
             lambda: _built(Reformulation.as_written(form.user), *parts, options, request),
         )
-        return plain, inputs._replace(places=plain.places(form.user))
+        warm = np.asarray(inputs.warm)[: vector_size(plain.form)]
+        return plain, inputs._replace(warm=warm, places=plain.places(form.user))
 
     return Program(form, modes, storage, options, as_written)
+
+
+def _strongly_typed(leaf: Any, dtype: np.dtype) -> Any:
+    if leaf.dtype == dtype and not getattr(leaf, "weak_type", False):
+        return leaf
+    return leaf.astype(dtype) if isinstance(leaf, Tracer) else np.asarray(leaf, dtype)
 
 
 def _kind(number: Any) -> Hashable:
@@ -175,11 +186,12 @@ def _warm_point(warm_start: Any, x0: Any) -> Any:
     return warm_start.x
 
 
-def _warm_parts(warm_start: Solution, functions: Functions) -> tuple[Any, jax.Array]:
+def _warm(warm_start: Solution, form: Reformulation) -> Any:
+    functions = form.user
     sizes = tuple(Layout.of(part).size for part in warm_start.multipliers[:3])
     if sizes != functions.sizes[1:4] or len(warm_start._memory) < memory_size(functions.sizes):
         raise ValueError(
             f"warm_start has {sizes} rows of c, eq and ineq, and this problem has "
             f"{functions.sizes[1:4]}. To reuse only the point, pass x0=warm_start.x."
         )
-    return warm_start.multipliers, warm_start._memory
+    return warm_vector(form, warm_start.multipliers, warm_start._memory)

@@ -1,12 +1,13 @@
 """One problem's solver: from flat inputs, through the iteration, to a `Solution`."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 from jax import Array
 
@@ -15,8 +16,10 @@ from trasm_jax._derivatives.host import HostProblem
 from trasm_jax._derivatives.modes import Modes
 from trasm_jax._derivatives.sensitivity import differentiable
 from trasm_jax._inputs.layout import flatten
-from trasm_jax._iteration.loop import certify, iterate, to_verdict
+from trasm_jax._iteration.loop import iterate
 from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
+from trasm_jax._iteration.stage import Stage
+from trasm_jax._iteration.stages import STAGES, stages_of
 from trasm_jax._iteration.start import start
 from trasm_jax._iteration.state import RUNNING, Options, State, Status
 from trasm_jax._kernels.backend import is_uncompiled, lax, xp
@@ -28,11 +31,11 @@ from trasm_jax._versions.varying import locally
 
 from .diagnosis.blame import diagnose
 from .diagnosis.cause import encoded
-from .diagnosis.verification import verified
+from .diagnosis.verification import Verified, verified
 from .execution.compiled import Compiled
-from .execution.cpu import composed, for_cpu
+from .execution.cpu import for_cpu
 from .execution.uncompiled import from_python
-from .execution.warm import remembered, warm_start
+from .execution.warm import remembered, vector_size, warm_start
 from .solution import Multipliers, Solution
 
 
@@ -44,7 +47,7 @@ class Inputs(NamedTuple):
     bounds: Any  # (2, n) or None
     tol: Any
     max_steps: Any
-    warm: tuple[Multipliers, Array] | None
+    warm: Any  # the vector of `execution/warm.py`
     places: Any  # where the user wrote each remaining kink, and each rewritten result, or None
 
 
@@ -59,13 +62,11 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def _undifferentiated(*stages: Callable) -> Callable:
+def _undifferentiated(function: Callable) -> Callable:
     """The iteration is never differentiated: the derivatives come from its result."""
 
     def run(*arguments: Any) -> Any:
-        return (composed(stages) if is_uncompiled() else for_cpu(*stages))(
-            *lax.stop_gradient(arguments)
-        )
+        return (function if is_uncompiled() else for_cpu(function))(*lax.stop_gradient(arguments))
 
     return run
 
@@ -103,6 +104,12 @@ class Program:
         return self._made[key]
 
     @cached_property
+    def cold_start(self) -> Array:
+        """The `warm` input of a call that has no warm start."""
+        with jax.core.eval_context():
+            return jax.device_put(np.zeros(vector_size(self.form), self.form.dtype))
+
+    @cached_property
     def begin(self) -> Callable[[Inputs], State]:
         return self._runnable(lambda inputs: self.started(lax.stop_gradient(inputs)))
 
@@ -122,17 +129,11 @@ class Program:
     def whole(self) -> Callable[[Inputs], Solution]:
         """If it is compiled, it holds all that a solve might need."""
 
-        def loop(inputs: Inputs) -> tuple[Inputs, State]:
-            return inputs, self.run(inputs, self.started(inputs), inputs.max_steps, to_verdict)
-
-        def end(inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
-            return self.diagnosed(inputs, self.run(inputs, state, inputs.max_steps, certify))
-
-        # The certificate on a kink is about as large as the loop.
-        stages = [loop, end] if self.form.has_remaining_kinks else [composed([loop, end])]
+        def iterated(inputs: Inputs) -> tuple[Outcome, Statistics, Array]:
+            return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
 
         def solve(inputs: Inputs) -> Solution:
-            return self.finished(inputs, *_undifferentiated(*stages)(inputs))
+            return self.finished(inputs, *_undifferentiated(iterated)(inputs))
 
         return self._runnable(solve)
 
@@ -164,36 +165,40 @@ class Program:
 
     @usual_promotion()
     def started(self, inputs: Inputs) -> State:
-        form, dtype, warm = self.form, self.form.dtype, None
-        if inputs.warm is not None:
-            multipliers, memory = inputs.warm
-            used = multipliers[:3] if inputs.bounds is None else multipliers
-            warm = warm_start(form, flatten(jax.tree.leaves(used), dtype), memory.astype(dtype))
+        form, problem = self.form, self.problem(inputs.parameters, inputs.bounds)
+        warm = warm_start(form, inputs.warm, inputs.bounds is not None)
+        return start(problem, self.options, form.widen(flatten(inputs.x0, form.dtype)), warm)
+
+    def stages(
+        self, inputs: Inputs, state: State, kinds: Collection[type[Stage]] = STAGES
+    ) -> list[Stage]:
         problem = self.problem(inputs.parameters, inputs.bounds)
-        return start(problem, self.options, form.widen(flatten(inputs.x0, dtype)), warm)
+        tol = xp.asarray(inputs.tol, self.form.dtype)
+        return stages_of(problem, self.options, tol, state, kinds)
 
     @usual_promotion()
-    def run(self, inputs: Inputs, state: State, until: Array, loop: Callable = iterate) -> State:
-        problem = self.problem(inputs.parameters, inputs.bounds)
-        tol = xp.asarray(inputs.tol, self.functions.dtype)
-        return loop(problem, self.options, state, tol, xp.minimum(until, inputs.max_steps))
+    def run(
+        self, inputs: Inputs, state: State, until: Array, kinds: Collection[type[Stage]] = STAGES
+    ) -> State:
+        """The loop, with the stages of these kinds."""
+        stages = self.stages(inputs, state, kinds)
+        return iterate(stages[0].problem, stages, state, xp.minimum(until, inputs.max_steps))
 
     @usual_promotion()
-    def concluded(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
-        """Also whether f and each of the user's rows differs from its rewritten form."""
+    def concluded(self, inputs: Inputs, state: State) -> tuple[Verified, Statistics]:
         problem, record = self.problem(inputs.parameters, inputs.bounds), statistics(state)
-        outcome, differs = verified(problem, state, xp.asarray(inputs.tol, self.form.dtype))
+        answer = verified(problem, state, xp.asarray(inputs.tol, self.form.dtype))
         if self.form.remaining:  # The diagnosis looks for the kink from one more point.
-            probes = (outcome.status != Status.CONVERGED.value) & (state.steps > 0)
+            probes = (answer.outcome.status != Status.CONVERGED.value) & (state.steps > 0)
             record = record._replace(evaluations=record.evaluations + probes)
-        return outcome, record, differs
+        return answer, record
 
     @usual_promotion()
     def diagnosed(self, inputs: Inputs, state: State) -> tuple[Outcome, Statistics, Array]:
         """The outcome and the statistics, with the cause of a failure."""
-        outcome, record, differs = self.concluded(inputs, state)
+        answer, record = self.concluded(inputs, state)
         problem = self.problem(inputs.parameters, inputs.bounds)
-        return outcome, record, diagnose(problem, state, outcome, differs, inputs.places)
+        return answer.outcome, record, diagnose(problem, state, answer, inputs.places)
 
     @usual_promotion()
     def finished(

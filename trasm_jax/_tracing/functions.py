@@ -46,7 +46,8 @@ class Functions:
     outputs: tuple[Layout, ...]  # of c, eq and ineq
     jaxpr: Any = field(repr=False)  # -> f, and each array of rows, flat
     magnitudes: bool = False  # The last parameter is positive.
-    general: dict[bool, Any] = field(default_factory=dict, init=False, repr=False)  # `literals.py`
+    # What `literals.py` and `merge.py` have made of these functions.
+    derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _key(self) -> Hashable:

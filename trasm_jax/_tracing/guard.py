@@ -7,21 +7,23 @@ column. It cannot be cleared afterwards, since it may hide a true slope. So it i
   is still so large that `restore` turns it back.
 - An operation that meets a value that is not finite is held constant, as it is in floating point.
   That matters only if something later makes the value finite again, as 1/(1 + exp(800)) does.
+  So it is done only for the values that `hidden.py` finds, and the sinks that they lead to.
 
 Either can give a slope that does not hold nearby, which `termination/probes.py` looks for.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .hidden import SINKS, divides, hidden_values, sunk_operands
 from .inline import retraced, within
 from .kinks.facts import literal
 from .kinks.operations import is_real
-from .walk import apply, opened
+from .walk import apply, opened, primitives
 
 # Powers of the largest float.
 HUGE = 0.7  # the slope
@@ -38,15 +40,15 @@ ROOTS: dict[str, tuple[Callable[[Array], Array], int]] = {
     "acosh": (lambda a: a == 1, 1),
 }
 SOURCES = {*ROOTS, "exp", "exp2", "expm1", "sinh", "cosh", "pow", "log", "log1p", "rsqrt", "div"}
-SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "erf", "erfc"}
-CHOICES = {"select_n", "max", "min"}
 ARITHMETIC = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
 
-VARIES, NONFINITE = 1, 2  # A value depends on x; it may be infinite or NaN.
+VARIES, NONFINITE = 1, 2  # A value depends on x; it is hidden, and may be infinite or NaN.
 
 
 def guarded(program: Any) -> Any | None:
     """The program of x and the parameters with the same values, or None if it needs no guard."""
+    if not SOURCES & primitives(program):
+        return None
     survey = _Guard(program, holding=False)
     plain = retraced(program, survey)
     if survey.has_sink:
@@ -68,7 +70,7 @@ class _Guard:
 
     def __init__(self, program: Any, holding: bool) -> None:
         self.has_root = self.has_sink = False
-        self._holding, self._marks = holding, defaultdict(int)
+        self._holding, self._hidden, self._marks = holding, hidden_values(program), defaultdict(int)
         self._marks[id(opened(program)[0].invars[0])] = VARIES
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
@@ -80,27 +82,29 @@ class _Guard:
         def inside(body: Any) -> Any:
             nonlocal mark
             jaxpr = opened(body)[0]
-            self._marks.update(dict.fromkeys(map(id, jaxpr.invars), mark))
+            self._mark(jaxpr.invars, mark)
             changed = retraced(body, self)
             mark |= NONFINITE * any(self._marks[id(atom)] & NONFINITE for atom in jaxpr.outvars)
             return changed
 
         changed = within(equation, inside)
         is_source = name in SOURCES and (name != "div" or literal(equation.invars[1]) is None)
-        for var in equation.outvars:
-            self._marks[id(var)] = mark | NONFINITE * is_source
+        self._mark(equation.outvars, mark | NONFINITE * is_source)
         if not (mark & VARIES and all(map(is_real, equation.outvars))):
             return apply(changed, operands)
-        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
-        self.has_sink |= bool(divides and marks[-1] & NONFINITE)
-        self.has_sink |= bool(name in SINKS | CHOICES and mark & NONFINITE)
+        is_sink = any(self._marks[id(atom)] & NONFINITE for atom in sunk_operands(equation))
+        self.has_sink |= is_sink
         if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
             return apply(changed, operands)
         self.has_root |= name in ROOTS or (name == "pow" and bool(marks[0] & VARIES))
         operands = [jnp.asarray(value) for value in operands]
-        if self._holding and (is_source or mark & NONFINITE):
-            return [_held(equation, operands, divides)]
+        if self._holding and (is_sink or self._marks[id(equation.outvars[0])] & NONFINITE):
+            return [_held(equation, operands)]
         return [_steep(equation, operands)]
+
+    def _mark(self, variables: Sequence[Any], mark: int) -> None:
+        for var in variables:
+            self._marks[id(var)] = mark if id(var) in self._hidden else mark & VARIES
 
 
 def _steep(equation: Any, operands: list[Array]) -> Array:
@@ -122,14 +126,14 @@ def _steep(equation: Any, operands: list[Array]) -> Array:
     return jnp.where(singular, value, regular)
 
 
-def _held(equation: Any, operands: list[Array], divides: bool) -> Array:
+def _held(equation: Any, operands: list[Array]) -> Array:
     fixed = [*map(lax.stop_gradient, operands)]
     value = apply(equation, fixed)[0]
     free = jnp.isfinite(value)
     for operand in fixed:
         free &= jnp.isfinite(operand)
     size = jnp.abs(fixed[-1])
-    if divides:
+    if divides(equation):
         free &= (size < _size(size, LOST_DIVISOR)) | (jnp.abs(value) > _size(size, -STEEP))
     operands = [jnp.where(free, *pair) for pair in zip(operands, fixed, strict=True)]
     if equation.primitive.name == "div":

@@ -32,16 +32,17 @@ RULES = {
 
 def structure(program: Any, orders: int = ORDERS) -> Hashable:
     """The key, with nested programs and small derivative rules compared by what they compute."""
+    return _body(program, lambda equation: settings_key(equation, orders))
 
-    def settings(equation: Any) -> Hashable:
-        found, name = dict(equation.params), equation.primitive.name
-        if name in RULES and _is_small(equation):
-            with contextlib.suppress(Exception):  # The rule then stands for itself.
-                rule = structure(_derivative(equation), orders - 1) if orders else None
-                found |= dict.fromkeys(RULES[name], _Key(rule))
-        return _each(found, lambda inner: structure(inner, orders), _hashable)
 
-    return _body(program, settings)
+def settings_key(equation: Any, orders: int = ORDERS) -> Hashable:
+    """The part of `structure` that stands for one operation's settings."""
+    found, name = dict(equation.params), equation.primitive.name
+    if name in RULES and _is_small(equation):
+        with contextlib.suppress(Exception):  # The rule then stands for itself.
+            rule = structure(_derivative(equation), orders - 1) if orders else None
+            found |= dict.fromkeys(RULES[name], _Key(rule))
+    return _each(found, lambda inner: structure(inner, orders), _hashable)
 
 
 def by_identity(program: Any) -> Hashable:

@@ -19,7 +19,8 @@ from .functions import Functions
 from .inline import evaluate
 from .kinks.facts import literal
 from .kinks.operations import KINKS, scan_parts
-from .walk import apply, nested, opened, primitives
+from .merge import repeats
+from .walk import apply, equations, nested, opened, primitives
 
 MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
 ARITHMETIC = ("add", "sub", "mul", "div")
@@ -31,18 +32,19 @@ Place = tuple[int, int]  # an operation's id, and which of its operands
 def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]]:
     """The functions with one more parameter, and its value. Without numbers, there is none."""
     # A library's operations may be comparable only by identity, which a second trace would lose.
-    if sparse not in functions.general:
-        functions.general[sparse] = _generalised(functions, sparse)
-    return functions.general[sparse] or (functions, [])
+    if sparse not in functions.derived:
+        functions.derived[sparse] = _generalised(functions, sparse)
+    return functions.derived[sparse] or (functions, [])
 
 
 def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]] | None:
     jaxpr, dtype = functions.jaxpr, functions.dtype
     kinked = bool((KINKS.keys() | SPELLINGS) & primitives(jaxpr))
-    found, index, slots = {}, {}, {}
+    found, index, slots, originals = {}, {}, {}, _originals(jaxpr)
     for place, name, value in _numbers(jaxpr, dtype, kinked, sparse):
         # Kinks that switch together, as in Huber's loss, are known by their equal thresholds.
-        key = abs(value) if kinked and name not in ("mul", "div") else place
+        original = originals.get(place[0], place[0]), place[1]
+        key = abs(value) if kinked and name not in ("mul", "div") else original
         found[place], index[place] = value, slots.setdefault(key, (len(slots), value))[0]
     if not 0 < len(slots) <= MOST:
         return None
@@ -73,6 +75,20 @@ def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np
         return None
     general = dataclasses.replace(functions, jaxpr=program.jaxpr, magnitudes=kinked)
     return general, [np.abs(values) if kinked else values]
+
+
+def _originals(jaxpr: Any) -> dict[int, int]:
+    """For each operation that repeats another, or is inside one that does, the other's id.
+
+    They share their parameters, so that they can still be merged.
+    """
+
+    def with_inner(equation: Any) -> list[int]:
+        return [id(equation), *(id(e) for part in nested(equation) for e in equations(part))]
+
+    found = repeats(jaxpr)
+    pairs = ((with_inner(e), with_inner(found[id(e)])) for e in jaxpr.eqns if id(e) in found)
+    return {own: first for pair in pairs for own, first in zip(*pair, strict=True)}
 
 
 def _numbers(

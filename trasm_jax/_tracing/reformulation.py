@@ -22,6 +22,7 @@ from .kinks.remaining import may_be_concave, not_smooth, remaining
 from .kinks.rewrite import Lifted, lifted, plan_of
 from .kinks.rules.graph import Findings
 from .kinks.rules.recognise import recognised
+from .merge import merged
 from .saturation import unsaturated
 from .walk import opened
 
@@ -55,16 +56,16 @@ class Reformulation:
             programs = lift.jaxpr, lift.tighten, lift.factorise
             if restated is not user.jaxpr:
                 programs = [retraced(program, inline) for program in programs]
-            rows, tighten, factorise = map(pruned, programs)
+            rows, tighten, factorise = (merged(pruned(program)) for program in programs)
             lift = lift._replace(jaxpr=rows, tighten=tighten, factorise=factorise)
-        jaxpr = user.jaxpr if lift is None else lift.jaxpr
+        jaxpr = merged(user.jaxpr) if lift is None else lift.jaxpr
         safe, stay = (
             guarded(jaxpr),
             findings.in_users_program(remaining(plan, over_limit), user.jaxpr),
         )
         has_remaining_kinks = bool(stay) or safe is not None or may_be_concave(plan)
         jaxpr, plain = safe or jaxpr, unsaturated(jaxpr)
-        changed = () if jaxpr is user.jaxpr else _last_rewritten(plan)
+        changed = () if lift is None and safe is None else _last_rewritten(plan)
         general = TOO_MANY * over_limit
         return cls(
             user, jaxpr, lift, safe is not None, plain, stay,

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .inline import retraced, within
 from .kinks.operations import is_real, name_of
-from .walk import apply, opened
+from .walk import apply, equations, opened
 
 DEPTH = 9.0  # Beyond this argument, exp has saturated.
 # The same for each function of one argument.
@@ -20,6 +20,8 @@ DEPTHS |= {"tanh": DEPTH / 2, "erf": DEPTH**0.5, "erfc": DEPTH**0.5}
 
 def unsaturated(program: Any) -> Any | None:
     """Of a program of x and the parameters. None if nothing in it can saturate."""
+    if not any(name_of(eqn) in (*DEPTHS, "logaddexp", "pow") for eqn in equations(program)):
+        return None
     moving, found = {id(opened(program)[0].invars[0])}, []
 
     def inside(body: Any) -> Any:

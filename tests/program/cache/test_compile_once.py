@@ -41,6 +41,25 @@ def test_a_number_in_a_closure_is_a_parameter(compilations):
     assert not compilations
 
 
+@pytest.mark.parametrize("way", ["plain", "uncompiled", *slow("stepped")])
+def test_a_warm_start_compiles_nothing_new(way, compilations):
+    def solved(**start):
+        problem = dict(f=lambda p: jnp.abs(p["a"] - 2).max() + p["b"] ** 2, bounds=(-1, 1), **start)
+        if way != "stepped":
+            return solve(**problem, jit=way == "plain")
+        state = trasm_jax.init(**problem)
+        while not state.done:
+            state = trasm_jax.step(state)
+        return state.solution
+
+    first = solved(x0={"a": [0, 0], "b": 0.5})
+    assert compilations
+    compilations.clear()
+    again = solved(warm_start=first)
+    assert not compilations and again.success and again.steps < first.steps
+    close(again.x, {"a": [1, 1], "b": 0})
+
+
 def test_what_only_a_failure_needs_is_compiled_at_the_first_failure(compilations):
     def outcome(least):
         compilations.clear()

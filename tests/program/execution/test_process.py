@@ -24,7 +24,7 @@ from trasm_jax._program.execution import slices
                 "jax.vmap(lambda x0: solve(f, x0=x0).x)(jnp.zeros(2))[0]",
                 "jax.grad(lambda a: solve(lambda x: f(x / a), x0=0.0).x)(1.0)",
                 "multistart(f, None, np.zeros(2)).best.x",
-                "solve(f, x0=0.0, sparse=True).x",
+                "solve(f, x0=0.0, sparse=True, jit=True).x",
             )
         ),
     ],
@@ -132,6 +132,7 @@ def test_a_large_sparse_solve_does_not_hang_on_one_core():
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
         import trasm_jax
         from problems import large
-        print(trasm_jax.solve(**large.build("control", 3000).arguments, sparse=True).success)
+        problem = large.build("control", 3000).arguments
+        print(trasm_jax.solve(**problem, sparse=True, jit=True).success)
         """
     assert run(code).split() == ["True"]

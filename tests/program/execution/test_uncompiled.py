@@ -12,7 +12,8 @@ import pytest
 from helpers import ROOT, close, slow
 from scipy.optimize import minimize
 
-from trasm_jax import Status, as_optax, fit, multistart, scipy_method, solve
+from trasm_jax import Status, as_optax, fit, init, multistart, scipy_method, solve, step
+from trasm_jax._program.prepare import prepare
 from trasm_jax._versions.names import enable_x64
 
 N = 4
@@ -66,7 +67,7 @@ def test_both_ways_agree(problem, dtype):
     for seed in range(8):
         given = problem | dict(x0=np.zeros(N, dtype), args=data(seed, dtype))
         with enable_x64(dtype == np.float64), warnings.catch_warnings(action="error"):
-            ours, compiled = solve(**given, jit=False), solve(**given)
+            ours, compiled = solve(**given, jit=False), solve(**given, jit=True)
         assert kinds(ours) == kinds(compiled) and ours.status == compiled.status, seed
         statuses.add(Status(int(ours.status)))
         if compiled.success:
@@ -91,10 +92,25 @@ def test_only_the_users_functions_are_compiled():
     assert not names and again.success and again.steps <= 1
 
 
-def test_a_sparse_solve_makes_no_callback(monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"jit": None}, {"jit": False}])
+def test_a_plain_sparse_solve_makes_no_callback(options, monkeypatch):
     monkeypatch.delattr("trasm_jax._kernels.backend.pure_call")
-    solution = solve(c=lambda x: (x - 1, jnp.diff(x)), x0=np.zeros(600), sparse=True, jit=False)
+    solution = solve(c=lambda x: (x - 1, jnp.diff(x)), x0=np.zeros(600), sparse=True, **options)
     close(solution.x, np.ones(600))
+
+
+def test_by_default_a_sparse_problem_is_compiled_wherever_it_has_to_be():
+    def solved(x0, **options):
+        return solve(c=lambda x: x**3 - 8, x0=x0, sparse=True, **options).x
+
+    def stepped(state):
+        return step(state).x
+
+    assert "while" in str(jax.make_jaxpr(solved)(np.ones(2)))
+    assert "while" in str(jax.make_jaxpr(stepped)(init(jnp.cosh, x0=1.0, sparse=True, jit=None)))
+    assert not prepare(jnp.cosh, x0=1.0, sparse=True)[0].options.jit
+    assert prepare(jnp.cosh, x0=1.0, sparse=True, jit=True)[0].options.jit
+    assert prepare(jnp.cosh, x0=1.0, jit=None)[0].options.jit
 
 
 def test_verbose_prints_the_same_lines(capsys):

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from trasm_jax._iteration.problem import Sizes
+from trasm_jax._iteration.problem import Point, Sizes
 from trasm_jax._kernels.arrays import epsilon, largest
-from trasm_jax._kernels.backend import xp
+from trasm_jax._kernels.backend import take, xp
 from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._versions.asdex import asdex
 
+from ..flattened import Function
 from ..modes import Modes
 
 AT_ONCE = 32  # Products that are evaluated together. It bounds the memory.
@@ -43,17 +44,25 @@ def _colours(matrix: Any) -> np.ndarray:
     return np.where(np.bincount(columns, minlength=matrix.shape[1]) > 0, colours, -1)
 
 
-def _products(product: Callable[[Array], Array], colours: np.ndarray, dtype: Any) -> Array:
-    """The products with every colour's indicator, end to end."""
+def _products(
+    product: Callable[[Array], Array], colours: np.ndarray, dtype: Any, probe: Array | None = None
+) -> Array:
+    """The products with every colour's indicator, and then with any `probe`, in rows.
+
+    The batches are all of one size, so that the product is compiled once.
+    """
     count = int(colours.max(initial=-1)) + 1
-    if not count:
-        return jnp.zeros(0, dtype)
+    total = count + (probe is not None)
+    batches = -(-total // AT_ONCE)
 
     def of_colour(colour: Array) -> Array:
-        return product((colour == colours.astype(np.int32)).astype(dtype))
+        indicator = (colour == colours.astype(np.int32)).astype(dtype)
+        return product(indicator if probe is None else jnp.where(colour == count, probe, indicator))
 
-    every = jnp.arange(count, dtype=np.int32)
-    return lax.map(of_colour, every, batch_size=min(count, AT_ONCE)).ravel()
+    every = jnp.arange(batches * -(-total // batches), dtype=np.int32)
+    if batches == 1:
+        return jax.vmap(of_colour)(every)
+    return lax.map(of_colour, every, batch_size=len(every) // batches)[:total]
 
 
 class SparseStorage:
@@ -62,14 +71,14 @@ class SparseStorage:
     def __init__(self, jacobian: Any, hessian: Any, modes: Modes) -> None:
         m, n = jacobian.shape
         rows, columns = jacobian.nonzero()
-        self._jacobian, self._forward = Pattern((m, n), rows, columns), modes.forward
+        self._jacobian, self._modes = Pattern((m, n), rows, columns), modes
         pulled = _long_rows(jacobian) & modes.reverse | (not modes.forward)
         self._column_colours = _colours(jacobian[~pulled])
         self._row_colours = np.full(m, -1)
         self._row_colours[pulled] = (
             np.arange(pulled.sum()) if modes.forward else _colours(jacobian.T)
         )
-        pushed = (self._column_colours.max() + 1) * m
+        pushed = (self._column_colours.max() + 1 + modes.forward) * m  # with the probe
         self._jacobian_places = np.where(
             pulled[rows],
             pushed + self._row_colours[rows] * n + columns,
@@ -89,32 +98,47 @@ class SparseStorage:
     def blank(self, sizes: Sizes, dtype: Any) -> Sparse:
         return Sparse(xp.zeros(len(self._jacobian.rows), dtype), self._jacobian)
 
-    def jacobian(self, rows: Callable[[Array], Array], x: Array, forward: bool) -> Sparse:
+    def first_derivatives(self, values: Function, x: Array, bounded: bool) -> Point:
+        f, rows = values(x)
+        gradient = self._modes.gradient(lambda x: values(x)[0])(x)
+        return Point(x, f, rows, gradient, self._jacobian_at(lambda x: values(x)[1], x))
+
+    def _jacobian_at(self, rows: Callable[[Array], Array], x: Array) -> Sparse:
+        (m, n), forward, parts = self._jacobian.shape, self._modes.forward, []
+        if not m:
+            return Sparse(jnp.zeros(0, x.dtype), self._jacobian)
+        probe = _probe(n if forward else m, x.dtype)
+
         def push(v: Array) -> Array:
             return jax.jvp(rows, (x,), (v,))[1]
 
         def pull(y: Array) -> Array:
             return jax.vjp(rows, x)[1](y)[0]
 
-        pushed = _products(push, self._column_colours, x.dtype)
-        pulled = _products(pull, self._row_colours, x.dtype)
-        matrix = Sparse(jnp.concatenate([pushed, pulled])[self._jacobian_places], self._jacobian)
-
-        if self._forward:
-            missed = _missed(matrix, Sparse.dot, push, len(x))
-        else:
-            missed = _missed(matrix, Sparse.tdot, pull, self._jacobian.shape[0])
+        if forward:
+            parts.append(_products(push, self._column_colours, x.dtype, probe))
+        if not forward or self._row_colours.max() >= 0:
+            parts.append(_products(pull, self._row_colours, x.dtype, None if forward else probe))
+        products = jnp.concatenate([part.ravel() for part in parts])
+        matrix = Sparse(take(products, self._jacobian_places), self._jacobian)
+        missed = _missed(matrix, Sparse.dot if forward else Sparse.tdot, probe, parts[0][-1])
         return matrix.map(lambda values: jnp.where(missed.any(), jnp.nan, values))
 
-    def hessian(self, product: Callable[[Array], Array], x: Array) -> Sparse:
-        values = _products(product, self._hessian_colours, x.dtype)[self._hessian_places]
-        missed = _missed(Sparse(values, self._hessian), Sparse.dot, product, len(x))
-        return Sparse(values, self._hessian, missed)
+    def hessian(self, gradient: Function, x: Array) -> Sparse:
+        probe, product = _probe(len(x), x.dtype), self._modes.pushing(gradient, x)
+        products = _products(product, self._hessian_colours, x.dtype, probe)
+        matrix = Sparse(take(products.ravel(), self._hessian_places), self._hessian)
+        return Sparse(
+            matrix.values, self._hessian, _missed(matrix, Sparse.dot, probe, products[-1])
+        )
 
 
-def _missed(matrix: Sparse, times: Callable, exact: Callable[[Array], Array], size: int) -> Array:
+def _probe(size: int, dtype: Any) -> Array:
+    return jnp.asarray(np.random.default_rng(0).uniform(1, 3, size), dtype)
+
+
+def _missed(matrix: Sparse, times: Callable, probe: Array, exact: Array) -> Array:
     """A pattern with an entry missing must not lead to a false success. One product shows it."""
-    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 3, size), matrix.values.dtype)
     terms, slack = times(matrix.map(jnp.abs), probe), epsilon(probe) ** 0.4
-    error = jnp.abs(times(matrix, probe) - exact(probe))
+    error = jnp.abs(times(matrix, probe) - exact)
     return jnp.where(error > slack * (terms + slack * largest(terms)), error, 0)

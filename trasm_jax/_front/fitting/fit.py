@@ -11,6 +11,7 @@ import numpy as np
 
 from trasm_jax._inputs.checks import check_choice, checked_function, x64
 from trasm_jax._inputs.layout import Layout
+from trasm_jax._inputs.settings import declines_jit
 from trasm_jax._program.diagnosis.cause import of_a_fit
 from trasm_jax._program.solution import Solution
 from trasm_jax._versions.names import is_transformed
@@ -163,7 +164,7 @@ def _fitted(
     def from_p0(tau: Any) -> Solution:
         return regression.descend(tau, start.params, warm_start=warm_start)
 
-    if quantile.ndim and regression.options.get("jit", True):
+    if quantile.ndim and not declines_jit(regression.options):
         solution, columns = jax.vmap(from_p0)(quantile), None
     elif quantile.ndim:
         solution, columns = _stacked([*map(from_p0, quantile)]), None

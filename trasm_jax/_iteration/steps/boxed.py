@@ -5,7 +5,6 @@ any number of rows at once. The line search passes through every breakpoint. And
 the way of the subproblem's step, landing steps go exactly to their kinks.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -59,12 +58,21 @@ class _WorkingSet(NamedTuple):
     shift: Array  # a guess of the subproblem's γ
 
 
+class Estimate(NamedTuple):
+    """Step 1 of Fig. 5: the multipliers, and the scaling M that follows from them."""
+
+    descent: Array  # the projected gradient
+    multipliers: Array
+    working_set: _WorkingSet
+    factorisations: Array
+
+
 def boxed_step(
-    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+    model: Model, radius: Array, hints: Hints, estimate: Estimate, hessian: Matrix
 ) -> Step:
+    """`hessian` is B for the estimated multipliers."""
     rows, value, eps = model.rows, model.value, epsilon(radius)
-    descent, y, first, passes = _multipliers(model, hints)
-    hessian = hessian_for(y)
+    descent, y, first, passes = estimate
     held_curvature = model.curvature_scale(hessian) + largest(xp.abs(y))
     noise = DRIFT * eps * largest(xp.abs(y))
 
@@ -137,8 +145,7 @@ def correction_weight(model: Model, step: Array) -> Array:
     return 1 / xp.maximum(after, eps**0.5 * model.distance + eps)
 
 
-def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet, Array]:
-    """The projected gradient, the multipliers, the rows' roles, and the factorisations."""
+def estimate_multipliers(model: Model, hints: Hints) -> Estimate:
     lo, hi = (
         xp.where(hints.enforced, -xp.inf, model.lo),
         xp.where(hints.enforced, xp.inf, model.hi),
@@ -155,12 +162,8 @@ def _multipliers(model: Model, hints: Hints) -> tuple[Array, Array, _WorkingSet,
     at_lo, at_hi = y <= lo + slack, y >= hi - slack
     slope = xp.where(at_lo, lo, xp.where(at_hi, hi, xp.where(on_kink, y, model.side)))
     weight = xp.where(at_lo | at_hi, 0, 1 / model.distance)
-    return (
-        descent,
-        y,
-        _WorkingSet(weight, slope, on_kink & ~(at_lo | at_hi), xp.zeros_like(slack)),
-        passes,
-    )
+    pinned = on_kink & ~(at_lo | at_hi)
+    return Estimate(descent, y, _WorkingSet(weight, slope, pinned, xp.zeros_like(slack)), passes)
 
 
 def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:

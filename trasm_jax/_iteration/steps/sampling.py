@@ -16,10 +16,11 @@ from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, norm, repe
 from trasm_jax._kernels.backend import lax, put, xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.scaling import Rows
 
 from ..model import ROUNDING, Model, Step
 from ..problem import Sizes
-from .boxed import Hints, boxed_step, correction_weight
+from .boxed import Hints, boxed_step, correction_weight, estimate_multipliers
 
 LEAST_DRAWS = 2048
 DRAWS_PER_VARIABLE = 200
@@ -67,7 +68,14 @@ def sampled_step(
     )
     roomy = (model.value[: sizes.terms] == 0).astype(s.dtype).sum() < size / 2
     trusted = roomy & (reduction >= TRUST * step.predicted_reduction) & ~hints.refine
-    return lax.cond(trusted, lambda: whole, lambda: boxed_step(model, radius, hints, hessian_for))
+    return lax.cond(trusted, lambda: whole, lambda: _boxed(model, radius, hints, hessian_for))
+
+
+def _boxed(
+    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+) -> Step:
+    estimate = estimate_multipliers(model, hints)
+    return boxed_step(model, radius, hints, estimate, hessian_for(estimate.multipliers))
 
 
 def _draw(model: Model, terms: int, size: int) -> _Sample:
@@ -101,9 +109,7 @@ def _thin(model: Model, sample: _Sample) -> Model:
     index, count = sample
     n, m = model.rows.matrix.values.shape
     kept = len(index) - (len(model.value) - m)
-    rows = model.rows._replace(
-        matrix=Dense(model.rows.matrix.values[:, index[:kept]] * count[:kept])
-    )
+    rows = Rows(Dense(model.rows.matrix.values[:, index[:kept]] * count[:kept]), model.rows.bounded)
     value, distance, noise = (
         xp.where(count > 0, count * part[index], 1)
         for part in (model.value, model.distance, model.noise)
@@ -123,7 +129,7 @@ def _descend(
 
     def advance(count: Array, carry: tuple[Step, Array]) -> tuple[Array, tuple[Step, Array]]:
         total, guess = carry
-        step = boxed_step(
+        step = _boxed(
             _moved(model, total.step, total.hessian),
             radius - total.length,
             hints._replace(multipliers=guess),

@@ -13,7 +13,7 @@ The stopping test sees a small gradient and a small reduction. Three other place
   zero, has not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -23,7 +23,8 @@ from trasm_jax._kernels.backend import lax, xp
 
 from ..acceptance.penalty import merit
 from ..model import Model, Step
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..stage import Stage
 from ..state import RUNNING, State, Status
 from .cancellation import hides_decrease
 from .optimality import Optimality
@@ -52,13 +53,21 @@ class PlateauWatch(NamedTuple):
     gained: Array  # over that stretch
     flat: Array  # the variables behind a verdict of FLAT, or about to be
     hidden: Array  # Rounding is behind a verdict of STALLED.
+    without_effect: Array  # the variables that `Saturation` has yet to examine
+    least_effect: Array  # the slope, in units, above which such a variable matters
 
 
 def first_watch(x: Array) -> PlateauWatch:
-    zero = xp.zeros_like(x)
+    zero, none = xp.zeros_like(x), xp.zeros(len(x), bool)
     return PlateauWatch(
-        xp.int32(0), zero, zero, zero + xp.inf, zero + xp.inf, zero > 0, xp.bool_(False)
+        xp.int32(0), zero, zero, zero + xp.inf, zero + xp.inf, none, xp.bool_(False), none, zero
     )
+
+
+def withdrawn(plateau: PlateauWatch) -> PlateauWatch:
+    """Without the evidence for a verdict, when the iteration goes on after all."""
+    none = xp.zeros_like(plateau.flat)
+    return plateau._replace(flat=none, hidden=xp.bool_(False), without_effect=none)
 
 
 def check_plateau(
@@ -92,11 +101,10 @@ def check_plateau(
 
     hidden = lax.cond(ended, is_hidden, lambda: ended)
     if problem.saturates:
-        without_effect = _has_no_effect(problem, state, model, optimality) & ended
-        flat = flat | lax.cond(
-            without_effect.any(),
-            lambda: without_effect & _matters_unsaturated(problem, state, optimality),
-            lambda: without_effect,
+        terms = optimality.gradient_terms + optimality.curvature_terms
+        plateau = plateau._replace(
+            without_effect=_has_no_effect(problem, state, model, optimality) & ended,
+            least_effect=xp.maximum(UNSATURATED * terms, NO_EFFECT * optimality.negligible),
         )
 
     status = xp.where(flat.any(), Status.FLAT.value, xp.where(goes_on, RUNNING, state.status))
@@ -138,15 +146,27 @@ def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Opt
     ) & ~held
 
 
-def _matters_unsaturated(problem: Problem, state: State, optimality: Optimality) -> Array:
-    """The variables that matter without the saturation. An overflow makes their slope NaN."""
-    x = state.point.x
-    slope = problem.unsaturated_gradient(x, state.multipliers[: problem.sizes.m]) * state.units.x
-    least = xp.maximum(
-        UNSATURATED * (optimality.gradient_terms + optimality.curvature_terms),
-        NO_EFFECT * optimality.negligible,
-    )
-    matters = ~(xp.abs(slope) <= least) & (state.units.x > 0)
-    if problem.bounds is None:
-        return matters
-    return matters & (x != xp.where(slope > 0, *problem.bounds))
+class Saturation(Stage):
+    """The verdict is FLAT if a variable without effect would have one, but for a saturation.
+
+    The gradient is that of other functions than the user's, so the loop cannot supply it.
+    """
+
+    def applies(self, state: State) -> bool:
+        return self.problem.saturates
+
+    def is_due(self, state: State) -> Array:
+        return state.plateau.without_effect.any()
+
+    def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
+        problem, plateau, x, unit = self.problem, state.plateau, state.point.x, state.units.x
+        slope = problem.unsaturated_gradient(x, state.multipliers[: problem.sizes.m]) * unit
+        # An overflow makes the slope NaN, and such a variable matters too.
+        matters = plateau.without_effect & ~(xp.abs(slope) <= plateau.least_effect) & (unit > 0)
+        if problem.bounds is not None:
+            matters = matters & (x != xp.where(slope > 0, *problem.bounds))
+        status = xp.where(matters.any() & ~plateau.hidden, Status.FLAT.value, state.status)
+        plateau = plateau._replace(
+            flat=plateau.flat | matters, without_effect=xp.zeros_like(matters)
+        )
+        return state._replace(status=status, plateau=plateau)

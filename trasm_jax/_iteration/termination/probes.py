@@ -13,14 +13,16 @@ from typing import NamedTuple
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon
-from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.backend import xp
 
 from ..acceptance.trust_region import unconditional
 from ..model import Step
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..stage import PointRequest, Stage
 from ..state import RUNNING, State, Status
 from ..units import objective
 from .optimality import VANISHING, Optimality
+from .plateau import withdrawn
 
 MAX_RESTARTS = 8
 NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
@@ -28,14 +30,25 @@ JUMP = 10.0  # A jump is this many times what the curvature and the slope itself
 GOLDEN = 0.5 * (5**0.5 - 1)
 
 
-class Probes(NamedTuple):
-    """How often the iteration has restarted from beside a point of this objective."""
+class Expected(NamedTuple):
+    """Limits on the change of the gradient, in units, between x and a probe."""
 
-    restarts: Array
+    most: Array  # (n,), beyond which it has jumped
+    least: Array  # in all, under which the Hessian has predicted a change that did not come
+
+
+class Probes(NamedTuple):
+    """The probes in progress, and what earlier ones have found."""
+
+    restarts: Array  # from beside points of the objective `value`
     value: Array
     evaluations: Array  # the points evaluated that were not trial points
     on_kink: Array  # At the last verdict, the gradient nearby was not what the Hessian predicts.
     decided: Array  # The certificate has been sought.
+    sides_left: Array  # of the two that are to be probed
+    is_lower: Array  # The point is lower than `value`, so its restarts count from zero.
+    expected: Expected
+    change: Array  # (n,), the largest on the sides so far
 
 
 def direction(n: int, count: Array | int, dtype: xp.dtype) -> Array:
@@ -55,46 +68,91 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
     return xp.clip(xp.where(inside, x + change, x - change), lower, upper)
 
 
-def first_probes(zero: Array) -> Probes:
-    return Probes(xp.int32(0), zero + xp.inf, xp.int32(0), *[xp.bool_(False)] * 2)
+def first_probes(x: Array) -> Probes:
+    zero, none, no, zeros = xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False), xp.zeros_like(x)
+    return Probes(none, zero + xp.inf, none, no, no, none, no, Expected(zeros, zero), zeros)
 
 
-def probe(problem: Problem, state: State, step: Step, optimality: Optimality) -> State:
-    """The state, running again with a nearby trial point if the gradient jumps on the way there."""
+def with_probes_due(
+    problem: Problem, state: State, verdict: Array, step: Step, optimality: Optimality
+) -> State:
+    """Ask for probes at the start, and at a `verdict` that has ended the solve."""
     if state.probes is None:
         return state
-    x, value = state.point.x, objective(problem.sizes, state.point)
-    lower = value < state.probes.value - optimality.negligible
-    count = xp.where(lower, 0, state.probes.restarts)
-    final = (state.status == Status.CONVERGED.value) | (state.status == Status.INFEASIBLE.value)
-    first = (state.status == RUNNING) & (state.steps == 0)
+    value = objective(problem.sizes, state.point)
+    probes = state.probes._replace(is_lower=value < state.probes.value - optimality.negligible)
+    final = (verdict == Status.CONVERGED.value) | (verdict == Status.INFEASIBLE.value)
+    # A restart is a trial point of the trust region, which the centred step would not take.
+    first = (verdict == RUNNING) & (state.steps == 0) & (state.centre is None)
+    exhausted = _restarts(probes) >= MAX_RESTARTS
+    due = (final & (state.status != RUNNING) | first) & ~exhausted
 
-    distance, unit = epsilon(x) ** NUDGE, state.units.x
-    if state.region.singular_bound is not None:
-        unit = xp.where(state.region.singular_bound, 0, unit)
-    points = xp.stack([nudged(problem, x, sign * distance * unit, count) for sign in (1, -1)])
-
-    def compared() -> tuple[Array, Array]:
-        """Whether the gradient changes far more than the Hessian predicts, and whether far less."""
-        y = state.multipliers[: problem.sizes.m]
-        here = state.point.gradient + state.point.jacobian.tdot(y)
-        there = lax.map(lambda point: problem.gradient(point, y), points)
-        change = (xp.abs(there - here) * unit).max(0)
-        least = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
-        predicted = xp.abs(step.hessian.dot(divide(points[0] - x, state.units.x)))
-        more = change > JUMP * (least + distance * optimality.curvature_terms)
-        return more.any(), predicted.sum() > JUMP * (change + least).sum()
-
-    probing = (final | first) & (count < MAX_RESTARTS) & (state.steps >= 0)
-    jumps, spike = lax.cond(probing, compared, lambda: (probing, probing))
-    probes = state.probes._replace(
-        restarts=xp.where(jumps, count + 1, state.probes.restarts),
-        value=xp.where(jumps & lower, value, state.probes.value),
-        evaluations=state.probes.evaluations + xp.int32(len(points)) * probing - jumps,
-        on_kink=spike | (count >= MAX_RESTARTS),
+    x, distance = state.point.x, epsilon(value) ** NUDGE
+    slack = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
+    offset = divide(_beside(problem, state._replace(probes=probes), 1) - x, state.units.x)
+    expected = Expected(
+        most=JUMP * (slack + distance * optimality.curvature_terms),
+        least=xp.abs(step.hessian.dot(offset)).sum() / JUMP - slack.sum(),
     )
-    resumed = state._replace(
-        trial=unconditional(points[0], xp.maximum(state.region.radius, 1)),
-        status=xp.int32(RUNNING),
+    probes = probes._replace(
+        on_kink=exhausted, sides_left=xp.int32(2) * due, expected=expected, change=xp.zeros_like(x)
     )
-    return choose(jumps, resumed, state)._replace(probes=probes)
+    return state._replace(probes=probes)
+
+
+class Probe(Stage):
+    """Each pass evaluates one side. After a jump, the last is the next trial point."""
+
+    def applies(self, state: State) -> bool:
+        return state.probes is not None
+
+    def is_due(self, state: State) -> Array:
+        return probes_of(state).sides_left > 0
+
+    def trial_point(self, state: State) -> PointRequest:
+        side = xp.where(probes_of(state).sides_left == 1, 1, -1)
+        return PointRequest(_beside(self.problem, state, side), tight=False)
+
+    def accept_or_reject(self, state: State, new: Point) -> State:
+        probes, y = probes_of(state), state.multipliers[: self.problem.sizes.m]
+        here, there = (point.gradient + point.jacobian.tdot(y) for point in (state.point, new))
+        change = xp.maximum(probes.change, xp.abs(there - here) * _free_units(state))
+        last = probes.sides_left == 1
+        jumps = last & (change > probes.expected.most).any()
+        value = objective(self.problem.sizes, state.point)
+        probes = probes._replace(
+            restarts=xp.where(jumps, _restarts(probes) + 1, probes.restarts),
+            value=xp.where(jumps & probes.is_lower, value, probes.value),
+            evaluations=probes.evaluations + 1 - jumps,
+            on_kink=change.sum() < probes.expected.least,
+            sides_left=probes.sides_left - 1,
+            change=change,
+        )
+        resumed = state._replace(
+            trial=unconditional(new.x, xp.maximum(state.region.radius, 1)),
+            status=xp.int32(RUNNING),
+            plateau=withdrawn(state.plateau),
+        )
+        return choose(jumps, resumed, state)._replace(probes=probes)
+
+
+def probes_of(state: State) -> Probes:
+    assert state.probes is not None
+    return state.probes
+
+
+def _restarts(probes: Probes) -> Array:
+    return xp.where(probes.is_lower, 0, probes.restarts)
+
+
+def _free_units(state: State) -> Array:
+    """Zero for a variable on whose bound a function is not finite."""
+    singular = state.region.singular_bound
+    return state.units.x if singular is None else xp.where(singular, 0, state.units.x)
+
+
+def _beside(problem: Problem, state: State, side: Array | int) -> Array:
+    """The point to probe. Each restart has a direction of its own."""
+    x = state.point.x
+    distance = side * (epsilon(x) ** NUDGE * _free_units(state))
+    return nudged(problem, x, distance, _restarts(probes_of(state)))

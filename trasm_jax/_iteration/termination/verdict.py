@@ -10,7 +10,7 @@ from ..problem import Problem
 from ..state import RUNNING, State, Status
 from .optimality import Optimality
 from .plateau import check_plateau
-from .probes import probe
+from .probes import with_probes_due
 
 
 def decide(
@@ -26,7 +26,8 @@ def decide(
         stationarity=optimality.stationarity,
         status=_verdict(state, optimality, infeasible, _misses_entries(model, step)),
     )
-    return check_plateau(problem, probe(problem, state, step, optimality), model, step, optimality)
+    checked = check_plateau(problem, state, model, step, optimality)
+    return with_probes_due(problem, checked, state.status, step, optimality)
 
 
 def _verdict(state: State, optimality: Optimality, infeasible: Array, incomplete: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem
-from trasm_jax._iteration.outcome import Outcome
 from trasm_jax._iteration.state import State, Status
 from trasm_jax._iteration.termination.probes import nudged
 from trasm_jax._kernels.arrays import choose, largest
@@ -16,20 +15,19 @@ from trasm_jax._kernels.dense import Dense
 from trasm_jax._tracing.kinks.remaining import NEAR
 
 from .cause import NAMED, SIZE, WORDS, Cause, Reason
+from .verification import Verified
 
 RECENT = 10  # The objective is still falling if it did within this many steps,
 RECENT_SHARE = 10  # or within the last of this many parts of the run.
 NOTABLE = 1e-3  # A violation or a growth under this fraction of the largest is not named.
 
 
-def diagnose(
-    problem: FlatProblem, state: State, outcome: Outcome, differs: Array, places: Any
-) -> Array:
-    """The packed cause. `differs` is from `verified`, and `places` from `Program.places`."""
-    form = problem.functions
+def diagnose(problem: FlatProblem, state: State, answer: Verified, places: Any) -> Array:
+    """The packed cause. `places` is from `Program.places`."""
+    form, (outcome, differs, _) = problem.functions, answer
 
     def find() -> Array:
-        reason, blame = _blame(problem, state, outcome, differs)
+        reason, blame = _blame(problem, state, answer)
         worst, amounts = _largest(blame)
         kink = _kink(problem, state, places) if form.remaining else xp.zeros(WORDS, np.int32)
         if form.rewritten:
@@ -42,10 +40,9 @@ def diagnose(
     return lax.cond(failed, find, lambda: xp.zeros(SIZE, np.int32))
 
 
-def _blame(
-    problem: FlatProblem, state: State, outcome: Outcome, differs: Array
-) -> tuple[Array, Array]:
+def _blame(problem: FlatProblem, state: State, answer: Verified) -> tuple[Array, Array]:
     """The first reason that holds, and how far each place is at fault."""
+    outcome, differs, values = answer
     own, dtype = problem.functions.user.sizes, outcome.x.dtype
     x = outcome.x[: own.n]
 
@@ -61,12 +58,13 @@ def _blame(
     nonfinite, nobody = ended(Status.NONFINITE), variables(x < x)
     lower, upper = problem.bounds or (outcome.x - xp.inf, outcome.x + xp.inf)
     empty = ~((lower <= upper) & (lower < xp.inf) & (upper > -xp.inf))
-    # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
-    values = lax.cond(
-        state.steps >= 0,
-        lambda: xp.hstack(problem.as_written(outcome.x)),
-        lambda: xp.zeros(own.m + 1, dtype),
-    )
+    if values is None:
+        # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
+        values = lax.cond(
+            state.steps >= 0,
+            lambda: xp.hstack(problem.values(outcome.x)),
+            lambda: xp.zeros(own.m + 1, dtype),
+        )
     kinds = own.kinds()
     violation = xp.where(kinds.equality, xp.abs(values[1:]), values[1:] * kinds.constraint)
     growth = xp.abs(x) / state.units.diverged_beyond[: own.n]

@@ -6,7 +6,7 @@ status is STALLED, and a caller that has control solves again with the functions
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -26,15 +26,22 @@ from ..solution import Solution
 AGREEMENT = 0.5  # As a power of eps, since cancellation inside a function is unseen.
 
 
-def verified(problem: FlatProblem, state: State, tol: Array) -> tuple[Outcome, Array]:
-    """The outcome, and whether f and each of the user's rows differs from its rewritten form."""
+class Verified(NamedTuple):
+    """The vectors are over f and the user's rows."""
+
+    outcome: Outcome
+    differs: Array  # from the rewritten form
+    written: Array | None  # the values of the user's own trace, if anything was rewritten
+
+
+def verified(problem: FlatProblem, state: State, tol: Array) -> Verified:
     form, point = problem.functions, reported_point(problem, state)
     own, outcome = form.user.sizes, conclude(problem, state, point)
     agrees = xp.zeros(1 + own.m, bool)
     if not form.rewritten:
-        return outcome, agrees
+        return Verified(outcome, agrees, None)
 
-    def compared() -> tuple[Outcome, Array]:
+    def compared() -> Verified:
         f, rows = problem.as_written(outcome.x)
         written = point._replace(f=f, rows=rows)
         value, violation = objective(own, written), largest(violations(own, written))
@@ -58,10 +65,12 @@ def verified(problem: FlatProblem, state: State, tol: Array) -> tuple[Outcome, A
             )
             differs = differs | wrong & (outcome.status == Status.CONVERGED.value)
         status = xp.where(differs.any(), Status.STALLED.value, outcome.status)
-        return outcome._replace(objective=value, violation=violation, status=status), differs
+        checked = outcome._replace(objective=value, violation=violation, status=status)
+        return Verified(checked, differs, xp.hstack([f, rows]))
 
     # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
-    return lax.cond(state.steps >= 0, compared, lambda: (outcome, agrees))
+    unchecked = Verified(outcome, agrees, xp.zeros(1 + own.m, form.dtype))
+    return lax.cond(state.steps >= 0, compared, lambda: unchecked)
 
 
 def in_place_of(first: Solution, again: Solution) -> Solution:

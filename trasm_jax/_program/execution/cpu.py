@@ -7,8 +7,7 @@ Under `vmap` every inner loop runs for as long as its slowest member needs, and 
 lanes to pay for that. So the members of a batch are solved one after another.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,31 +20,23 @@ from trasm_jax._versions.kernel import compiles_quickly, fits_one_kernel, hinted
 from .packing import pack, unpack
 
 
-def for_cpu(*stages: Callable, plain_call: bool = False) -> Callable:
-    """The composition of functions of pytrees of arrays. It must not be differentiated.
+def for_cpu(function: Callable, plain_call: bool = False) -> Callable:
+    """The same function of pytrees of arrays. It must not be differentiated.
 
-    Each later stage takes the results of the one before, and is a kernel of its own, so that they
-    compile side by side. A `plain_call` may well be the only one, and gets the hint only where that
-    costs little.
+    A `plain_call` may well be the only one, and gets the hint only where that costs little.
     """
     if jax.default_backend() != "cpu":
-        return composed(stages)
-    jitted = [*map(jax.jit, stages)]
+        return function
+    jitted = jax.jit(function)
 
     @custom_vmap
     def single(*arguments: Any) -> Any:
-        types, operations = [arguments], []
-        for stage in jitted:
-            traced = stage.trace(*types[-1])
-            types.append(traced.out_info)
-            operations.extend(equations(traced.jaxpr))
+        traced = jitted.trace(*arguments)
+        operations = [*equations(traced.jaxpr)]
         pays = not plain_call or compiles_quickly(operations)
         if not (pays and fits_one_kernel(jax.tree.leaves(arguments), operations)):
-            return composed(jitted)(*arguments)
-        vector = pack(arguments)
-        for stage, like in zip(jitted, types, strict=False):
-            vector = _as_one_kernel(stage, vector, like)
-        return unpack(vector, types[-1])
+            return jitted(*arguments)
+        return unpack(_as_one_kernel(jitted, pack(arguments), arguments), traced.out_info)
 
     @single.def_vmap
     def batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -59,10 +50,6 @@ def for_cpu(*stages: Callable, plain_call: bool = False) -> Callable:
         return results, jax.tree.map(lambda _: True, results)
 
     return single
-
-
-def composed(stages: Sequence[Callable]) -> Callable:
-    return lambda *arguments: functools.reduce(lambda last, stage: stage(*last), stages, arguments)
 
 
 def _as_one_kernel(function: Callable, vector: jax.Array, like: Any) -> jax.Array:

@@ -3,13 +3,12 @@
 Between slices the state leaves the program as one vector, so a solve that ends within its first
 slice pays for one more array. The digits do not depend on where the slices end.
 
-The host also sees what the solve needs next. So the boxed step of a centred problem, the
-certificate on a kink and the diagnosis of a failure are compiled only when a solve comes to them.
+The host also sees which stage is due. So a slice holds only the stages that go with that one, and
+the rest, like the diagnosis of a failure, are compiled only when a solve comes to them.
 """
 
 import dataclasses
 import functools
-import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,16 +19,19 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._derivatives.flattened import DenseStorage
-from trasm_jax._iteration.loop import certify, iterate_boxed, iterate_centred
-from trasm_jax._iteration.state import State, Status
-from trasm_jax._iteration.steps.centred.turns import has_handed_over
-from trasm_jax._iteration.termination.certificate import needs_certificate
+from trasm_jax._iteration.inside import MoveInside
+from trasm_jax._iteration.stage import Stage
+from trasm_jax._iteration.stages import STAGES, due
+from trasm_jax._iteration.state import Status
+from trasm_jax._iteration.steps.centred.iteration import CentredStep, FirstSlacks
+from trasm_jax._iteration.steps.iteration import TrustRegionStep
+from trasm_jax._iteration.termination.probes import Probe
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
 
 from ..diagnosis.cause import SIZE, is_misread
 from ..diagnosis.verification import in_place_of
-from ..program import Inputs, Program, is_done, usual_promotion
+from ..program import Inputs, Program, usual_promotion
 from ..solution import Solution
 from .compiled import Compiled
 from .cpu import for_cpu
@@ -38,7 +40,11 @@ from .packing import pack, packed_shape, reader, unpack
 SECONDS = 0.2  # The aim for one slice.
 MAX_DOUBLINGS = 20
 KEPT_BYTES = 2**20  # A larger blank state is made anew for each solve.
-GOES_ON, HANDED_OVER, ON_KINK, MISREAD, FAILED, CONVERGED = range(6)
+MISREAD, FAILED, CONVERGED = -3, -2, -1  # How a solve ends. Until then, a stage's index in STAGES.
+
+# The stages that every solve by a step rule needs. Each other stage is compiled alone.
+CENTRED = (MoveInside, FirstSlacks, CentredStep, Probe)
+TRUST_REGION = (MoveInside, TrustRegionStep, Probe)
 
 
 def run(program: Program, inputs: Inputs) -> Solution:
@@ -61,7 +67,7 @@ def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.nd
 
 
 def _run(program: Program, inputs: Inputs) -> tuple[Solution, "_Solver", Array]:
-    key = _Solver, inputs.bounds is None, inputs.warm is None
+    key = _Solver, inputs.bounds is None
     solver = program.once(key, lambda: _Solver(program, inputs))
     solution, saved, end = solver(inputs)
     if end != MISREAD:
@@ -76,13 +82,16 @@ class _Solver:
     def __init__(self, program: Program, inputs: Inputs) -> None:
         self._program = program
         self._like = jax.eval_shape(lambda i: (program.started(i), jnp.bool_(True)), inputs)
-        first = iterate_boxed if self._like[0].centre is None else iterate_centred
+        first = TRUST_REGION if self._like[0].centre is None else CENTRED
         # The quick options can double the time of a large problem's gathers and scatters.
         large = self._like[0].region.factorisations is not None
-        self._first, self._boxed, self._certificate = (
-            _Stage(functools.partial(self._slice, loop, k == 0), quick=k > 0 or not large)
-            for k, loop in enumerate([first, iterate_boxed, certify])
-        )
+        self._first = _Slices(functools.partial(self._slice, first, True), quick=not large)
+        self._slices = [
+            self._first
+            if kind in first
+            else _Slices(functools.partial(self._slice, (kind,), False), quick=True)
+            for kind in STAGES
+        ]
         self._diagnose = Compiled(self._cause, quick=True)
         self.jacobian = reader(self._like, lambda saved: saved[0].point.jacobian.values)
         self._shape = shape = packed_shape(self._like)
@@ -91,12 +100,8 @@ class _Solver:
     def __call__(self, inputs: Inputs) -> tuple[Solution, Array, int]:
         saved = self._zeros() if self._blank is None else self._blank
         solution, saved, end = self._first(inputs, saved)
-        for stage in itertools.cycle((self._boxed, self._first)):
-            if end != HANDED_OVER:
-                break
-            solution, saved, end = stage(inputs, saved)
-        if end == ON_KINK:
-            solution, saved, end = self._certificate(inputs, saved)
+        while end >= 0:
+            solution, saved, end = self._slices[end](inputs, saved)
         if _no_cause().is_deleted():  # A user has donated a solution that held it.
             _no_cause.cache_clear()
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
@@ -106,9 +111,14 @@ class _Solver:
         return jax.device_put(np.zeros(self._shape.shape, self._shape.dtype))
 
     def _slice(
-        self, loop: Callable, starts: bool, inputs: Inputs, saved: Array, steps: Array
+        self,
+        kinds: tuple[type[Stage], ...],
+        starts: bool,
+        inputs: Inputs,
+        saved: Array,
+        steps: Array,
     ) -> tuple[Solution, Array, Array]:
-        """Take up to `steps` more steps. The last result is how many it took, and how it ended."""
+        """Take up to `steps` more steps. The last result is how many it took, and what is next."""
         program = self._program
 
         def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:
@@ -116,9 +126,14 @@ class _Solver:
             state = choose(begun, state, program.started(inputs)) if starts else state
             before = jnp.maximum(state.steps, 0)
             until = before + jnp.minimum(steps, inputs.max_steps - before)
-            state = program.run(inputs, state, until, loop)
-            outcome, record, differs = program.concluded(inputs, state)
-            progress = jnp.stack([state.steps - before, _end(inputs, state, loop, differs.any())])
+            state = program.run(inputs, state, until, kinds)
+            (outcome, differs, _), record = program.concluded(inputs, state)
+            ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
+            stages = program.stages(inputs, state)
+            codes = [STAGES.index(type(stage)) for stage in stages]
+            codes = jnp.array([*codes, jnp.where(differs.any(), MISREAD, ended)], np.int32)
+            following = codes[due(stages, state, inputs.max_steps)]
+            progress = jnp.stack([state.steps - before, following])
             return (outcome, record), pack((state, jnp.bool_(True))), progress
 
         with usual_promotion():
@@ -131,31 +146,20 @@ class _Solver:
         return self._program.diagnosed(inputs, unpack(saved, self._like)[0])[2]
 
 
-def _end(inputs: Inputs, state: State, loop: Callable, misread: Array) -> Array:
-    unfinished = jnp.where(
-        has_handed_over(state) == (loop is iterate_centred), HANDED_OVER, GOES_ON
-    )
-    ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
-    ended = jnp.where(misread, MISREAD, jnp.where(needs_certificate(state), ON_KINK, ended))
-    return jnp.where(is_done(state, inputs), ended, unfinished)
-
-
-class _Stage:
-    """The slices of one step rule. Their length carries over to the next solve."""
+class _Slices:
+    """The slices of one set of stages. Their length carries over to the next solve."""
 
     def __init__(self, one_slice: Callable, quick: bool) -> None:
         self._slice, self._doublings = Compiled(one_slice, quick), 0
 
     def __call__(self, inputs: Inputs, saved: Array) -> tuple[Solution, Array, int]:
-        inputs = inputs._replace(places=None)
-        while True:
-            began = time.perf_counter()
-            solution, saved, progress = self._slice(inputs, saved, _power(self._doublings))
-            taken, end = np.asarray(progress).tolist()
-            fitting = int(SECONDS * max(taken, 1) / max(time.perf_counter() - began, 1e-9))
-            self._doublings = min(max(fitting.bit_length() - 1, 0), MAX_DOUBLINGS)
-            if end != GOES_ON:
-                return solution, saved, end
+        """Run one slice."""
+        began, steps = time.perf_counter(), _power(self._doublings)
+        solution, saved, progress = self._slice(inputs._replace(places=None), saved, steps)
+        taken, end = np.asarray(progress).tolist()
+        fitting = int(SECONDS * max(taken, 1) / max(time.perf_counter() - began, 1e-9))
+        self._doublings = min(max(fitting.bit_length() - 1, 0), MAX_DOUBLINGS)
+        return solution, saved, end
 
 
 @functools.cache

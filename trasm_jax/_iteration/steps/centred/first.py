@@ -13,7 +13,17 @@ from ...state import State
 from ...units import objective_slopes
 from .barrier import first_barrier
 from .filter import first_filter
-from .path import Attempt, Barrier, Centre, Direction, Iterate, LineSearch, Phase, Restoration
+from .path import (
+    Attempt,
+    Barrier,
+    Centre,
+    Direction,
+    Iterate,
+    LineSearch,
+    Needs,
+    Phase,
+    Restoration,
+)
 from .slacks import Slacks, with_bound_multipliers
 
 MAX_GRADIENT = 100.0  # g_max of WB 3.8
@@ -23,13 +33,13 @@ FAR = 10.0  # A slack of more than this many units starts with a lower dual.
 WARM = 0.1  # A warm start's μ, over the size of its residuals.
 
 
-def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> Centre:
+def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) -> Centre:
     m, zero, no, none = problem.sizes.m, xp.zeros((), x.dtype), xp.bool_(False), xp.int32(0)
     rows, slack = xp.zeros_like(multipliers), xp.zeros(m + len(multipliers), x.dtype)
     iterate = Iterate(slack, slack, rows)
     return Centre(
         phase=xp.int32(Phase.STARTING),
-        attempt=Attempt(x, zero, zero, none, xp.bool_(warm), no, no),
+        attempt=Attempt(x, zero, zero, none, warm, no, no),
         objective_scale=zero + 1,
         row_scale=rows[:m] + 1,
         iterate=iterate,
@@ -45,11 +55,12 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: bool) -> 
         curvature_scale=zero,
         steps_near_solution=none,
         active=rows[m:] > 0,
+        needs=Needs(no, no, no),
     )
 
 
-def started(problem: Problem, state: State, centre: Centre) -> Centre:
-    """At the beginning of an attempt."""
+def started(problem: Problem, state: State, centre: Centre, curvature: Array) -> Centre:
+    """`curvature` is the second derivative of f along a step of one unit in every variable."""
     point, sizes, attempt = state.point, problem.sizes, centre.attempt
     free = (state.units.x > 0).astype(point.x.dtype)
     slope = largest(objective_slopes(sizes, point) * free)
@@ -65,7 +76,7 @@ def started(problem: Problem, state: State, centre: Centre) -> Centre:
         steps_near_solution=xp.int32(0),
     )
     slacks = Slacks.of(problem, centre)
-    cold = _cold(slacks, state)
+    cold = _cold(slacks, state, curvature)
     parameter = slacks.mean(cold.slack * cold.dual)
     iterate, parameter = choose(attempt.warm, _warm(slacks, state), (cold, parameter))
     return afresh(slacks, centre, point, iterate, first_barrier(parameter, attempt.monotone))
@@ -92,7 +103,7 @@ def _scale(slope: Array, size: Array) -> Array:
     return down * xp.maximum(up, 1)
 
 
-def _cold(slacks: Slacks, state: State) -> Iterate:
+def _cold(slacks: Slacks, state: State, curvature: Array) -> Iterate:
     """Slacks of the rows' typical size, with duals that could balance the objective."""
     problem, point, m = slacks.problem, state.point, slacks.problem.sizes.m
     values, unit = slacks.values(point), state.units.x
@@ -108,7 +119,7 @@ def _cold(slacks: Slacks, state: State) -> Iterate:
     slack = xp.where(room > 0, xp.maximum(room, is_inequality * PUSH * typical), typical)
     # A few rows must hold many variables between them.
     each = xp.sqrt(xp.maximum(len(unit) / xp.maximum(slacks.live.astype(room.dtype).sum(), 1), 1))
-    dual = each * _typical_slope(slacks, state) / xp.maximum(length, slack / FAR)
+    dual = each * _typical_slope(slacks, state, curvature) / xp.maximum(length, slack / FAR)
     dual = xp.minimum(dual, 1)  # WB 3.6 start them all at 1.
     # A term starts halfway between its slopes. An inactive hinge pulls as an inequality does.
     width = slacks.spread(slacks.collect(slacks.cost))
@@ -126,10 +137,10 @@ def _mean(v: Array, chosen: Array) -> Array:
     return divide(xp.where(chosen, xp.abs(v), 0).sum(), chosen.sum().astype(v.dtype))
 
 
-def _typical_slope(slacks: Slacks, state: State) -> Array:
+def _typical_slope(slacks: Slacks, state: State, curvature: Array) -> Array:
     """The scaled objective's, in one variable. Where it is level, its curvature tells."""
     problem, unit = slacks.problem, state.units.x
-    curvature = xp.abs(problem.curvature(state.point.x, unit)[0]) / len(unit)
+    curvature = xp.abs(curvature) / len(unit)
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
     slope = norm(objective_slopes(problem.sizes, state.point) * unit) / len(unit) ** 0.5
     slope = xp.where(slope > 0, slope + PUSH * curvature, curvature)

@@ -1,57 +1,107 @@
-"""One pass of the loop, with the centred step."""
+"""The two stages of the centred step: the beginning of an attempt, and each later pass."""
 
 from functools import partial
+from typing import Any
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose
+from trasm_jax._kernels.arrays import choose, inner
 from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.matrix import Matrix
 
 from ...acceptance import trust_region
 from ...history import record
-from ...inside import evaluated_inside
 from ...problem import Point, Problem
-from ...state import RUNNING, Options, State
+from ...stage import HessianRequest, PointRequest, Stage, is_stepping
+from ...state import State
 from ...units import objective, within_box
 from . import line_search, restoration, stopping, turns
 from .barrier import guarded, only_monotone
 from .filter import first_filter
 from .first import started
 from .line_search import Trial
-from .newton import errors_of, linearised, with_direction
-from .path import Centre, Phase
+from .newton import errors_of, hessian_request, newton_system, with_direction
+from .path import Centre, Needs, Phase
 from .slacks import Slacks
 
 
-def centred_pass(problem: Problem, options: Options, tol: Array, state: State) -> State:
-    """As in `loop.py`, but most rejected trials only shorten the step."""
-    before = state
-    starting = _centre(state).phase == Phase.STARTING
-    new = problem.evaluate(state.trial.x, tight=starting)
-    state, trial = lax.cond(
-        starting, partial(_start, problem), partial(_search, problem), state, new
-    )
-    state = record(problem, options, before, state, xp.full_like(new.f, xp.nan), trial.accepted)
-    state, anew, gives_up = _recover(problem, state, trial, tol)
-    wanted = (anew | trial.needs_direction) & (state.status == RUNNING)
-    state = lax.cond(wanted, lambda: _find_direction(problem, state, anew, tol), lambda: state)
-    return turns.next_turn(problem, state, gives_up)
+class FirstSlacks(Stage):
+    """Accept the start of an attempt, and find its scaling, slacks and duals."""
+
+    takes_steps = True
+
+    def applies(self, state: State) -> bool:
+        return state.centre is not None
+
+    def is_due(self, state: State) -> Array:
+        return is_stepping(state) & (_centre(state).phase == Phase.STARTING)
+
+    def trial_point(self, state: State) -> PointRequest:
+        return PointRequest(state.trial.x, wanted=state.trial.pending)
+
+    def accept_or_reject(self, state: State, new: Point) -> State:
+        """The trust region's own test takes the variables' units from the point."""
+        after = trust_region.accept_or_reject(self.problem, state, new)[0]
+        after = after._replace(
+            status=turns.status_at_start(after), trial=after.trial._replace(pending=xp.bool_(False))
+        )
+        no_ratio = xp.full_like(new.f, xp.nan)
+        return record(self.problem, self.options, state, after, no_ratio, xp.bool_(True))
+
+    def linearise(self, state: State) -> tuple[None, HessianRequest]:
+        """A cold start takes the size of its duals from the curvature of f."""
+        x, rows, cold = state.point.x, state.point.rows, ~_centre(state).attempt.warm
+        return None, HessianRequest(x, xp.zeros_like(rows), xp.ones((), x.dtype), cold)
+
+    def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
+        centre, unit = _centre(state), state.units.x
+        curvature = lax.cond(
+            centre.attempt.warm, lambda: 0 * unit[0], lambda: inner(unit, hessian.dot(unit))
+        )
+        return state._replace(centre=started(self.problem, state, centre, curvature))
+
+
+class CentredStep(Stage):
+    """A rejected trial point mostly shortens the step, and then needs no new direction."""
+
+    takes_steps = True
+
+    def applies(self, state: State) -> bool:
+        return state.centre is not None
+
+    def is_due(self, state: State) -> Array:
+        phase = _centre(state).phase
+        return is_stepping(state) & ((phase == Phase.CENTRING) | (phase == Phase.RESTORING))
+
+    def trial_point(self, state: State) -> PointRequest:
+        return PointRequest(state.trial.x, tight=False, wanted=state.trial.pending)
+
+    def accept_or_reject(self, state: State, new: Point) -> State:
+        """No trial point is pending at the start of an attempt."""
+
+        def tried() -> tuple[State, Trial]:
+            after, trial = _search(self.problem, state, new)
+            no_ratio = xp.full_like(new.f, xp.nan)
+            return record(self.problem, self.options, state, after, no_ratio, trial.accepted), trial
+
+        at_start = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
+        after, trial = lax.cond(state.trial.pending, tried, lambda: (state, at_start))
+        after = after._replace(trial=after.trial._replace(pending=xp.bool_(True)))
+        return _recover(self.problem, after, trial, self.tol)
+
+    def linearise(self, state: State) -> tuple[None, HessianRequest]:
+        return None, hessian_request(state, _centre(state))
+
+    def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
+        needs = _centre(state).needs
+        directed = partial(_find_direction, self.problem, state, hessian, self.tol)
+        after = lax.cond(needs.direction, directed, lambda: state)
+        return turns.next_turn(self.problem, after, needs.new_attempt)
 
 
 def _centre(state: State) -> Centre:
     assert state.centre is not None
     return state.centre
-
-
-def _start(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
-    """It is taken as in the boxed step, which sets the units."""
-    if problem.sizes.own_inequalities().any():  # A loop around every evaluation would slow a step.
-        moved = partial(evaluated_inside, problem, state.trial.x, xp.bool_(True))
-        new = lax.cond(trust_region.is_finite(new), lambda same=new: same, moved)
-    state = trust_region.accept_or_reject(problem, state, new)[0]
-    trial = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
-    centre = started(problem, state, _centre(state))
-    return state._replace(centre=centre, status=turns.status_at_start(state)), trial
 
 
 def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
@@ -70,13 +120,8 @@ def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
     ), trial
 
 
-def _recover(
-    problem: Problem, state: State, trial: Trial, tol: Array
-) -> tuple[State, Array, Array]:
-    """After a failed search μ turns monotone, and then restoration begins.
-
-    Also whether a new direction is due, and whether the attempt has failed.
-    """
+def _recover(problem: Problem, state: State, trial: Trial, tol: Array) -> State:
+    """After a failed search μ turns monotone, and then restoration begins."""
     centre, point = _centre(state), state.point
     guards, restoring = trial.failed & ~centre.barrier.monotone, centre.phase == Phase.RESTORING
     guarded = only_monotone(Slacks.of(problem, centre), centre.iterate, centre.barrier)
@@ -97,13 +142,14 @@ def _recover(
             point,
         )
     anew = trial.accepted | guards | switches
-    return state._replace(centre=centre), anew, trial.failed & ~anew | restarts
+    needs = Needs(anew | trial.needs_direction, anew, trial.failed & ~anew | restarts)
+    return state._replace(centre=centre._replace(needs=needs))
 
 
-def _find_direction(problem: Problem, state: State, anew: Array, tol: Array) -> State:
+def _find_direction(problem: Problem, state: State, hessian: Matrix, tol: Array) -> State:
     centre = _centre(state)
-    slacks, old = Slacks.of(problem, centre), centre.barrier
-    system = linearised(slacks, state, centre)
+    slacks, old, anew = Slacks.of(problem, centre), centre.barrier, centre.needs.new_search
+    system = newton_system(slacks, state, centre, hessian)
     errors = errors_of(slacks, state.point, centre.iterate, system)
     distance = stopping.distance(slacks, state, system, errors)
     floor = stopping.least_parameter(slacks, distance, tol)

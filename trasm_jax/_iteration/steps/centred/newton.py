@@ -11,9 +11,10 @@ from trasm_jax._kernels.matrix import Matrix, row_sums
 from trasm_jax._kernels.scaling import Rows
 
 from ...problem import Point
+from ...stage import HessianRequest
 from ...state import State
 from .barrier import Errors, mehrotra
-from .path import Centre, Direction, Iterate
+from .path import Centre, Direction, Iterate, Phase
 from .slacks import Slacks, proximity
 
 FIRST_SHIFT = 1e-4  # δ̄⁰ of WB 3.1
@@ -41,15 +42,24 @@ class System(NamedTuple):
     curvature: Array  # the size of each variable's curvature and slope
 
 
-def linearised(slacks: Slacks, state: State, centre: Centre) -> System:
+def hessian_request(state: State, centre: Centre) -> HessianRequest:
+    """For the Lagrangian of the scaled problem. The restoration phase has no f."""
+    y = centre.row_scale * centre.iterate.multipliers[: len(centre.row_scale)]
+    return HessianRequest(state.point.x, y, _objective_factor(centre), centre.needs.direction)
+
+
+def _objective_factor(centre: Centre) -> Array:
+    return xp.where(centre.phase == Phase.RESTORING, 0, centre.objective_scale)
+
+
+def newton_system(slacks: Slacks, state: State, centre: Centre, hessian: Matrix) -> System:
     problem, point, (slack, dual, y) = slacks.problem, state.point, centre.iterate
-    m, bounded = problem.sizes.m, problem.bounds is not None
+    bounded = problem.bounds is not None
     unit = xp.where(state.units.x > 0, xp.maximum(1, xp.abs(point.x)), 0)
     divisor = xp.where(unit > 0, unit, 1)
     norm = xp.concatenate([xp.ones_like(point.rows), *[divisor] * (2 * bounded)])
     rows = Rows(point.jacobian.scaled(slacks.row_scale, unit), bounded)
-    factor = xp.where(slacks.restoring, 0, slacks.objective_scale)
-    hessian = problem.hessian(point.x, slacks.row_scale * y[:m], factor).scaled(unit, unit)
+    factor, hessian = _objective_factor(centre), hessian.scaled(unit, unit)
     hessian = hessian.map(lambda entries: xp.where(xp.isfinite(entries), entries, 0))
     pull = proximity(slacks, centre)
     gradient = unit * (factor * point.gradient + pull * (point.x - centre.restoration.x))

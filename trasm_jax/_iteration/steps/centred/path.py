@@ -77,6 +77,14 @@ class Attempt(NamedTuple):
     at_saddle: Array  # It handed over at a point that meets the first-order conditions.
 
 
+class Needs(NamedTuple):
+    """What the outcome of the last trial point calls for."""
+
+    direction: Array
+    new_search: Array  # The point, μ or the phase has changed, so the direction is no correction.
+    new_attempt: Array
+
+
 class Centre(NamedTuple):
     """What the centred step carries."""
 
@@ -97,3 +105,4 @@ class Centre(NamedTuple):
     curvature_scale: Array  # a typical curvature or slope of the objective, in units
     steps_near_solution: Array  # in a row, with any that were too short to matter
     active: Array  # the bounds that are surely active, once the end is near
+    needs: Needs

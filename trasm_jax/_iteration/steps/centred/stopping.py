@@ -123,7 +123,7 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     )
     # A verdict that only waits for the steps to shrink is no reason to hand over.
     waits = ended.plateau.patience > state.plateau.patience
-    return choose(waits, state._replace(plateau=ended.plateau, probes=ended.probes), ended)
+    return choose(waits, state._replace(plateau=ended.plateau), ended)
 
 
 def _as_a_step(slacks: Slacks, state: State, centre: Centre, system: System) -> tuple[Model, Step]:

@@ -86,7 +86,7 @@ def handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle:
     )
 
 
-def ends_boxed_turn(state: State, attempt: Attempt) -> Array:
+def _ends_boxed_turn(state: State, attempt: Attempt) -> Array:
     """In a large problem: the saddle is left, or the budget is spent."""
     left = attempt.at_saddle & (state.region.last_progress > attempt.step + 1)
     return left | _is_spent(state)
@@ -97,7 +97,7 @@ def after_boxed_turn(sizes: Sizes, state: State) -> State:
     centre, x = state.centre, state.point.x
     assert centre is not None
     attempt = centre.attempt
-    ends = ends_boxed_turn(state, attempt) & (state.status == RUNNING) & has_handed_over(state)
+    ends = _ends_boxed_turn(state, attempt) & (state.status == RUNNING)
     worse = largest(violations(sizes, state.point)) > attempt.violation + epsilon(x) ** 0.5
     attempt = attempt._replace(warm=xp.bool_(True), at_saddle=xp.bool_(False))
     centred = state._replace(

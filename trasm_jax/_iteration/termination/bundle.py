@@ -1,0 +1,196 @@
+"""A bundle of gradients from around a kink, and the point of least norm in their convex hull.
+
+The gradients are those of the penalty function, so rows on their kinks need no care of their own.
+As in Wolfe, "Finding the nearest point in a polytope", the next one is taken in the direction of
+-r, where r is the point of least norm so far. Either the penalty function falls there, or that
+gradient brings r nearer to zero. As in a bundle method, a gradient counts only if its linearisation
+error at x is negligible, so x must lie on the kink and not merely beside it.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, norm
+from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.dense import Dense
+from trasm_jax._kernels.multipliers import Box, boxed_multipliers
+from trasm_jax._kernels.products import apply, apply_transposed, product
+from trasm_jax._kernels.scaling import Rows
+from trasm_jax._kernels.triangular import inverse_cholesky
+
+from ..model import Model
+from ..problem import Point, Problem
+from ..state import State, Status
+from .probes import MAX_RESTARTS, nudged
+
+MAX_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
+PER_VARIABLE = 8  # The most samples, beside the first few in fixed directions.
+LOOSER = 0.75  # The power of tol that r must meet. Its equations square the condition number.
+SHRINK = 0.25  # The sampling radius, after a gradient with too large an error.
+MAX_SHRINKS = 8
+SCATTER = 0.01  # Of the radius. The first samples have only this offset.
+CURVED = 0.5  # Smooth curvature changes a gradient by under the distance to this power.
+STIFF = -0.5  # The curvature across a kink, as a power of eps.
+
+
+class Bundle(NamedTuple):
+    """In scaled variables, with one sample in each row. The first is x itself."""
+
+    offsets: Array
+    gradients: Array
+    multipliers: Array  # of the rows, in the user's units
+    samples: Array
+    weights: Array  # of the samples in r, and then of the normals of the bounds
+    residual: Array  # r
+    radius: Array
+    stationarity: Array
+    evaluations: Array
+
+
+class Scales(NamedTuple):
+    negligible: Array  # a change of the objective
+    floor: Array  # (n,), under the terms of a component of r
+
+
+def blank_bundle(problem: Problem, x: Array) -> Bundle:
+    n, zero, none = len(x), xp.zeros((), x.dtype), xp.int32(0)
+    size = 1 + MAX_RESTARTS + PER_VARIABLE * n if n <= MAX_VARIABLES else 1
+    vectors, multipliers = (xp.zeros((size, width), x.dtype) for width in (n, problem.sizes.m))
+    weights = xp.zeros(size + 2 * n, x.dtype)
+    return Bundle(vectors, vectors, multipliers, none, weights, xp.zeros_like(x), zero, zero, none)
+
+
+def first_bundle(
+    problem: Problem, state: State, model: Model, scales: Scales, tol: Array
+) -> Bundle:
+    (n, *_), m, y = problem.sizes, problem.sizes.m, state.multipliers
+    # The multipliers of a stalled solve may be those of rows that are far from their kinks.
+    gap = xp.abs((y * model.norm - model.side) * model.value) > scales.negligible
+    y = xp.where(gap & (state.status != Status.CONVERGED.value), model.side / model.norm, y)
+    gradient = model.gradient + model.rows.matrix.tdot((y * model.norm)[:m])
+    offsets = blank_bundle(problem, state.point.x).offsets
+    first = xp.arange(len(offsets))[:, None] == 0
+    _, lower, upper = model.rows.split(y * model.norm, n)
+    bundle = Bundle(
+        offsets, first * gradient, first * y[:m], samples=xp.int32(1),
+        weights=xp.concatenate([first[:, 0].astype(y.dtype), lower, upper]),
+        residual=gradient - lower + upper, radius=tol**0.5,
+        stationarity=state.stationarity, evaluations=xp.int32(0),
+    )  # fmt: skip
+    return bundle._replace(stationarity=_stationarity(model, scales, bundle))
+
+
+def next_sample(problem: Problem, state: State, bundle: Bundle) -> Array:
+    """The point at which to take the next gradient."""
+    x, unit, count = state.point.x, state.units.x, bundle.evaluations
+    reach = xp.where(count < MAX_RESTARTS, 0, bundle.radius * divide(1, norm(bundle.residual)))
+    point = x - reach * unit * bundle.residual
+    point = point if problem.bounds is None else xp.clip(point, *problem.bounds)
+    # Once r runs along a kink, rounding would put every sample on the same side of it.
+    return nudged(problem, point, SCATTER * bundle.radius * unit, count)
+
+
+def with_sample(
+    state: State, model: Model, scales: Scales, bundle: Bundle, new: Point, tol: Array
+) -> tuple[Array, Bundle]:
+    """Whether the sampling is over, and the bundle with the gradient at `new` if that counts."""
+    unit, m, count, size = state.units.x, len(new.rows), bundle.evaluations, len(bundle.offsets)
+    lo, hi = (model.lo / model.norm)[:m], (model.hi / model.norm)[:m]
+    here, there = (p.f + xp.maximum(lo * p.rows, hi * p.rows).sum() for p in (state.point, new))
+    allowed = scales.negligible + inner(xp.abs(state.multipliers * model.norm), model.noise)
+    y, offset = xp.where(new.rows > 0, hi, lo), divide(new.x - state.point.x, unit)
+    gradient = xp.where(unit > 0, new.gradient + new.jacobian.tdot(y), 0) * unit
+    counts = xp.abs(here - there + inner(gradient, offset)) <= allowed
+
+    slot = xp.arange(size)[:, None] == bundle.samples
+    more = bundle._replace(
+        offsets=xp.where(slot, offset, bundle.offsets),
+        gradients=xp.where(slot, gradient, bundle.gradients),
+        multipliers=xp.where(slot, y, bundle.multipliers),
+        samples=bundle.samples + 1,
+    )
+    nearer = bundle._replace(radius=bundle.radius * xp.where(count < MAX_RESTARTS, 1, SHRINK))
+    bundle = choose(counts, more, nearer)._replace(evaluations=count + 1)
+    bundle = _with_least_norm(model, scales, bundle)
+    falls = there < here - allowed
+    bundle = bundle._replace(stationarity=xp.where(falls, xp.inf, bundle.stationarity))
+    done = (count + 1 >= MAX_RESTARTS) & (bundle.stationarity <= tol**LOOSER)
+    spent = (bundle.samples == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
+    return done | spent | falls | (count + 1 >= size + MAX_RESTARTS + MAX_SHRINKS), bundle
+
+
+def _with_least_norm(model: Model, scales: Scales, bundle: Bundle) -> Bundle:
+    """Minimise ‖Σ λg‖² + (Σ λ - 1)² over λ ≥ 0, whose solution is a multiple of the one wanted."""
+    (size, n), eps = bundle.gradients.shape, epsilon(bundle.radius)
+    scale = divide(1, largest(xp.abs(bundle.gradients)), 1)
+    used = (xp.arange(size) < bundle.samples).astype(scale.dtype)
+    # The iteration may stop a hair from a bound. Like a sample, that counts if its error is small.
+    gaps = xp.abs(xp.stack(model.rows.split(model.value, n)[1:]))
+    errors = gaps * xp.abs(bundle.gradients[0])
+    near = (gaps <= bundle.radius) & (errors <= scales.negligible) & model.rows.bounded
+    walls = xp.pad(near, ((0, 0), (0, 1))).ravel()
+    distance = xp.where(xp.concatenate([used > 0, walls]), eps, 1 / eps).astype(scale.dtype)
+    zero = xp.zeros_like(distance)
+    rows = Rows(Dense(xp.vstack([scale * bundle.gradients.T, used[None]])), True)
+    target = -(xp.arange(n + 1) == n).astype(scale.dtype)
+    _, y, _ = boxed_multipliers(target, rows, Box(distance, zero, zero, zero + xp.inf), zero, eps)
+    weights, lower, upper = rows.split(xp.where(distance < 1, y, 0) / y[:size].sum(), n + 1)
+    lower, upper = lower[:n] / scale, upper[:n] / scale
+    bundle = bundle._replace(
+        weights=xp.concatenate([weights, lower, upper]),
+        residual=apply_transposed(bundle.gradients, weights) - lower + upper,
+    )
+    counts = (xp.where(near, gaps, 0) * xp.stack([lower, upper]) <= scales.negligible).all()
+    stationarity = xp.where(counts, _stationarity(model, scales, bundle), xp.inf)
+    return bundle._replace(stationarity=stationarity)
+
+
+def _stationarity(model: Model, scales: Scales, bundle: Bundle) -> Array:
+    """Each component of r, over the terms that make it up."""
+    size, m = bundle.multipliers.shape
+    y = apply_transposed(bundle.multipliers, bundle.weights[:size]) * model.norm[:m]
+    terms = xp.abs(model.gradient) + model.rows.matrix.map(xp.abs).tdot(xp.abs(y))
+    return largest(divide(xp.abs(bundle.residual), xp.maximum(terms, scales.floor)))
+
+
+def mean_multipliers(problem: Problem, state: State, bundle: Bundle) -> Array:
+    size = len(bundle.offsets)
+    y = apply_transposed(bundle.multipliers, bundle.weights[:size])
+    if problem.bounds is None:
+        return y
+    return xp.concatenate([y, divide(bundle.weights[size:], xp.tile(state.units.x, 2))])
+
+
+def _typical_slope(model: Model, scales: Scales) -> Array:
+    return xp.maximum(largest(xp.abs(model.gradient)), largest(scales.floor))
+
+
+def jumps_upwards(model: Model, scales: Scales, bundle: Bundle) -> Array:
+    """Whether the gradient jumps, and (gⱼ - gₖ)ᵀ(xⱼ - xₖ) ≥ 0 for every pair, up to curvature."""
+    offsets, gradients, m = bundle.offsets, bundle.gradients, bundle.multipliers.shape[1]
+    used, lengths = xp.arange(len(offsets)) < bundle.samples, norm(offsets)
+    scale = _typical_slope(model, scales)
+    rise = inner(gradients, offsets)[:, None] - product(gradients, offsets.T)
+    rise = xp.where(used[:, None] & used[None], rise + rise.T, 0)
+    monotone = (rise >= -scale * (lengths[:, None] + lengths[None]) ** (1 + CURVED)).all()
+    # A stall among the rows' own kinks has another cause, which this test does not cover.
+    own = gradients - lax.map(model.rows.matrix.tdot, bundle.multipliers * model.norm[:m])
+    return monotone & (used & (norm(own - own[0]) > scale * lengths**CURVED)).any()
+
+
+def along_the_kink(model: Model, scales: Scales, bundle: Bundle, mean: Array) -> Array:
+    """Newton's step on r that crosses no jump, with the `mean` of the samples' Hessians.
+
+    It is NaN if the curvature along the kink is negative.
+    """
+    offsets, gradients = bundle.offsets, bundle.gradients
+    (size, n), eps, scale = gradients.shape, epsilon(gradients), _typical_slope(model, scales)
+    weights, lower, upper = xp.split(bundle.weights, [size, size + n])
+    jumps = (gradients - apply_transposed(gradients, weights)) / scale
+    jumps = xp.where((weights > 0) & (norm(jumps) > norm(offsets) ** CURVED), jumps.T, 0)
+    held = xp.diag(((lower > 0) | (upper > 0)).astype(mean.dtype))
+    across = eps**STIFF * scale * (product(jumps, jumps.T) + held)
+    shift = eps**LOOSER * (scale + largest(xp.abs(mean))) + 16 * eps * xp.diagonal(across)
+    inverse = inverse_cholesky(mean + across + xp.diag(shift))
+    return -apply_transposed(inverse, apply(inverse, bundle.residual))

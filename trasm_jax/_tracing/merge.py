@@ -1,0 +1,104 @@
+"""Do equal work once, as when `f`, `eq` and `ineq` each call the same rollout.
+
+XLA merges neither equal loops nor their derivatives. Two operations are equal if they have equal
+settings and operands, and no effect. They are merged only after the kinks are lifted, because each
+use of a kink may need a form of its own. Until then, equal operations are only kept equal.
+"""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend import core
+
+from .functions import Functions
+from .inline import retraced
+from .key import digest, settings_key
+from .walk import apply, opened
+
+
+def repeats(jaxpr: Any, aliases: dict[Any, Any] | None = None) -> dict[int, Any]:
+    """By the id of each operation that repeats an earlier one, that earlier operation.
+
+    `aliases` maps inputs to others of the same value.
+    """
+    same, seen, found = dict(aliases or {}), defaultdict(list), {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, digest(atom.val)
+        return same.get(atom, atom)
+
+    for equation in jaxpr.eqns:
+        if equation.effects or not any(getattr(var.aval, "size", 0) for var in equation.outvars):
+            continue
+        # Settings can be slow to compare, so that waits until the operands agree.
+        earlier = seen[equation.primitive, *map(name, equation.invars)]
+        settings = settings_key(equation) if earlier else None
+        first = next((other for other in earlier if settings_key(other) == settings), None)
+        if first is None:
+            earlier.append(equation)
+        else:
+            found[id(equation)] = first
+            same.update(zip(equation.outvars, first.outvars, strict=True))
+    return found
+
+
+def merged(program: Any) -> Any:
+    """The program without its repeats, or the same object if it has none."""
+    found, results = repeats(opened(program)[0]), {}
+    if not found:
+        return program
+
+    def rule(equation: Any, operands: list[Any]) -> list[Any]:
+        if id(equation) in found:
+            return results[id(found[id(equation)])]
+        results[id(equation)] = apply(equation, operands)
+        return results[id(equation)]
+
+    return retraced(program, rule)
+
+
+def sharing_constants(functions: Functions, constants: Sequence[Any]) -> Functions:
+    """The functions, in which equal work also reads the same one of any equal `constants`.
+
+    An array that a model builds with NumPy is a new constant at each of its calls.
+    """
+    jaxpr, equal = functions.jaxpr, _equal_constants(constants)
+    if not equal:
+        return functions
+    if equal not in functions.derived:
+        inputs = jaxpr.invars[1:]
+        aliases = {inputs[k]: inputs[first] for k, first in equal}
+        found, already = repeats(jaxpr, aliases), repeats(jaxpr)
+        shared = [_reading(found.get(id(eqn), eqn), eqn, aliases) for eqn in jaxpr.eqns]
+        changed = dataclasses.replace(functions, jaxpr=jaxpr.replace(eqns=shared))
+        functions.derived[equal] = changed if len(found) > len(already) else None
+    return functions.derived[equal] or functions
+
+
+def _reading(first: Any, repeat: Any, aliases: dict[Any, Any]) -> Any:
+    """The repeat, with the constants of the first operation."""
+    constants = {*aliases, *aliases.values()}
+    operands = [
+        theirs if isinstance(own, core.Var) and own in constants else own
+        for own, theirs in zip(repeat.invars, first.invars, strict=True)
+    ]
+    return repeat if first is repeat else repeat.replace(invars=operands)
+
+
+def _equal_constants(constants: Sequence[Any]) -> tuple[tuple[int, int], ...]:
+    """The position of each that has the entries of an earlier one, with that earlier position."""
+    of_type = defaultdict(list)
+    for k, value in enumerate(constants):
+        if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, Tracer):
+            of_type[jax.typeof(value)].append(k)
+    pairs, first = [], {}
+    for kind, positions in of_type.items():
+        if len(positions) > 1:
+            pairs += [(k, first.setdefault((kind, digest(constants[k])), k)) for k in positions]
+    return tuple(pair for pair in pairs if pair[0] != pair[1])
