@@ -2,8 +2,6 @@ import importlib.util
 import os
 from pathlib import Path
 
-# The tests spend nearly all their time compiling. Subprocesses run with the usual optimisation.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The notebooks and the docs solve many of the same problems as the other tests.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")

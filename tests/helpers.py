@@ -35,9 +35,9 @@ def slow(*values):
 
 
 def spawn(code, *argv, **env):
-    """A fresh interpreter with JAX's default flags, in float64 unless `env` says otherwise."""
+    """A fresh interpreter in float64 unless `env` says otherwise."""
     paths = os.pathsep.join([str(ROOT), str(ROOT / "scripts")])
-    env = os.environ | {"XLA_FLAGS": "", "JAX_ENABLE_X64": "1", "PYTHONPATH": paths} | env
+    env = os.environ | {"JAX_ENABLE_X64": "1", "PYTHONPATH": paths} | env
     head = "import sys, jax, jax.numpy as jnp, numpy as np\n"
     command = [sys.executable, "-c", head + textwrap.dedent(code), *map(str, argv)]
     return subprocess.Popen(
