@@ -89,7 +89,9 @@ def test_the_rewritten_functions_equal_the_users_and_no_added_variable_can_lower
         rng.normal(size=(60, N)), changes
     )
     close(tight, own, 1e-5)
-    assert (unmet <= 0).all() and (moved >= own - 1e-5 * (1 + abs(own)))[broken <= 0].all()
+    # XLA may round the two computations of a kink differently, by fusing a product with a sum.
+    assert (unmet <= 1e-13).all()
+    assert (moved >= own - 1e-5 * (1 + abs(own)))[broken <= unmet].all()
 
 
 def distance(target):

@@ -73,10 +73,10 @@ def test_a_good_start_is_kept(p0):
 
 def test_without_the_search_a_dead_parameter_is_named():
     with pytest.warns(UserWarning, match="do not determine rate") as caught:
-        result = fit(decay, T, Y, [1, 1, 1], search=False)
+        result = fit(decay, T, Y, [1, 10, 1], search=False)  # The exp underflows to zero.
     assert len(caught) == 1 and not result.searched and result.undetermined == ["rate"]
     assert np.abs(result.residuals).sum() > 1e4 and "rate" in repr(result)
-    close(fit(decay, T, Y, [1, 1, 1]).params["floor"], 300)
+    close([fit(decay, T, Y, [1, rate, 1]).params["floor"] for rate in (1, 10)], [300, 300])
 
 
 def test_redundant_parameters_are_named_and_get_no_p_value():
