@@ -75,14 +75,11 @@ class Turn:
 
     def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
         pairs = zip(self._stages, linearised, strict=True)
-        after = switch(
-            self._index, [partial(s.propose, state, new, own, hessian) for s, own in pairs]
-        )
-        return (
-            after
-            if self._index is self._own
-            else choose(self._own == self._index, after, self._before)
-        )
+        branches = [partial(stage.propose, state, new, own, hessian) for stage, own in pairs]
+        after = switch(self._index, branches)
+        if len(branches) == 1:
+            return after
+        return choose(self._own == self._index, after, self._before)
 
     def _request(self, method: Any) -> tuple[Any, Any]:
         return switch_optional(self._index, [partial(method, stage) for stage in self._stages])

@@ -98,7 +98,7 @@ class Run:
             self._store(var, versions)
         for position, equation in enumerate(jaxpr.eqns):
             self._places |= {var: f"{position}.{k}" for k, var in enumerate(equation.outvars)}
-            if position in plan.inner and any(map(self.wanted, equation.outvars)):
+            if position in plan.inner and self._needs_versions(position, equation):
                 self._scan(position, equation)
             else:
                 self._operate(position, equation)
@@ -373,6 +373,11 @@ class Run:
         masks = fixed > 0, fixed < 0, ~((fixed > 0) | (fixed < 0))
         return [sum(map(part, values, (jnp.where(mask, fixed, 0) for mask in masks)))]
 
+    def _needs_versions(self, position: int, scan: Any) -> bool:
+        """A loop whose kinks all stay, as drag does in a rollout, is left as it was written."""
+        differs = any(map(self.has_versions, scan.invars)) or _lifts(self._plan.inner[position])
+        return differs and any(map(self.wanted, scan.outvars))
+
     def _scan(self, position: int, equation: Any) -> None:
         """The variables are one more input of each step, and the rows one more output."""
         body, place, length = self._plan.inner[position], str(position), equation.params["length"]
@@ -411,6 +416,13 @@ def scaled_down(row: Array) -> Array:
 def _nth(pieces: list[Any], k: int) -> Any:
     """A shorter list repeats its last piece."""
     return pieces[min(k, len(pieces) - 1)]
+
+
+def _lifts(plan: Plan) -> bool:
+    """Whether a kink of the program, at any depth, gets other versions."""
+    kinks = (equation for position, equation in plan.kinks() if position not in plan.remaining)
+    wanted = any(_wanted(plan, var) for equation in kinks for var in equation.outvars)
+    return wanted or any(map(_lifts, plan.inner.values()))
 
 
 def _wanted(plan: Plan, atom: Any) -> set[int]:
