@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import close, slow, solve
+from helpers import close, run, slow, solve
 from judge import Judge
 from problems import large, paper
 
@@ -129,3 +129,30 @@ def test_random_keys_in_args_and_closed_over():
 
     other = jax.random.key(1)
     close(f(solve(f, x0=np.zeros(5), args=(other,), sparse=True).x, other), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [True, False])
+def test_the_persistent_cache_tells_two_patterns_of_one_shape_apart(jit, tmp_path):
+    """Before JAX 0.11 it does not store a program with a callback."""
+    code = """
+        import trasm_jax
+        hits = []
+        jax.monitoring.register_event_listener(lambda name, **_: hits.append("cache_hits" in name))
+        target = np.arange(6.0)
+        for shift in map(int, sys.argv[2:]):
+            def c(x):
+                return (x - target) ** 3 + 2 * (x - target) + (x - target)[np.arange(6) - shift]
+
+            hits.clear()
+            found = trasm_jax.solve(c=c, x0=np.ones(6), sparse=True, jit=sys.argv[1] == "True")
+            assert found.success and np.abs(found.x - target).max() < 1e-7
+            print(sum(hits))
+    """
+    env = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "1" if jit else "0",
+    }
+    run(code, jit, 1, **env)
+    other, same = map(int, run(code, jit, 2, 1, **env).split())
+    assert (same > other) == (not jit or jax.__version_info__ >= (0, 11))

@@ -66,6 +66,7 @@ def test_a_numpy_function_is_told_how_to_port():
         minimize(lambda x, a: optimize.rosen(np.asarray(x)))
 
 
+@pytest.mark.slow
 def test_what_scipy_also_accepts():
     on_line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 3}
     result = optimize.minimize(

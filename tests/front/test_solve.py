@@ -170,10 +170,10 @@ def test_a_list_of_functions_is_one_function_that_returns_a_list():
     def f(x):
         return ((x - 3) ** 2).sum()
 
-    solution = solve(f, x0=[0.0, 0.0], ineq=limits, eq=[])
+    solution = solve(f, x0=[0.0, 0.0], ineq=limits, eq=[], jit=False)
     close([solution.x, solution.multipliers.ineq], [1, 2, 4, 2])
     limits[1] = lambda x: x - 0.5
-    close(solve(f, x0=[0.0, 0.0], ineq=limits).x, [0.5, 0.5])
+    close(solve(f, x0=[0.0, 0.0], ineq=limits, jit=False).x, [0.5, 0.5])
 
 
 def test_donating_a_solution_leaves_later_ones_whole():

@@ -87,3 +87,15 @@ def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method, mo
     batch = jax.jit(jax.vmap(solved))(starts, weights, limits)
     assert batch.success[:3].all() and batch.status[3] == Status.INFEASIBLE
     close(batch.x[:3], np.array([[1, 1], [1, 1], [0.05**0.5, 0]]), 1e-6)
+
+
+def test_a_plain_call_compiles_the_rarer_stages_when_it_comes_to_them():
+    def f(x, weight, rate):
+        distance = lax.cond(x[0] < 9, jnp.linalg.norm, jnp.sum, x[:2] - 1)
+        return weight * distance + x[:2] @ x[:2] + jnp.exp(-rate * x[2]) + (1 - rate) * x[2] ** 2
+
+    smooth, on_the_tip, saturated = (
+        solve(f, x0=[2.0, 3, 900], args=args) for args in [(0.0, 0.0), (9.0, 0.0), (0.0, 1.0)]
+    )
+    assert smooth.success and on_the_tip.success and saturated.status == Status.FLAT
+    close([smooth.x, on_the_tip.x], [0, 0, 0, 1, 1, 0], 1e-6)

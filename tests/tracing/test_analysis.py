@@ -104,14 +104,19 @@ Y = np.array([1, np.nan, 2, np.inf])
 @pytest.mark.parametrize(
     ("problem", "x"),
     [
-        (
+        pytest.param(
             dict(
                 f=distance([1, 5]),
                 ineq=lambda x: jnp.abs(jnp.array([[1, -1]]) @ jax.nn.relu(x)) - 1,
             ),
             [2.5, 3.5],
+            marks=pytest.mark.slow,
         ),
-        (dict(f=distance([3, 3]), ineq=lambda x: -((-1.0) ** jnp.arange(2)) * abs(x) - 1), [3, 1]),
+        pytest.param(
+            dict(f=distance([3, 3]), ineq=lambda x: -((-1.0) ** jnp.arange(2)) * abs(x) - 1),
+            [3, 1],
+            marks=pytest.mark.slow,
+        ),
         (
             dict(
                 f=lambda x: distance([5, 0])(x) + jnp.where(np.isfinite(Y), abs(x[0] - Y), 0).sum()
@@ -137,7 +142,7 @@ def test_a_solve_needs_no_second_try(problem, x):
         ),
     ],
 )
-@pytest.mark.parametrize("place", ["ineq", *slow("f")])
+@pytest.mark.parametrize("place", slow("ineq", "f"))
 def test_the_derivative_of_a_solution_by_a_weight_of_zero(weighed, place):
     def x(k):
         def f(x):

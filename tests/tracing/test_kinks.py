@@ -119,6 +119,7 @@ def test_a_problem_without_kinks_is_left_as_it_is():
     assert found.jaxpr is found.user.jaxpr and not found.has_remaining_kinks
 
 
+@pytest.mark.slow
 def test_a_weight_may_be_traced_zero_or_negative():
     target = np.array([2.0, 0.3, 0.0, -1.0])
 

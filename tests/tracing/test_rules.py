@@ -44,7 +44,7 @@ def with_spectrum(values):
     return TURN * values @ TURN.T
 
 
-@pytest.mark.parametrize("name", some(cones.CASES, "tv_inpainting", "sdp", "gross_exposure"))
+@pytest.mark.parametrize("name", some(cones.CASES, "group_lasso", "sdp", "gross_exposure"))
 def test_the_gallery_has_cvxpys_values(name):
     if (
         name == "perron_completion"
@@ -106,7 +106,7 @@ def test_a_negative_weight_under_the_root_leaves_it_as_written():
     assert found.success and found.steps < 20 and np.abs(jax.grad(f)(found.x, signs)).max() < 1e-7
 
 
-@pytest.mark.parametrize("door", ["grad", *slow("vmap", "sparse", "pattern", "warm", "history")])
+@pytest.mark.parametrize("door", ["warm", *slow("grad", "vmap", "sparse", "pattern", "history")])
 def test_every_way_in(door):
     def answer(weight, **options):
         return solve(near(TARGET, weighted), x0=0 * TARGET, args=(weight,), **options)

@@ -58,6 +58,7 @@ def test_fixing_one_of_two_that_only_act_together_determines_the_other():
     assert not result.undetermined
 
 
+@pytest.mark.slow
 def test_with_the_absolute_loss_sigma_divides_and_the_covariance_is_the_bootstraps():
     result = fit(decay, T, Y, [2, 1, 0.1], sigma=SIGMA, fixed={"base": 0.5})
     close(result.loss, np.abs(result.residuals / SIGMA).sum() / 2)

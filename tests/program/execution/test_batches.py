@@ -159,7 +159,7 @@ def test_multistart_on_four_devices():
     assert "devices 4" in run(SHARDED, JAX_NUM_CPU_DEVICES="4")
 
 
-@pytest.mark.parametrize("runs", [1, *slow(2)])
+@pytest.mark.parametrize("runs", slow(1, 2))
 def test_multistart_on_two_processes(runs, tmp_path):
     """In a second run, the first process finds its program in the persistent cache."""
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}

@@ -52,9 +52,11 @@ def kinds(solution):
     [
         (CONSTRAINED | dict(history=True, max_steps=200), np.float64),
         (KINKED | dict(method="centred"), np.float64),
-        (CONSTRAINED, np.float32),
+        (dict(f=f, c=CONSTRAINED["c"]), np.float32),
+        pytest.param(CONSTRAINED, np.float32, marks=pytest.mark.slow),
         (dict(f=f, c=CONSTRAINED["c"], method="li1994"), np.float64),
         (dict(f=f, hessian="quasi-newton"), np.float64),
+        (dict(f=f, sparse=True), np.float64),
         *[
             pytest.param(problem, dtype, marks=pytest.mark.slow)
             for problem in (KINKED, CONSTRAINED | dict(sparse=True, method="centred"))
