@@ -41,14 +41,14 @@ GROUPS = {
 FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}
 SIZES = {name: size for group in GROUPS.values() for name, size in group.SIZES.items()}
 FAMILIES["overloaded"] = functools.partial(networks.power_flow, demand=2)
-
+COMPILED = {"sparse": True, "jit": True}  # `bench_compile.py` times the default, from Python.
 
 Run = tuple[Callable[[], Any], dict[str, Any]]  # A solve, and what its first call showed.
 
 
 def ours(family: str, size: int) -> Run:
     case = FAMILIES[family](size, large.Algebra())
-    run = functools.partial(trasm_jax.solve, **case.arguments, sparse=True)
+    run = functools.partial(trasm_jax.solve, **case.arguments, **COMPILED)
     solution, first = timed(run)
     objective, violation = Judge(case).measure(solution.x)
     return run, {
@@ -94,7 +94,7 @@ def on_cutest(name: str, solver: str) -> Iterator[dict[str, Any]]:
     arguments, peer = case.arguments, functools.cache(lambda: peers.sparse_ipopt(case))
 
     def run() -> Any:
-        return peer()(case.x0) if solver == "IPOPT" else trasm_jax.solve(**arguments, sparse=True)
+        return peer()(case.x0) if solver == "IPOPT" else trasm_jax.solve(**arguments, **COMPILED)
 
     try:
         found, time = timed(run)

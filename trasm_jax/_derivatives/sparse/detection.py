@@ -4,8 +4,10 @@ asdex follows dependencies through the traced program and evaluates nothing, so 
 for every x and all `args`.
 """
 
+import contextlib
+import gc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -150,7 +152,7 @@ def _detect(
 def _trace(name: str, function: Callable, *arguments: Any) -> Any:
     """asdex 0.5.2 takes the constants of one call for those of the next, so it is shown none."""
     try:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), _without_garbage_collection():
             program = pruned(jax.make_jaxpr(function)(*arguments))
             return asdex.jacobian_sparsity(
                 lambda *inputs: evaluate(program, inputs[:-1], with_stand_ins(inputs[-1]))[0],
@@ -159,3 +161,15 @@ def _trace(name: str, function: Callable, *arguments: Any) -> Any:
             )
     except Exception as error:
         raise ValueError(f"The pattern of the {name} could not be detected. {ADVICE}") from error
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """asdex makes a set for every entry of every array, which the collector keeps rereading."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
