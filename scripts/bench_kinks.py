@@ -130,7 +130,10 @@ def cone(name: str, *size: int) -> Iterator[str]:
     case = cones.CASES[name](np.random.default_rng(0), *size)
     objective, constraints = case.convex(cvxpy)
     program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    runs = lambda: trasm_jax.solve(**case.arguments), lambda: program.solve(cvxpy.CLARABEL)
+    runs = (
+        lambda: trasm_jax.solve(**case.arguments, jit=True),
+        lambda: program.solve(cvxpy.CLARABEL),
+    )
     solution, best = (run() for run in runs)
     own, peer = (seconds(run, least=1) for run in runs)
     yield (
