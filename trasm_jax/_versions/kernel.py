@@ -12,7 +12,7 @@ HINTED_VERSION = (0, 10)
 MAX_ENTRIES = 2**14  # In one array. Larger ones gain from XLA's threads.
 LIBRARY_SUM = 4096  # From this many terms, XLA hands a sum to a library.
 UNROLLED = 8  # An operation on more entries than this stays a loop.
-MAX_LOOPS = 1900  # With more, one kernel takes about twice as long to compile as many.
+MAX_LOOPS = 1700  # With more, one kernel takes up to twice as long to compile as many.
 
 # What XLA can emit inside one kernel. A library call, a scatter or a sort cannot be.
 INLINE = frozenset(
