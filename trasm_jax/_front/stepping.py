@@ -63,7 +63,7 @@ def init(
     program, inputs = prepare(f, c, x0, **options)
     return State(
         program,
-        jax.tree.map(jnp.array, inputs),  # Copies, since the caller may donate the state.
+        jax.device_put(inputs, may_alias=False),  # Copies, since the caller may donate the state.
         program.advance(inputs, program.begin(inputs), np.int32(0)),
     )
 
