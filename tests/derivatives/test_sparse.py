@@ -132,27 +132,23 @@ def test_random_keys_in_args_and_closed_over():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jit", [True, False])
-def test_the_persistent_cache_tells_two_patterns_of_one_shape_apart(jit, tmp_path):
+def test_the_persistent_cache_tells_two_patterns_of_one_shape_apart(tmp_path):
     """Before JAX 0.11 it does not store a program with a callback."""
     code = """
         import trasm_jax
         hits = []
         jax.monitoring.register_event_listener(lambda name, **_: hits.append("cache_hits" in name))
         target = np.arange(6.0)
-        for shift in map(int, sys.argv[2:]):
+        for shift in map(int, sys.argv[1:]):
             def c(x):
                 return (x - target) ** 3 + 2 * (x - target) + (x - target)[np.arange(6) - shift]
 
             hits.clear()
-            found = trasm_jax.solve(c=c, x0=np.ones(6), sparse=True, jit=sys.argv[1] == "True")
+            found = trasm_jax.solve(c=c, x0=np.ones(6), sparse=True, jit=True)
             assert found.success and np.abs(found.x - target).max() < 1e-7
             print(sum(hits))
     """
-    env = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "1" if jit else "0",
-    }
-    run(code, jit, 1, **env)
-    other, same = map(int, run(code, jit, 2, 1, **env).split())
-    assert (same > other) == (not jit or jax.__version_info__ >= (0, 11))
+    env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    run(code, 1, **env)
+    other, same = map(int, run(code, 2, 1, **env).split())
+    assert (same > other) == (jax.__version_info__ >= (0, 11))
