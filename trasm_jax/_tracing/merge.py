@@ -11,7 +11,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.core import Tracer
 from jax.extend import core
 
@@ -95,7 +94,7 @@ def _equal_constants(constants: Sequence[Any]) -> tuple[tuple[int, int], ...]:
     """The position of each that has the entries of an earlier one, with that earlier position."""
     of_type = defaultdict(list)
     for k, value in enumerate(constants):
-        if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, Tracer):
+        if not isinstance(value, Tracer):
             of_type[jax.typeof(value)].append(k)
     pairs, first = [], {}
     for kind, positions in of_type.items():
