@@ -11,7 +11,7 @@ from jax.core import Tracer
 
 from trasm_jax._inputs.checks import check_positive, start_leaves
 from trasm_jax._inputs.layout import table
-from trasm_jax._inputs.settings import declines_jit
+from trasm_jax._inputs.settings import compiled_by_default, declines_jit
 from trasm_jax._iteration.state import Status
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._program.diagnosis.cause import is_misread
@@ -122,8 +122,7 @@ def multistart(
     if len({shape[:1] for shape in layout.shapes}) != 1 or not layout.shapes[0]:
         raise ValueError(f"starts needs one leading axis for all its arrays, not {layout.shapes}.")
     first = layout.tree.unflatten([leaf[0] for leaf in leaves])
-    jit = options.pop("jit", None)
-    program, inputs = prepare(f, c, first, jit=True if jit is None else jit, **options)
+    program, inputs = prepare(f, c, first, **compiled_by_default(options))
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
         raise TypeError("multistart cannot run inside jit, vmap or grad. Use jax.vmap over solve.")
     leaves = [np.asarray(leaf, dtype) for leaf in leaves]

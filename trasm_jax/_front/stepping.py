@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._inputs.layout import flatten
-from trasm_jax._inputs.settings import declines_jit
+from trasm_jax._inputs.settings import compiled_by_default, declines_jit
 from trasm_jax._iteration import state as iteration
 from trasm_jax._kernels.arrays import choose, epsilon
 from trasm_jax._program.execution.compiled import Compiled
@@ -58,9 +58,7 @@ def init(
     f: Callable | None = None, c: Callable | None = None, x0: Any = None, **options: Any
 ) -> State:
     """Evaluate the start. It takes the arguments of `solve`."""
-    if options.get("jit") is None:  # The state may yet be stepped under a transformation.
-        options["jit"] = True
-    program, inputs = prepare(f, c, x0, **options)
+    program, inputs = prepare(f, c, x0, **compiled_by_default(options))
     return State(
         program,
         jax.device_put(inputs, may_alias=False),  # Copies, since the caller may donate the state.

@@ -40,12 +40,17 @@ def checked_settings(
     check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
     if history and isinstance(max_steps, Tracer):
         raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
-    if jit is None:  # A sparse step waits for the host's factorisation, so compiling gains little.
+    if jit is None:  # A sparse loop compiles for as long as dozens of its solves would take.
         jit = not is_sparse or is_transformed()
     if not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit must be None, True or False, not {jit!r}.")
     rows = int(max_steps) + 1 if history else 0
     return Options(method, hessian != "exact", rows, verbose, bool(jit)), tol, limit
+
+
+def compiled_by_default(settings: dict[str, Any]) -> dict[str, Any]:
+    """For a caller that may run the program under a transformation later, sparse or not."""
+    return settings | {"jit": True} if settings.get("jit") is None else settings
 
 
 def declines_jit(settings: dict[str, Any]) -> bool:

@@ -49,7 +49,7 @@ def find_step(
     def hessian_for(multipliers: Array) -> Matrix:
         if state.secant is not None:
             return _scaled(state, model, Dense(state.secant))
-        if hessian is None or estimate is None:
+        if hessian is None:
             return _scaled(state, model, problem.hessian(*_request(state, model, multipliers)[:3]))
         return _scaled(state, model, hessian)
 
