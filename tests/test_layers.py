@@ -2,10 +2,11 @@
 
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run
 
 LAYERS = [
     "__init__",
@@ -15,6 +16,7 @@ LAYERS = [
     "_program",
     "_derivatives",
     "_tracing",
+    "_jaxprs",
     "_inputs",
     "_iteration",
     "_kernels",
@@ -51,6 +53,30 @@ def check(sources):
 
 def test_the_package_keeps_its_layers():
     check(SOURCES)
+
+
+def test_two_folders_hold_every_use_of_jaxs_internals():
+    internals = re.compile(r"jax\.(_src|core|extend|interpreters|experimental)\b")
+    users = {module.split(".")[1] for module, text in SOURCES.items() if internals.search(text)}
+    assert users == {"_jaxprs", "_versions"}
+
+
+def test_a_missing_internal_only_disables_its_shortcut():
+    run("""
+        import jax.core, jax.extend.core
+        for name in ("_src.config", "experimental.xla_metadata",
+                     "extend.source_info_util", "interpreters.partial_eval", "interpreters.mlir"):
+            parent, _, child = f"jax.{name}".rpartition(".")
+            sys.modules[f"jax.{name}"] = None
+            if not name.startswith("_src"):
+                vars(sys.modules[parent]).pop(child, None)
+        for module in (jax.core, jax.extend.core):
+            vars(module).pop("get_opaque_trace_state", None)
+            vars(module).pop("__getattr__", None)
+        import trasm_jax
+        found = trasm_jax.solve(lambda x: jnp.abs(x - 2).max(), x0=[1.0, 5], jit=False)
+        assert found.success and np.allclose(found.x, 2)
+    """)
 
 
 @pytest.mark.parametrize(

@@ -152,3 +152,51 @@ def test_the_persistent_cache_tells_two_patterns_of_one_shape_apart(tmp_path):
     run(code, 1, **env)
     other, same = map(int, run(code, 2, 1, **env).split())
     assert (same > other) == (jax.__version_info__ >= (0, 11))
+
+
+def _rounded(kind):
+    """Its body has no derivative, and its rule has that of a square."""
+    function = kind(lambda x: jnp.round(x**2, 12))
+    if kind is jax.custom_jvp:
+        function.defjvp(lambda x, dx: (function(*x), 2 * x[0] * dx[0]))
+    else:
+        function.defvjp(lambda x: (function(x), x), lambda x, dy: (2 * x * dy,))
+    return lambda x: function(x) * x[::-1]
+
+
+def _printing(x):
+    jax.debug.callback(lambda _: None, x.sum())
+    return x * x[::-1]
+
+
+MASK, TIMES = np.array([1.0, 0, 0, 1]), jax.checkpoint(lambda x, w: w * x)
+BRANCH = jax.jit(lambda x, w: jax.lax.cond(x[0] > 0, jnp.multiply, lambda x, w: w * x**2, x, w))
+TRAPS = {
+    "a checkpoint called twice": lambda x: TIMES(x, MASK) + TIMES(x, x[::-1]),
+    "a branch called twice": lambda x: BRANCH(x, MASK) + BRANCH(x, x[::-1]),
+    "a scan over a mask": lambda x: jax.lax.scan(lambda s, w: (s, w * x), 0, MASK[::-1] - 1)[1][1],
+    "a mask in a carry": lambda x: jax.lax.scan(lambda w, _: (w[::-1] + 1, w * x), MASK, length=2)[
+        1
+    ][1],
+    "custom_jvp": _rounded(jax.custom_jvp),
+    "custom_vjp": _rounded(jax.custom_vjp),
+    "a print": _printing,
+    "a slice past the end": lambda x: jax.lax.dynamic_slice(x**2, (3,), (3,)),
+    "an update past the end": lambda x: jax.lax.dynamic_update_slice(x, x[:2] ** 2, (3,)),
+    "a gather past the end": lambda x: (x**2)[np.array([0, 7, -9])],
+    "a clipped scatter": lambda x: x.at[np.array([0, 9])].add(x[1:3] ** 2, mode="clip"),
+    "a dropped scatter": lambda x: x.at[np.array([0, 9])].set(x[1:3] ** 2),
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_the_patterns_hold_every_entry(name):
+    rows, x = TRAPS[name], np.array([1.0, 2, 0.7, 1.5])
+    storage = prepare(x0=x, eq=rows, sparse=True)[0].storage
+    hessian = jax.jacrev(jax.grad(lambda x: rows(x) @ (1.0 + np.arange(len(rows(x))))))
+    exact = jax.jit(lambda x: (jax.jacrev(rows)(x), hessian(x)))(x)
+    for pattern, matrix in zip(
+        (storage._jacobian, storage._hessian), map(np.array, exact), strict=True
+    ):
+        matrix[pattern.rows, pattern.columns] = 0
+        assert not matrix.any()

@@ -106,3 +106,16 @@ def test_a_sparse_constraint_stays_sparse_in_the_default_precision():
         """,
         JAX_ENABLE_X64="0",
     )
+
+
+@pytest.mark.parametrize(
+    "unused", [lambda x: jnp.where(x > 5, jnp.sqrt(x - 5), 0), lambda x: 1 / (1 + jnp.exp(500 * x))]
+)
+def test_jac_is_finite_where_the_objective_is_smooth(unused):
+    def f(x):
+        return ((x - 2) ** 2).sum() + unused(x[0])
+
+    limits, options = [(None, None), (None, 1)], {"jit": False}
+    result = optimize.minimize(f, [1.9, 0.0], method=scipy_method, bounds=limits, options=options)
+    assert result.success
+    np.testing.assert_allclose(result.jac, [0, -2], atol=1e-6)

@@ -208,11 +208,12 @@ def test_a_violation_that_is_only_rounding_is_no_contradiction(dtype, fars):
         np.testing.assert_allclose(solution.x, [far, far / 1.3, 1], rtol=1e-3)
 
 
-def test_a_kink_in_f_is_no_success():
+def test_kinks_in_f_that_meet_at_the_minimum():
     solution = solve(
         lambda x: jnp.abs(x[0] - 2 * x[1]) + 0.1 * jnp.abs(x[0] + x[1] - 3), x0=[0.3, -4.0]
     )
-    assert not solution.success or solution.objective < 1e-7
+    assert solution.success
+    close(solution.x, [2, 1])
 
 
 @pytest.mark.parametrize(

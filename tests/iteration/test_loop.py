@@ -8,7 +8,7 @@ from helpers import close, slow
 from jax import lax
 
 from trasm_jax import Status, init, solve, step
-from trasm_jax._tracing.walk import equations, nested
+from trasm_jax._jaxprs.read import equations, nested
 
 
 def copies(jaxpr):

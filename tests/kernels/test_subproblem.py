@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.subproblem import DAMPING, SHORT, VALLEY, solve_subproblem
+from trasm_jax._kernels.subproblem import solve_subproblem
 
 
 def storage(kind, shape):
@@ -46,9 +46,7 @@ def test_the_step_meets_the_conditions_for_a_global_minimum(kind, n, m):
         length = np.sqrt(s @ metric @ s)
         assert shift >= max(0, -spectrum[0]) - 1e-7
         assert length <= radius * (1 + 1e-8)
-        # Beside a valley the region shrinks, and the step is the global minimum for its length.
-        damped = length < SHORT * radius and shift <= DAMPING * VALLEY * np.linalg.norm(g)
-        assert damped or shift * (radius - length) <= 1e-6 * radius
+        assert shift * (radius - length) <= 1e-6 * radius
         residual = np.linalg.solve(root, (b + shift * metric) @ s + g)
         assert np.linalg.norm(residual) <= 1e-4 * (1 + radius)
 

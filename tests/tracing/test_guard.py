@@ -7,8 +7,8 @@ import pytest
 from helpers import close, slow, solve
 from problems import fits, models
 
+from trasm_jax._jaxprs.read import equations
 from trasm_jax._program.prepare import prepare
-from trasm_jax._tracing.walk import equations
 
 T = np.array([0.0, 0.5, 2.0])
 FAR = np.array([-2000.0, -709.0, -400.0, 0.3, 400.0, 2000.0])

@@ -45,6 +45,27 @@ def test_classic_minimax_problems(name):
     assert case["pieces"](solution.x).max() == pytest.approx(case["best"], 1e-6, 1e-9)
 
 
+@pytest.mark.parametrize(
+    "outer",
+    [
+        lambda v: jnp.maximum(v, 0) ** 2,
+        *slow(
+            lambda v: jnp.minimum(-v, 0) ** 2,
+            lambda v: jnp.square(2 * jax.nn.relu(v)) / 4,
+            lambda v: jnp.linalg.norm(jnp.maximum(jnp.stack([v, v - 9]), 0)) * 2.1,
+        ),
+    ],
+)
+def test_a_kink_inside_a_squared_one(outer):
+    """Each outer function has the slope 2.1 at the minimum, where three entries are zero."""
+    target = np.array([3.1, 0.5, -0.2, 0.1])
+    solution = solve(
+        lambda x: ((x - target) ** 2).sum() + outer(jnp.abs(x).sum() - 1), x0=np.ones(4)
+    )
+    assert solution.success and solution.steps < 30
+    close(solution.x, [2.05, 0, 0, 0])
+
+
 def summed_in_a_loop(x):
     return jax.lax.fori_loop(0, 12, lambda k, total: total + jnp.abs(x[k]), 0.0)
 
@@ -63,6 +84,10 @@ def drawdown(x):
         (dict(f=lambda x: jnp.ptp(A @ x)), (2, 0, 80)),
         (dict(f=lambda x: jnp.max(x.reshape(3, 4), 1).sum()), (3, 0, 12)),
         (dict(f=lambda x: jnp.abs(x).sum() ** 2), (12, 0, 24)),
+        (dict(f=lambda x: (jnp.maximum(x, 0) ** 2).sum()), (0, 0, 0)),
+        (dict(f=lambda x: jax.nn.relu(jnp.abs(x).sum() - 1) ** 2), (12, 0, 24)),
+        (dict(f=lambda x: (3 * jnp.minimum(1 - x.max(), 0)) ** 2), (1, 0, 12)),
+        (dict(f=lambda x: jax.nn.softplus(jnp.abs(x).sum())), (12, 0, 24)),
         (dict(f=drawdown), (13, 0, 35)),
         (dict(ineq=lambda x: jnp.abs(A @ x) - 1), (0, 0, 40)),
         (dict(f=lambda x: -jnp.abs(x).sum()), (0, 0, 0)),

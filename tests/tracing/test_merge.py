@@ -7,8 +7,8 @@ import pytest
 from helpers import close, solve
 from jax import lax
 
+from trasm_jax._jaxprs.read import equations
 from trasm_jax._program.prepare import prepare
-from trasm_jax._tracing.walk import equations
 
 X = np.array([0.3, -0.8, 1.1])
 

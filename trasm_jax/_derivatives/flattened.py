@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from trasm_jax._iteration.problem import Point, Sizes
+from trasm_jax._jaxprs.read import primitives
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.dense import Dense
@@ -17,7 +18,6 @@ from trasm_jax._kernels.products import PLAIN_ORDER, is_plain
 from trasm_jax._tracing.guard import restore
 from trasm_jax._tracing.kinks.remaining import active_kink
 from trasm_jax._tracing.reformulation import Reformulation
-from trasm_jax._tracing.walk import primitives
 
 from .modes import Modes
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from trasm_jax._jaxprs.read import primitives
 from trasm_jax._tracing.functions import Functions
 from trasm_jax._tracing.kinks import operations as op
-from trasm_jax._tracing.walk import primitives
 
 # Functions of these alone need no trial of their derivatives.
 TWICE_DIFFERENTIABLE = {*op.SMOOTH, *op.KINKS, *op.COMPARISONS} - {
@@ -44,6 +44,11 @@ class Modes(NamedTuple):
 
     def gradient(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return jax.grad(function) if self.reverse else jax.jacfwd(function)
+
+    @property
+    def first_push(self) -> Callable[[Callable, Any, Any], Any]:
+        """Like `push`, for the functions themselves."""
+        return _forward if self.forward else _twice_reverse
 
     @property
     def pushes_forward(self) -> bool:

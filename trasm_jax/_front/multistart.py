@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.core import Tracer
 
 from trasm_jax._inputs.checks import check_positive, start_leaves
 from trasm_jax._inputs.layout import table
@@ -19,6 +18,7 @@ from trasm_jax._program.diagnosis.verification import in_place_of
 from trasm_jax._program.execution.batches import solve_in_chunks
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution, brief, html_table
+from trasm_jax._versions.names import Tracer
 
 from .minima import group
 

@@ -13,8 +13,11 @@ from jax import Array
 
 from trasm_jax._inputs.checks import refuse_masks
 from trasm_jax._inputs.settings import MAX_INT32
+from trasm_jax._jaxprs.rebuild import evaluate, retraced
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution
+from trasm_jax._tracing.guard import guarded, restore
+from trasm_jax._tracing.inline import inline
 from trasm_jax._versions.names import enable_x64
 
 from .solve import solve
@@ -168,13 +171,21 @@ def scipy_method(
 
 
 def _gradient(objective: Callable, x: Array) -> np.ndarray:
+    """Where JAX's own is NaN, it is the one that the solver saw."""
+
     def scalar(x: Array) -> Array:
         return jnp.asarray(objective(x), x.dtype).sum()
 
-    try:
-        return np.array(jax.grad(scalar)(x))
-    except ValueError:  # A while loop has no reverse mode.
-        return np.array(jax.jacfwd(scalar)(x))
+    def differentiated(function: Callable) -> Array:
+        try:
+            return jax.grad(function)(x)
+        except ValueError:  # A while loop has no reverse mode.
+            return jax.jacfwd(function)(x)
+
+    gradient = np.array(differentiated(scalar))
+    if np.isnan(gradient).any() and (safe := guarded(retraced(jax.make_jaxpr(scalar)(x), inline))):
+        return np.array(restore(differentiated(lambda x: evaluate(safe, [x])[0])))
+    return gradient
 
 
 def _follow(state: Any, callback: Callable) -> Any:

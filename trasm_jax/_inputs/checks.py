@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+
+from trasm_jax._versions.names import Tracer
 
 from .layout import Layout
 

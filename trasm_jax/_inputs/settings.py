@@ -4,12 +4,10 @@ import functools
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
-from jax.core import Tracer
 
 from trasm_jax._iteration.state import METHODS, Options
-from trasm_jax._versions.names import is_transformed
+from trasm_jax._versions.names import Tracer, eval_context, is_transformed
 
 from . import checks as check
 
@@ -71,5 +69,5 @@ def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
 def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
     """Copying a number to the device takes as long as a step of a small problem."""
     check.check_positive(value, name, integer=dtype.kind == "i")
-    with jax.core.eval_context():
+    with eval_context():
         return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))

@@ -14,7 +14,7 @@ from .problem import Problem
 from .reported import reported_point
 from .state import Options, State
 from .steps.centred.line_search import step_length
-from .steps.centred.path import Phase
+from .steps.centred.path import Centre, Phase
 from .units import objective, violations
 
 
@@ -41,9 +41,14 @@ def blank_history(rows: int, x: Array) -> History:
 
 
 def record(
-    problem: Problem, options: Options, before: State, state: State, ratio: Array, accepted: Array
+    problem: Problem,
+    options: Options,
+    before: State,
+    state: State,
+    accepted: Array,
+    ratio: Array | None = None,
 ) -> State:
-    """Record the step that was just accepted or rejected."""
+    """Record the step that was just accepted or rejected. A centred step has no ratio."""
     if state.history is None and not options.verbose:
         return state
     sizes, point = problem.sizes, reported_point(problem, state)
@@ -53,12 +58,12 @@ def record(
         objective(sizes, point),
         violation,
         state.region.radius,
-        ratio,
+        xp.full_like(violation, xp.nan) if ratio is None else ratio,
         accepted,
         state.units.x,
     )
     if options.verbose:
-        _report(before, state.steps, row)
+        _report(before, before.centre if ratio is None else None, state.steps, row)
     if state.history is None:
         return state
     history = jax.tree.map(
@@ -69,12 +74,11 @@ def record(
     return state._replace(history=history)
 
 
-def _report(before: State, step: Array, row: History) -> None:
+def _report(before: State, centre: Centre | None, step: Array, row: History) -> None:
     """Each run of a step rule begins with a heading."""
-    centre, restoring = before.centre, xp.bool_(False)
     if centre is None:
         titles, figures = ("radius", "ratio"), (row.radius, row.ratio)
-        begins = (step == 0) | (before.trial.noise < 0)
+        begins, restoring = (step == 0) | before.trial.unconditional, xp.bool_(False)
     else:
         titles = "mu", "length", "shift"
         figures = centre.barrier.parameter, step_length(centre), centre.shift

@@ -21,15 +21,13 @@ from trasm_jax._kernels.line_search import Line, restrict
 from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
 from trasm_jax._kernels.scaling import Rows
 
+from .domain import with_walls
 from .problem import Problem
 from .state import State
 
 ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
 ZERO = 1e-6  # Near x = 0 the terms vanish too, and this fraction of a unit stands for them.
 LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
-TO_SINGULAR_BOUND = 0.99  # Of the way to a bound or inequality on which a function is not finite.
-CLEARANCE = 0.7  # The least distance from such an inequality, as a power of eps.
-WALL = 1e3  # It has this many times its weight, so that no step trades it for another constraint.
 
 
 class Model(NamedTuple):
@@ -128,33 +126,26 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     lo = xp.where(two_sided, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
-    if state.region.singular_rows is not None:
-        # A step cannot be clipped to a row, so the wall stands clear of the step's rounding too.
-        short = xp.minimum(xp.maximum(TO_SINGULAR_BOUND * value, value + eps**CLEARANCE), 0)
-        walls = state.region.singular_rows & (value < 0)
-        value, hi = xp.where(walls, short, value), xp.where(walls, WALL * hi, hi)
     noise = eps * (ROUNDING * entries.dot(xp.abs(point.x)) + ZERO * length) / norm
     floor = eps * xp.where(length > 0, length / norm, 1) ** 2
 
-    if problem.bounds is not None and state.region.singular_bound is not None:
+    if problem.bounds is not None:
         lower, upper = problem.bounds
-        x, units, singular_bound = (
-            xp.tile(part, 2) for part in (point.x, unit, state.region.singular_bound)
-        )
-        gaps = xp.concatenate([lower - point.x, point.x - upper]) * xp.where(
-            singular_bound, TO_SINGULAR_BOUND, 1
-        )
+        x, units = xp.tile(point.x, 2), xp.tile(unit, 2)
+        gaps = xp.concatenate([lower - point.x, point.x - upper])
         # A fixed variable has a zero column, so its bounds can be as far away as absent ones.
         gaps = xp.maximum(divide(gaps, units, -xp.inf), -(eps**-2))
         zero = xp.zeros_like(gaps)
         value = xp.concatenate([value, gaps])
-        noise = xp.concatenate(
-            [noise, eps * (ROUNDING * divide(xp.abs(x), units) + ZERO * ~singular_bound)]
-        )
+        # A variable may have to come far closer to a singular bound than to any other.
+        least = ZERO * (state.singular is None or ~state.singular[sizes.m :])
+        noise = xp.concatenate([noise, eps * (ROUNDING * divide(xp.abs(x), units) + least)])
         floor = xp.concatenate([floor, zero + eps])
         lo, hi = xp.concatenate([lo, zero]), xp.concatenate([hi, zero + xp.inf])
         norm = xp.concatenate([norm, xp.where(units > 0, units, 1)])
 
+    if state.singular is not None:
+        value, hi = with_walls(sizes, state.singular, value, hi)
     value = xp.where(xp.abs(value) <= noise, 0, value)
     distance = xp.maximum(xp.abs(value), xp.maximum(floor, eps**3 if eps < 1e-10 else eps**2))
     return Model(point.gradient * unit, rows, value, distance, lo, hi, norm, noise)

@@ -10,7 +10,7 @@ from trasm_jax._kernels.backend import xp
 from .history import History
 from .problem import Point, Problem
 from .start import remember
-from .state import RUNNING, State, Status
+from .state import State, Status, Stop
 from .units import objective, violations
 
 
@@ -35,23 +35,25 @@ class Statistics(NamedTuple):
     memory: Array
 
 
-def statistics(state: State) -> Statistics:
+def statistics(state: State, status: Array) -> Statistics:
+    """The units and weights of a failure would mislead a warm start, and zero means unknown."""
     evaluations = state.steps + 1 + (0 if state.probes is None else state.probes.evaluations)
+    useful = (status == Status.MAX_STEPS.value) | (status == Status.CONVERGED.value)
+    memory = xp.where(useful, remember(state), 0)
     return Statistics(
-        state.steps, evaluations, state.stationarity, state.history, state.units.x, remember(state)
+        state.steps, evaluations, state.stationarity, state.history, state.units.x, memory
     )
 
 
-def conclude(problem: Problem, state: State, point: Point) -> Outcome:
-    """`point` is from `reported_point`."""
-    sizes, y = problem.sizes, state.multipliers
-    status = xp.where(state.status == RUNNING, Status.MAX_STEPS.value, state.status)
+def conclude(problem: Problem, state: State, point: Point) -> tuple[Array, Array, Array, Array]:
+    """The outcome without its status. `point` is from `reported_point`."""
+    sizes, y, best = problem.sizes, state.multipliers, state.incumbent
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
-    if state.penalty is not None and not sizes.factored:
-        measures = state.penalty.least_infeasible_values
+    if best is not None and not sizes.factored:
+        better = best.total_violation < violations(sizes, point).sum()
         x, value, violation = choose(
-            (status == Status.INFEASIBLE.value) & (measures[0] < violations(sizes, point).sum()),
-            (state.penalty.least_infeasible, measures[2], measures[1]),
+            ((state.stop == Stop.LEAST_VIOLATION) | (state.stop == Stop.ASTRAY)) & better,
+            best[:3],
             (x, value, violation),
         )
     if problem.bounds is not None:
@@ -62,4 +64,4 @@ def conclude(problem: Problem, state: State, point: Point) -> Outcome:
         on_fixed = xp.maximum(xp.concatenate([pull, -pull]), 0)
         on_bounds = xp.where(xp.tile(lower == upper, 2), on_fixed, y[sizes.m :])
         y = xp.concatenate([y[: sizes.m], on_bounds])
-    return Outcome(x, y, value, violation, status)
+    return x, y, value, violation

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from .problem import Point, Problem
-from .state import RUNNING, Options, State
+from .state import Options, State, Stop
 
 
 class PointRequest(NamedTuple):
@@ -68,6 +68,6 @@ class Stage:
 
 
 def is_stepping(state: State) -> Array:
-    """Whether the solve has no verdict, and no probe has to come before its next step."""
-    running = state.status == RUNNING
+    """Whether the solve has not stopped, and no probe has to come before its next step."""
+    running = state.stop == Stop.RUNNING
     return running if state.probes is None else running & (state.probes.sides_left == 0)

@@ -7,12 +7,13 @@ from jax import Array
 from trasm_jax._kernels.backend import lax, xp
 
 from .acceptance.penalty import first_penalty
-from .acceptance.trust_region import Trial, first_region
+from .acceptance.trust_region import first_region, unconditional
 from .history import blank_history
+from .incumbent import first_incumbent
 from .problem import Problem, Sizes
-from .state import RUNNING, Options, State, Status
+from .state import Options, State, Stop
 from .steps.centred.first import blank_centre
-from .steps.centred.selection import is_centred, is_large
+from .steps.centred.selection import is_centred
 from .termination.plateau import first_watch
 from .termination.probes import first_probes
 from .units import Units, move_inside
@@ -33,42 +34,45 @@ def memory_size(sizes: Sizes) -> int:
 
 
 def remember(state: State) -> Array:
-    """The units and penalty weights. Those of a failure would mislead, and zero means unknown."""
+    """The units and penalty weights."""
     penalty, slope = state.penalty, state.units.slope[None]
     weights = [0 * slope] if penalty is None else [penalty.parameter[None], penalty.row_scale]
-    useful = (state.status == RUNNING) | (state.status == Status.CONVERGED.value)
-    return xp.where(useful, xp.concatenate([state.units.x, slope, *weights]), 0)
+    return xp.concatenate([state.units.x, slope, *weights])
 
 
 def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
     """The state whose pending trial point is x."""
     sizes, n = problem.sizes, problem.sizes.n
-    zero, status = xp.zeros((), x.dtype), xp.int32(RUNNING)
+    zero, stop = xp.zeros((), x.dtype), xp.int32(Stop.RUNNING)
     if problem.bounds is not None:
         lower, upper = problem.bounds
         # Traced bounds could not be checked beforehand.
-        status = xp.where((lower <= upper).all(), status, Status.INFEASIBLE.value)
+        stop = xp.where((lower <= upper).all(), stop, Stop.CROSSED_BOUNDS)
         broken = ~((lower < xp.inf) & (upper > -xp.inf)).all()
-        status = xp.where(broken, Status.NONFINITE.value, status)
+        stop = xp.where(broken, Stop.NONFINITE, stop)
         inside = xp.where(warm.given, xp.clip(x, lower, upper), move_inside(x, lower, upper))
-        x = xp.where(status == RUNNING, inside, x)
-    status = xp.where(xp.isfinite(x).all(), status, Status.NONFINITE.value)
+        x = xp.where(stop == Stop.RUNNING, inside, x)
+    stop = xp.where(xp.isfinite(x).all(), stop, Stop.NONFINITE)
     if sizes.factored:
         push = xp.where(warm.given, zero, zero + PUSH)
-        x = lax.cond(status == RUNNING, problem.factorised, lambda x, _: x, x, push)
+        x = lax.cond(stop == Stop.RUNNING, problem.factorised, lambda x, _: x, x, push)
     y, memory = warm.multipliers, warm.memory
     y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)
+    has_limits = problem.bounds is not None or sizes.own_inequalities().any()
     return State(
         point=blank,
         multipliers=y,
         steps=xp.int32(-1),
-        status=status,
+        stop=stop,
+        feasible=xp.bool_(not sizes.constraints),
         stationarity=zero + xp.nan,
         units=Units(memory[:n], memory[:n], memory[n], xp.ones_like(x), zero),
-        trial=Trial(x, zero, zero, zero, zero, zero, xp.bool_(True)),
-        region=first_region(problem, zero, centred and is_large(problem, blank)),
-        penalty=first_penalty(memory[n + 1], memory[n + 2 :], x) if sizes.constraints else None,
+        trial=unconditional(x, zero),
+        region=first_region(n, zero),
+        singular=xp.zeros(len(y), bool) if has_limits else None,
+        penalty=first_penalty(memory[n + 1], memory[n + 2 :]) if sizes.constraints else None,
+        incumbent=first_incumbent(x) if sizes.constraints else None,
         plateau=first_watch(x),
         probes=first_probes(x) if problem.has_remaining_kinks else None,
         secant=xp.zeros((n, n), x.dtype) if options.quasi_newton else None,

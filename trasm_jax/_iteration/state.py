@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .acceptance.penalty import Penalty
     from .acceptance.trust_region import Trial, TrustRegion
     from .history import History
+    from .incumbent import Incumbent
     from .problem import Point
     from .steps.centred.path import Centre
     from .termination.certificate import Certificate
@@ -31,7 +32,19 @@ class Status(enum.IntEnum):
     FLAT = 6
 
 
-RUNNING = -1
+class Stop:
+    """Why the iteration has stopped. `termination/judge.py` makes a status of it."""
+
+    RUNNING = 0
+    OPTIMAL = 1  # The stopping test holds.
+    NO_PROGRESS = 2  # No step gains anything, or a budget is spent.
+    LEAST_VIOLATION = 3  # The violation is stationary, and not zero.
+    DIVERGED = 4  # The objective has fallen along feasible points for as long as digits remain.
+    NONFINITE = 5
+    CROSSED_BOUNDS = 6
+    ASTRAY = 7  # The violation is stationary, but was far less before: see `acceptance/retreat.py`.
+
+
 METHODS = ("auto", "boxed", "centred", "li1994", "li1994-d")
 
 
@@ -55,12 +68,15 @@ class State(NamedTuple):
     point: Point
     multipliers: Array  # y for c, eq, ineq and any bounds, in the user's units
     steps: Array  # -1 until x0 is evaluated
-    status: Array
+    stop: Array
+    feasible: Array  # The point meets the constraints, by the stopping test.
     stationarity: Array
     units: Units
     trial: Trial
     region: TrustRegion
+    singular: Array | None  # the limits at which a function was not finite: see `domain.py`
     penalty: Penalty | None
+    incumbent: Incumbent | None
     plateau: PlateauWatch
     probes: Probes | None
     secant: Array | None  # (n, n), the quasi-Newton B

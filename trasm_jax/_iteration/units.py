@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.arrays import divide, inner, largest
 from trasm_jax._kernels.backend import xp
 
 from .problem import Point, Problem, Sizes
@@ -24,9 +24,6 @@ from .problem import Point, Problem, Sizes
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
-STALE = 1e3  # A unit from a long excursion is never kept at more than this multiple.
-DIVERGENCE = 1e15  # A growth by this factor is divergence, and in float64 only one by
-DIVERGENCE_POWER = -1.25  # eps to this power, which is beyond all rounding.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -36,8 +33,8 @@ class Units(NamedTuple):
     x: Array  # (n,), zero for a fixed variable
     peak: Array  # (n,), the largest unit so far
     slope: Array  # the largest change of the objective so far, per unit of x
-    diverged_beyond: Array  # (n,), an |x| beyond this has diverged
-    unbounded_below: Array  # an objective below this has diverged
+    first_size: Array  # (n,), |x| at the start, and at least 1
+    first_terms: Array  # the same for the terms of the objective
 
 
 def move_inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -97,11 +94,7 @@ def _sensitivity_range(sizes: Sizes, point: Point, slopes: Array, value: Array) 
 
 def _peak(units: Units, x: Array, sensitivity_range: Array) -> Array:
     guess = xp.minimum(1, MARGIN * sensitivity_range)
-    peak = xp.maximum(x, xp.where(units.peak > 0, units.peak, guess))
-    natural = xp.maximum(
-        xp.maximum(1, x), xp.where(sensitivity_range < xp.inf, sensitivity_range, 0)
-    )
-    return xp.minimum(peak, STALE * natural)
+    return xp.maximum(x, xp.where(units.peak > 0, units.peak, guess))
 
 
 def _ceiling(units: Units, slopes: Array, sensitivity_range: Array, slow: Array) -> Array:
@@ -125,11 +118,10 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     peak = _peak(units, x, sensitivity_range)
     unit = xp.maximum(x, xp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
     unit = within_box(problem, unit)
-    far = max(DIVERGENCE, epsilon(x) ** DIVERGENCE_POWER)
     return Units(
         x=unit,
         peak=peak,
         slope=xp.maximum(units.slope, largest(slopes * unit)),
-        diverged_beyond=xp.where(first, far * xp.maximum(1, x), units.diverged_beyond),
-        unbounded_below=xp.where(first, -far * xp.maximum(1, terms), units.unbounded_below),
+        first_size=xp.where(first, xp.maximum(1, x), units.first_size),
+        first_terms=xp.where(first, xp.maximum(1, terms), units.first_terms),
     )

@@ -5,9 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import numpy as np
-from jax.core import Tracer
 
 from trasm_jax._derivatives.flattened import DenseStorage
 from trasm_jax._derivatives.modes import find_modes
@@ -24,6 +22,7 @@ from trasm_jax._tracing.key import has_users_rules, rule_constants
 from trasm_jax._tracing.literals import generalised
 from trasm_jax._tracing.merge import sharing_constants
 from trasm_jax._tracing.reformulation import Reformulation
+from trasm_jax._versions.names import Tracer, eval_context
 from trasm_jax._versions.stale import refreshed
 
 from .cache.recent import Recent
@@ -91,7 +90,7 @@ def prepare(
         program = _program(traced, constants, numbers + literals, options, request)
         # The derivative rules of another function may yet change, unseen by this snapshot.
         borrowed = program.functions is not traced and has_users_rules(traced.jaxpr)
-        with jax.core.eval_context():
+        with eval_context():
             constants = [v if isinstance(v, Tracer) else jax.device_put(v) for v in constants]
             literals, places = jax.device_put((literals, program.places(traced)))
         call = _Call(program, constants, literals, places, snapshot)

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import numpy as np
 from jax import Array
 
@@ -21,12 +20,13 @@ from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
 from trasm_jax._iteration.stage import Stage
 from trasm_jax._iteration.stages import STAGES, stages_of
 from trasm_jax._iteration.start import start
-from trasm_jax._iteration.state import RUNNING, Options, State, Status
+from trasm_jax._iteration.state import Options, State, Status, Stop
+from trasm_jax._jaxprs.read import equations
+from trasm_jax._jaxprs.source import described
 from trasm_jax._kernels.backend import is_uncompiled, lax, xp
 from trasm_jax._tracing.functions import Functions
 from trasm_jax._tracing.reformulation import Reformulation
-from trasm_jax._tracing.source import described
-from trasm_jax._tracing.walk import equations
+from trasm_jax._versions.names import eval_context
 from trasm_jax._versions.varying import locally
 
 from .diagnosis.blame import diagnose
@@ -52,7 +52,7 @@ class Inputs(NamedTuple):
 
 
 def is_done(state: State, inputs: Inputs) -> Array:
-    return (state.status != RUNNING) | (state.steps >= inputs.max_steps)
+    return (state.stop != Stop.RUNNING) | (state.steps >= inputs.max_steps)
 
 
 @contextlib.contextmanager
@@ -106,7 +106,7 @@ class Program:
     @cached_property
     def cold_start(self) -> Array:
         """The `warm` input of a call that has no warm start."""
-        with jax.core.eval_context():
+        with eval_context():
             return jax.device_put(np.zeros(vector_size(self.form), self.form.dtype))
 
     @cached_property
@@ -186,8 +186,9 @@ class Program:
 
     @usual_promotion()
     def concluded(self, inputs: Inputs, state: State) -> tuple[Verified, Statistics]:
-        problem, record = self.problem(inputs.parameters, inputs.bounds), statistics(state)
+        problem = self.problem(inputs.parameters, inputs.bounds)
         answer = verified(problem, state, xp.asarray(inputs.tol, self.form.dtype))
+        record = statistics(state, answer.outcome.status)
         if self.form.remaining:  # The diagnosis looks for the kink from one more point.
             probes = (answer.outcome.status != Status.CONVERGED.value) & (state.steps > 0)
             record = record._replace(evaluations=record.evaluations + probes)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from trasm_jax._iteration.history import History
 from trasm_jax._iteration.state import Status
+from trasm_jax._versions.names import Tracer
 
 from .diagnosis.cause import SIZE
 from .diagnosis.message import message

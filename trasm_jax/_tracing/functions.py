@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,11 +18,11 @@ from jax import Array
 from trasm_jax._inputs.checks import NAMES, call_each, refuse_masks
 from trasm_jax._inputs.layout import Layout, flatten
 from trasm_jax._iteration.problem import Sizes
+from trasm_jax._jaxprs.rebuild import evaluate, retraced, unbound
 from trasm_jax._versions.varying import unchecked
 
-from .inline import inline, retraced
+from .inline import inline
 from .key import structure, users_rules
-from .walk import unbound
 
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -79,7 +78,7 @@ class Functions:
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
         """f and the rows."""
-        f, *rows = jax.core.eval_jaxpr(self.jaxpr, (), x, *parameters)
+        f, *rows = evaluate(self.jaxpr, [x, *parameters])
         return f, flatten(rows, self.dtype)
 
 

@@ -12,18 +12,16 @@ column. It cannot be cleared afterwards, since it may hide a true slope. So it i
 Either can give a slope that does not hold nearby, which `termination/probes.py` looks for.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from trasm_jax._jaxprs.read import dependents, is_real, literal, opened, primitives
+from trasm_jax._jaxprs.rebuild import apply, retraced, within
+
 from .hidden import SINKS, divides, hidden_values, sunk_operands
-from .inline import retraced, within
-from .kinks.facts import literal
-from .kinks.operations import is_real
-from .walk import apply, opened, primitives
 
 # Powers of the largest float.
 HUGE = 0.7  # the slope
@@ -41,8 +39,6 @@ ROOTS: dict[str, tuple[Callable[[Array], Array], int]] = {
 }
 SOURCES = {*ROOTS, "exp", "exp2", "expm1", "sinh", "cosh", "pow", "log", "log1p", "rsqrt", "div"}
 ARITHMETIC = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
-
-VARIES, NONFINITE = 1, 2  # A value depends on x; it is hidden, and may be infinite or NaN.
 
 
 def guarded(program: Any) -> Any | None:
@@ -70,41 +66,45 @@ class _Guard:
 
     def __init__(self, program: Any, holding: bool) -> None:
         self.has_root = self.has_sink = False
-        self._holding, self._hidden, self._marks = holding, hidden_values(program), defaultdict(int)
-        self._marks[id(opened(program)[0].invars[0])] = VARIES
+        self._holding, self._hidden = holding, hidden_values(program)
+        self._varies = dependents(program)
+        self._nonfinite: set[int] = set()  # the hidden values that may be infinite or NaN
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
-        name, marks = equation.primitive.name, [self._marks[id(a)] for a in equation.invars]
-        mark = VARIES * any(m & VARIES for m in marks) | NONFINITE * any(
-            m & NONFINITE for m in marks
-        )
+        name, varies = equation.primitive.name, [id(a) in self._varies for a in equation.invars]
+        nonfinite = self._may_fail(equation.invars)
 
         def inside(body: Any) -> Any:
-            nonlocal mark
+            nonlocal nonfinite
             jaxpr = opened(body)[0]
-            self._mark(jaxpr.invars, mark)
+            self._mark(jaxpr.invars, nonfinite)
             changed = retraced(body, self)
-            mark |= NONFINITE * any(self._marks[id(atom)] & NONFINITE for atom in jaxpr.outvars)
+            nonfinite |= self._may_fail(jaxpr.outvars)
             return changed
 
         changed = within(equation, inside)
         is_source = name in SOURCES and (name != "div" or literal(equation.invars[1]) is None)
-        self._mark(equation.outvars, mark | NONFINITE * is_source)
-        if not (mark & VARIES and all(map(is_real, equation.outvars))):
+        self._mark(equation.outvars, nonfinite or is_source)
+        if not (any(varies) and all(map(is_real, equation.outvars))):
             return apply(changed, operands)
-        is_sink = any(self._marks[id(atom)] & NONFINITE for atom in sunk_operands(equation))
+        is_sink = self._may_fail(sunk_operands(equation))
         self.has_sink |= is_sink
         if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
             return apply(changed, operands)
-        self.has_root |= name in ROOTS or (name == "pow" and bool(marks[0] & VARIES))
+        self.has_root |= name in ROOTS or (name == "pow" and varies[0])
         operands = [jnp.asarray(value) for value in operands]
-        if self._holding and (is_sink or self._marks[id(equation.outvars[0])] & NONFINITE):
+        if self._holding and (is_sink or self._may_fail(equation.outvars)):
             return [_held(equation, operands)]
         return [_steep(equation, operands)]
 
-    def _mark(self, variables: Sequence[Any], mark: int) -> None:
-        for var in variables:
-            self._marks[id(var)] = mark if id(var) in self._hidden else mark & VARIES
+    def _may_fail(self, atoms: Sequence[Any]) -> bool:
+        return any(id(atom) in self._nonfinite for atom in atoms)
+
+    def _mark(self, variables: Sequence[Any], nonfinite: bool) -> None:
+        """A body that several operations share is marked anew for each."""
+        own = {*map(id, variables)}
+        self._nonfinite -= own
+        self._nonfinite |= own & self._hidden if nonfinite else set()
 
 
 def _steep(equation: Any, operands: list[Array]) -> Array:

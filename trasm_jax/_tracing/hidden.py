@@ -11,8 +11,7 @@ results of the loop lead to a sink.
 from collections.abc import Sequence
 from typing import Any
 
-from .kinks.operations import scan_parts
-from .walk import nested, opened
+from trasm_jax._jaxprs.read import CONTROL_FLOW, dependents, nested, opened, scan_parts
 
 SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "erf", "erfc"}
 CHOICES = {"select_n", "max", "min"}
@@ -47,13 +46,13 @@ def _walk_back(
     jaxpr: Any, varying: Sequence[Any], exposed: set[int], sunk: set[int], hidden: set[int]
 ) -> None:
     """`exposed` and `sunk` begin with results of the program, and gain the values before them."""
-    varies = _dependents(jaxpr, varying)
+    varies = dependents(jaxpr, varying)
     for equation in reversed(jaxpr.eqns):
         own = {id(var) for var in equation.outvars} & sunk - exposed
         hidden |= own
         exposed |= _exposed_operands(equation, varies, exposed)
         hides = bool(own)
-        if equation.primitive.name in ("scan", "while", "cond"):
+        if equation.primitive.name in CONTROL_FLOW:
             hides |= _walk_inside(equation, hides, hidden)
         sunk.update(map(id, equation.invars if hides else sunk_operands(equation)))
     hidden |= {id(var) for var in jaxpr.invars} & sunk - exposed
@@ -77,7 +76,7 @@ def _walk_inside(equation: Any, hides: bool, hidden: set[int]) -> bool:
 
 def _lasting_state(scan: Any, body: Any, varying: Sequence[Any]) -> set[int]:
     """The parts of the carry that a pass only adds to."""
-    (carried, returned), varies, lasting = scan_parts(scan), _dependents(body, varying), set()
+    (carried, returned), varies, lasting = scan_parts(scan), dependents(body, varying), set()
     for before, after in zip(body.invars[carried], body.outvars[returned], strict=True):
         exposed = {id(after)}
         for equation in reversed(body.eqns):
@@ -94,11 +93,3 @@ def _exposed_operands(equation: Any, varies: set[int], exposed: set[int]) -> set
         name == "div" and operands[1] not in varies
     )
     return {*operands} if name in ADDITIVE else {*operands} & varies if is_weighted else set()
-
-
-def _dependents(jaxpr: Any, inputs: Sequence[Any]) -> set[int]:
-    found = {*map(id, inputs)}
-    for equation in jaxpr.eqns:
-        if any(id(atom) in found for atom in equation.invars):
-            found.update(map(id, equation.outvars))
-    return found

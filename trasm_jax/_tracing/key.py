@@ -12,14 +12,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from .inline import is_jax_own
-from .source import LIBRARIES, PACKAGE
-from .walk import PROGRAMS, apply, definition, equations, nested, opened
+from trasm_jax._jaxprs.read import (
+    PROGRAMS,
+    definition,
+    equations,
+    is_jax_own,
+    is_literal,
+    nested,
+    opened,
+)
+from trasm_jax._jaxprs.rebuild import apply
+from trasm_jax._jaxprs.source import LIBRARIES, PACKAGE
+from trasm_jax._versions.names import Tracer, eval_context
 
 ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
 SMALL = 50  # operations. The derivatives of a larger function take too long to trace.
@@ -101,7 +108,7 @@ def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
+        if is_literal(atom):
             return atom.aval, digest(atom.val)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
@@ -115,10 +122,10 @@ def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:
 
 def digest(array: Any) -> Hashable:
     """Of an array's entries."""
-    if isinstance(array, jax.core.Tracer):
+    if isinstance(array, Tracer):
         return id(array)
     if is_key(array):
-        with jax.core.eval_context():
+        with eval_context():
             array = jax.random.key_data(array)
     data = np.asarray(array).tobytes()
     return data if len(data) <= 32 else hashlib.sha256(data).digest()

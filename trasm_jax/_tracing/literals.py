@@ -13,14 +13,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from trasm_jax._jaxprs.control_flow import is_rebuildable, rebuilt
+from trasm_jax._jaxprs.read import dependents, equations, literal, nested, opened, primitives
+from trasm_jax._jaxprs.rebuild import apply, evaluate
 from trasm_jax._versions.varying import unchecked
 
 from .functions import Functions
-from .inline import evaluate
-from .kinks.facts import literal
-from .kinks.operations import KINKS, scan_parts
+from .kinks.operations import KINKS
 from .merge import repeats
-from .walk import apply, equations, nested, opened, primitives
 
 MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
 ARITHMETIC = ("add", "sub", "mul", "div")
@@ -61,8 +61,8 @@ def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np
             ]
             if equation.primitive.name == "div" and places[1] in found:
                 return [lax.mul(*operands)]
-            if _is_open(equation) and not sparse:
-                return _rerun(equation, operands, rule)
+            if is_rebuildable(equation) and not sparse:
+                return rebuilt(equation, operands, lambda p, v, _: (evaluate(p, v, rule), ()))[0]
             return apply(equation, operands)
 
         return evaluate(jaxpr, [x, *parameters[:-1]], rule)
@@ -95,13 +95,12 @@ def _numbers(
     jaxpr: Any, dtype: Any, kinked: bool, sparse: bool
 ) -> Iterator[tuple[Place, str, float]]:
     """A divisor is inverted, as XLA would do, so that no guard takes it for a possible zero."""
-    moving = {id(jaxpr.invars[0])}
+    moving = dependents(jaxpr) if sparse else set()
     for equation in jaxpr.eqns:
         name, moves = equation.primitive.name, any(id(a) in moving for a in equation.invars)
-        moving.update(id(var) for var in equation.outvars if moves)
         if sparse and not (moves and name in (*ARITHMETIC, "max", "min")):
             continue
-        for inner in nested(equation) if _is_open(equation) else ():
+        for inner in nested(equation) if is_rebuildable(equation) else ():
             yield from _numbers(opened(inner)[0], dtype, kinked, sparse)
         for k, atom in enumerate(equation.invars):
             value = literal(atom)
@@ -115,37 +114,3 @@ def _numbers(
                 value = 1 / dtype.type(value) if (name, k) == ("div", 1) else value
             if np.isfinite(value) and not 0 < abs(value) < np.finfo(dtype).tiny:
                 yield (id(equation), k), name, float(value)
-
-
-def _is_open(equation: Any) -> bool:
-    """Whether it is a loop or a branch that `_rerun` can build again."""
-    name, settings = equation.primitive.name, equation.params
-    if name == "while":  # Under `vmap`, its test has an entry for each member.
-        return not opened(settings["cond_jaxpr"])[0].outvars[0].aval.shape
-    return name == "scan" or (name == "cond" and not settings.get("branches_platforms"))
-
-
-def _rerun(equation: Any, operands: list[Any], rule: Any) -> list[Any]:
-    """Through JAX's own functions, which let the programs inside close over the new parameter."""
-    name, settings = equation.primitive.name, equation.params
-    if name == "cond":
-        branches = [lambda *v, b=b: evaluate(b, v, rule) for b in settings["branches"]]
-        return lax.switch(operands[0], branches, *operands[1:])
-    if name == "while":
-        first, last = np.cumsum([settings["cond_nconsts"], settings["body_nconsts"]])
-        return lax.while_loop(
-            lambda carry: evaluate(settings["cond_jaxpr"], operands[:first] + carry, rule)[0],
-            lambda carry: evaluate(settings["body_jaxpr"], operands[first:last] + carry, rule),
-            operands[last:],
-        )
-    carried, returned = scan_parts(equation)
-
-    def step(carry: list[Any], each: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = evaluate(settings["jaxpr"], [*operands[: carried.start], *carry, *each], rule)
-        return results[returned], results[returned.stop :]
-
-    carry, stacked = lax.scan(
-        step, operands[carried], operands[carried.stop :], settings["length"],
-        reverse=settings["reverse"], unroll=settings["unroll"],
-    )  # fmt: skip
-    return [*carry, *stacked]

@@ -11,13 +11,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
-from jax.core import Tracer
-from jax.extend import core
+
+from trasm_jax._jaxprs.read import is_literal, opened
+from trasm_jax._jaxprs.rebuild import apply, retraced
+from trasm_jax._versions.names import Tracer
 
 from .functions import Functions
-from .inline import retraced
 from .key import digest, settings_key
-from .walk import apply, opened
 
 
 def repeats(jaxpr: Any, aliases: dict[Any, Any] | None = None) -> dict[int, Any]:
@@ -28,7 +28,7 @@ def repeats(jaxpr: Any, aliases: dict[Any, Any] | None = None) -> dict[int, Any]
     same, seen, found = dict(aliases or {}), defaultdict(list), {}
 
     def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
+        if is_literal(atom):
             return atom.aval, digest(atom.val)
         return same.get(atom, atom)
 
@@ -84,7 +84,7 @@ def _reading(first: Any, repeat: Any, aliases: dict[Any, Any]) -> Any:
     """The repeat, with the constants of the first operation."""
     constants = {*aliases, *aliases.values()}
     operands = [
-        theirs if isinstance(own, core.Var) and own in constants else own
+        theirs if not is_literal(own) and own in constants else own
         for own, theirs in zip(repeat.invars, first.invars, strict=True)
     ]
     return repeat if first is repeat else repeat.replace(invars=operands)

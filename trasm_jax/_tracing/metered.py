@@ -13,12 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.extend import core
 
-from .inline import CALLS, RULED, callee, evaluate, is_jax_own
-from .kinks.operations import scan_parts
-from .source import LIBRARIES
-from .walk import apply, definition, equations, nested, opened
+from trasm_jax._jaxprs.control_flow import is_rebuildable, looped, rebuilt
+from trasm_jax._jaxprs.read import (
+    CALLS,
+    CHECKPOINTS,
+    RULED,
+    callee,
+    definition,
+    equations,
+    is_jax_own,
+    nested,
+    opened,
+)
+from trasm_jax._jaxprs.rebuild import apply, evaluate, unbound
+from trasm_jax._jaxprs.source import LIBRARIES
 
 _ODEINT = os.path.join(os.path.dirname(jax.__file__), "experimental", "ode.py")
 
@@ -107,9 +116,7 @@ def _traced(function: Callable[[], Any]) -> tuple[Any, list[Any], Any]:
     """With what it closes over as its inputs, and the tree of its results."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr, constants = opened(closed)
-    names = jaxpr.debug_info.with_unknown_names()
-    program = core.Jaxpr([], jaxpr.constvars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-    return program, constants, jax.tree.structure(shapes)
+    return unbound(jaxpr), constants, jax.tree.structure(shapes)
 
 
 def _run(
@@ -118,18 +125,26 @@ def _run(
     """With `rules`, the derivatives stay those of the program."""
     run = partial(_run, limit=limit, rules=rules)
 
+    def one_pass(body: Any, inputs: list[Any], count: Array) -> Counted:
+        return run(body, inputs, count + 1)
+
+    def within_limit(test: Any, inputs: list[Any], count: Array) -> Counted:
+        return [evaluate(test, inputs)[0] & (count <= limit)], count
+
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
         nonlocal count
         name = equation.primitive.name
-        is_call = name in (*CALLS, *RULED, "remat2", "checkpoint")
+        is_call = name in (*CALLS, *RULED, *CHECKPOINTS)
         if rules and not _loops(equation):
             results = apply(equation, operands)
         elif rules and _is_odeint(equation):
             results, count = _with_adjoint(equation, operands, count, limit)
         elif is_call and (name != "custom_jvp_call" or not _keeps_rule(callee(equation))):
             results, count = run(callee(equation), operands, count)
-        elif name in _CONTROL:
-            results, count = _CONTROL[name](run, equation, operands, count, limit)
+        elif name == "while":
+            results, count = looped(equation, operands, one_pass, count, within_limit)
+        elif is_rebuildable(equation):
+            results, count = rebuilt(equation, operands, run, count)
         elif _is_error(equation):
             results = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars]
             count = count + jnp.inf
@@ -203,48 +218,3 @@ def _with_adjoint(equation: Any, operands: list[Any], count: Array, limit: Any) 
 
     call.defvjp(forward, backward, symbolic_zeros=True)
     return call(operands, count, limit)
-
-
-def _while(run: Callable, equation: Any, operands: list[Any], count: Array, limit: Any) -> Counted:
-    settings = equation.params
-    first, last = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
-
-    def running(carry: list[Any]) -> Array:
-        return evaluate(settings["cond_jaxpr"], operands[:first] + carry)[0]
-
-    def body(state: Counted) -> Counted:
-        moved, count = run(settings["body_jaxpr"], operands[first:last] + state[0], state[1] + 1)
-        if not (runs := running(state[0])).shape:
-            return moved, count
-        # Under `vmap` each member has its own test, along the leading axes.
-        pairs = zip(moved, state[0], strict=True)
-        return [jnp.where(runs.T, new.T, old.T).T for new, old in pairs], count
-
-    return lax.while_loop(
-        lambda s: running(s[0]).any() & (s[1] <= limit), body, (operands[last:], count)
-    )
-
-
-def _scan(run: Callable, equation: Any, operands: list[Any], count: Array, _: Any) -> Counted:
-    settings, (carried, returned) = equation.params, scan_parts(equation)
-
-    def step(state: Counted, each: list[Any]) -> Any:
-        inputs = [*operands[: carried.start], *state[0], *each]
-        results, count = run(settings["jaxpr"], inputs, state[1])
-        return (results[returned], count), results[returned.stop :]
-
-    (carry, count), stacked = lax.scan(
-        step, (operands[carried], count), operands[carried.stop :], settings["length"],
-        reverse=settings["reverse"],
-    )  # fmt: skip
-    return [*carry, *stacked], count
-
-
-def _cond(run: Callable, equation: Any, operands: list[Any], count: Array, _: Any) -> Counted:
-    if equation.params.get("branches_platforms"):
-        return apply(equation, operands), count
-    branches = [lambda *v, b=b: run(b, v, count) for b in equation.params["branches"]]
-    return lax.switch(operands[0], branches, *operands[1:])
-
-
-_CONTROL = {"while": _while, "scan": _scan, "cond": _cond}

@@ -5,18 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.core
 import numpy as np
 from jax import Array
 
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.problem import Sizes
+from trasm_jax._jaxprs.rebuild import evaluate, pruned, retraced
 from trasm_jax._kernels.backend import lax, xp
 
 from .functions import Functions
 from .guard import guarded
-from .inline import inline, pruned, retraced
+from .inline import inline
 from .kinks.plan import Plan
 from .kinks.remaining import may_be_concave, not_smooth, remaining
 from .kinks.rewrite import Lifted, lifted, plan_of
@@ -24,7 +23,6 @@ from .kinks.rules.graph import Findings
 from .kinks.rules.recognise import recognised
 from .merge import merged
 from .saturation import unsaturated
-from .walk import opened
 
 TOO_MANY = "one of too many for a dense solve (pass sparse=True)"
 
@@ -92,7 +90,7 @@ class Reformulation:
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
         """f and the rows."""
-        f, *rows = jax.core.eval_jaxpr(*opened(self.jaxpr), x, *parameters)
+        f, *rows = evaluate(self.jaxpr, [x, *parameters])
         return f, flatten(rows, self.dtype)
 
     def tightened(self, x: Array, parameters: Sequence[Any]) -> Array:
@@ -100,12 +98,12 @@ class Reformulation:
         free = len(x) if self.lifted is None else self.lifted.tighten.in_avals[0].size
         if self.lifted is None or free == len(x):
             return x
-        return jax.core.eval_jaxpr(*opened(self.lifted.tighten), x[:free], *parameters)[0]
+        return evaluate(self.lifted.tighten, [x[:free], *parameters])[0]
 
     def factorised(self, x: Array, push: Array, parameters: Sequence[Any]) -> Array:
         assert self.lifted is not None
         own = x[: self.user.sizes.n]
-        return jax.core.eval_jaxpr(*opened(self.lifted.factorise), own, push, *parameters)[0]
+        return evaluate(self.lifted.factorise, [own, push, *parameters])[0]
 
     def widen(self, vector: Array, filler: float = 0.0) -> Array:
         """From the user's variables to all, along the last axis."""

@@ -8,9 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .inline import retraced, within
-from .kinks.operations import is_real, name_of
-from .walk import apply, equations, opened
+from trasm_jax._jaxprs.read import dependents, equations, is_real
+from trasm_jax._jaxprs.rebuild import apply, retraced, within
+
+from .kinks.operations import name_of
 
 DEPTH = 9.0  # Beyond this argument, exp has saturated.
 # The same for each function of one argument.
@@ -22,18 +23,13 @@ def unsaturated(program: Any) -> Any | None:
     """Of a program of x and the parameters. None if nothing in it can saturate."""
     if not any(name_of(eqn) in (*DEPTHS, "logaddexp", "pow") for eqn in equations(program)):
         return None
-    moving, found = {id(opened(program)[0].invars[0])}, []
-
-    def inside(body: Any) -> Any:
-        moving.update(map(id, opened(body)[0].invars))
-        return retraced(body, rule)
+    moving, found = dependents(program), []
 
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
         name, moves = name_of(equation), [id(atom) in moving for atom in equation.invars]
         if not any(moves):
             return apply(equation, operands)
-        moving.update(map(id, equation.outvars))
-        results = apply(within(equation, inside), operands)
+        results = apply(within(equation, lambda body: retraced(body, rule)), operands)
         if not all(map(is_real, equation.invars)):
             return results
         if name in (*DEPTHS, "logaddexp") or (name == "pow" and moves[1]):

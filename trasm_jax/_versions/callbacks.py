@@ -7,6 +7,7 @@ A callback runs on a thread that does not see a local `jax.enable_x64(True)`, an
 rounds its arrays to float32 there. So they travel as 32-bit words wherever JAX converts them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,25 +16,27 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.extend import core
-from jax.interpreters import mlir
 
 
-def _lowered(context: Any, *operands: Any, function: Callable, words: int) -> Any:
-    def call(*arrays: Any) -> tuple[np.ndarray]:
-        return (function(*map(np.ravel, arrays)).view(np.uint32).reshape(-1, words),)
+@functools.cache
+def _callback() -> Any:
+    from jax.interpreters import mlir
 
-    types = context.avals_in, context.avals_out
-    return mlir.emit_python_callback(context, call, None, operands, *types, has_side_effect=False)[
-        0
-    ]
+    def lowered(context: Any, *operands: Any, function: Callable, words: int) -> Any:
+        def call(*arrays: Any) -> tuple[np.ndarray]:
+            return (function(*map(np.ravel, arrays)).view(np.uint32).reshape(-1, words),)
 
+        types = context.avals_in, context.avals_out
+        emit = mlir.emit_python_callback
+        return emit(context, call, None, operands, *types, has_side_effect=False)[0]
 
-_callback = core.Primitive("numpy_callback")
-_callback.def_impl(lambda *arrays, **fixed: jax.jit(lambda: _callback.bind(*arrays, **fixed))())
-_callback.def_abstract_eval(
-    lambda first, *_, function, words: first.update(shape=(first.size, words), dtype=np.uint32)
-)
-mlir.register_lowering(_callback, _lowered, cacheable=False)
+    callback = core.Primitive("numpy_callback")
+    callback.def_impl(lambda *arrays, **fixed: jax.jit(lambda: callback.bind(*arrays, **fixed))())
+    callback.def_abstract_eval(
+        lambda first, *_, function, words: first.update(shape=(first.size, words), dtype=np.uint32)
+    )
+    mlir.register_lowering(callback, lowered, cacheable=False)
+    return callback
 
 
 def pure_call(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
@@ -41,7 +44,7 @@ def pure_call(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
     dtype = arrays[0].dtype
 
     def call(*arrays: Array) -> Array:
-        words = _callback.bind(*arrays, function=function, words=dtype.itemsize // 4)
+        words = _callback().bind(*arrays, function=function, words=dtype.itemsize // 4)
         return lax.bitcast_convert_type(words, dtype).ravel()
 
     return sequential_vmap(call)(*arrays)

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from .internals import optional
 
 # Later versions join the kernels by themselves, and others may call libraries at other sizes.
 HINTED_VERSION = (0, 10)
@@ -30,7 +31,8 @@ INLINE = frozenset(
 
 def hinted(results: Any) -> Any:
     """Mark the call that made these results."""
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    mark = optional("jax.experimental.xla_metadata", "set_xla_metadata")
+    return mark(results, xla_cpu_small_call="true", inlineable="false") if mark else results
 
 
 def fits_one_kernel(inputs: Iterable[Any], equations: Iterable[Any]) -> bool:

@@ -1,19 +1,34 @@
-"""Names that have moved within JAX. Each fallback is needless from JAX 0.10."""
+"""Names that have moved within JAX, or may. Each fallback is needless from JAX 0.10."""
 
 from typing import Any
 
 import jax
 import jax.core
-import jax.experimental
-from jax.extend import core
 
-enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-_core: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
+from .internals import optional
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = _core.get_opaque_trace_state()
+Tracer, eval_context = jax.core.Tracer, jax.core.eval_context
+enable_x64: Any = optional(
+    "jax" if hasattr(jax, "enable_x64") else "jax.experimental", "enable_x64"
+)
+_trace_state = optional("jax.extend.core", "get_opaque_trace_state") or optional(
+    "jax.core", "get_opaque_trace_state"
+)
+
+with eval_context():
+    _UNTRANSFORMED = _trace_state and _trace_state()
 
 
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or their like."""
-    return _core.get_opaque_trace_state() != _UNTRANSFORMED
+def is_transformed(if_unknown: bool = True) -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or their like.
+
+    What serves there also serves outside, without the shortcuts of a plain call.
+    """
+    return _trace_state() != _UNTRANSFORMED if _trace_state else if_unknown
+
+
+def gathered(array: jax.Array) -> Any:
+    """The whole of an array that is spread over several processes."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array, tiled=True)

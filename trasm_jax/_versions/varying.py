@@ -11,13 +11,14 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax._src import config
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+
+from .internals import optional
 
 
 def _axes(aval: Any) -> frozenset:
-    return aval.mat.varying if hasattr(aval, "mat") else aval.vma  # `mat` from JAX 0.10
+    """The axes along which a value varies. `mat` holds them from JAX 0.10."""
+    return aval.mat.varying if hasattr(aval, "mat") else getattr(aval, "vma", frozenset())
 
 
 def _retyped(aval: Any, *, axes: frozenset) -> Any:
@@ -31,12 +32,17 @@ def plain(aval: Any) -> Any:
     return _retyped(aval, axes=frozenset()) if hasattr(aval, "shape") and _axes(aval) else aval
 
 
-_retype = core.Primitive("retype")
-_retype.def_impl(lambda x, axes: x)
-_retype.def_abstract_eval(_retyped)
-mlir.register_lowering(_retype, lambda _, x, axes: [x])
-batching.defvectorized(_retype)
-ad.deflinear2(_retype, lambda cotangent, x, axes: [_retype.bind(cotangent, axes=_axes(x.aval))])
+@functools.cache
+def _retype() -> Any:
+    from jax.interpreters import ad, batching, mlir
+
+    retype = core.Primitive("retype")
+    retype.def_impl(lambda x, axes: x)
+    retype.def_abstract_eval(_retyped)
+    mlir.register_lowering(retype, lambda _, x, axes: [x])
+    batching.defvectorized(retype)
+    ad.deflinear2(retype, lambda cotangent, x, axes: [retype.bind(cotangent, axes=_axes(x.aval))])
+    return retype
 
 
 def locally(function: Callable) -> Callable:
@@ -52,15 +58,15 @@ def locally(function: Callable) -> Callable:
             # A shared value is spread first, so that its derivative is summed over the devices.
             shared = tuple(axes - _axes(jax.typeof(leaf)))
             spread = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else None
-            return _retype.bind((spread or vars(lax)["pvary"])(leaf, shared), axes=frozenset())
+            return _retype().bind((spread or vars(lax)["pvary"])(leaf, shared), axes=frozenset())
 
         results = function(*jax.tree.map(forget, arguments))
-        return jax.tree.map(lambda leaf: _retype.bind(leaf, axes=axes), results)
+        return jax.tree.map(lambda leaf: _retype().bind(leaf, axes=axes), results)
 
     return local
 
 
 def unchecked() -> Any:
     """A context in which a trace records nothing about what varies."""
-    check = getattr(config, "_check_vma", None)
+    check = optional("jax._src.config", "_check_vma")
     return check(False) if check is not None and check.value else contextlib.nullcontext()

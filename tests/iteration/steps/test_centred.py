@@ -105,6 +105,17 @@ def test_a_row_that_is_level_at_the_start_is_not_scaled_up():
     close(found.x, np.ones(N))
 
 
+@pytest.mark.parametrize("start", [0.3, 0.3 + 1e-12])
+def test_a_start_at_the_objectives_own_minimum_is_not_scaled_up(start):
+    """Of the distributions with enough weight in one place, that of most entropy."""
+    found = solve(
+        lambda x: jnp.sum(x * jnp.log(x / 0.3) - x), x0=np.full(N, start), bounds=(1e-9, None),
+        ineq=lambda x: (x[0] - 3) ** 2 - 1, method="centred",
+    )  # fmt: skip
+    assert found.success and found.steps <= 15
+    close(found.x, [2] + [0.3] * (N - 1))
+
+
 def test_a_warm_start_is_cheap():
     p = program(1) | {"H": np.eye(N)}
     moved = p | {"g": p["g"] + 1e-3}

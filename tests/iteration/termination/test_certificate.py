@@ -7,8 +7,7 @@ import pytest
 from helpers import close, fit, slow, solve
 from jax import lax
 from jax.numpy.linalg import norm
-
-from trasm_jax import Status
+from jax.scipy.interpolate import RegularGridInterpolator
 
 
 def hidden(function):
@@ -31,12 +30,12 @@ def top_eigenvalue(rng):
     return hidden(lambda x: jnp.linalg.eigvalsh(jnp.tensordot(x - best, S, 1))[-1] + 2), 8, 2
 
 
+@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
 @pytest.mark.parametrize("problem", [root_lasso, *slow(top_eigenvalue)])
-def test_no_success_above_the_minimum(problem):
-    for seed in range(4):
-        f, n, best = problem(np.random.default_rng(seed))
-        solution = solve(f, x0=np.zeros(n))
-        assert not solution.success or f(solution.x) < best + 1e-6, seed
+def test_no_success_above_the_minimum(problem, seed):
+    f, n, best = problem(np.random.default_rng(seed))
+    solution = solve(f, x0=np.zeros(n))
+    assert f(solution.x) < best + (1e-6 if solution.success else 0.05)
 
 
 POINTS = np.random.default_rng(0).normal(size=(5, 3))
@@ -66,7 +65,7 @@ def test_clarkes_condition_is_not_enough_at_a_saddle_or_a_concave_kink(concave):
         )
 
     solution = solve(hidden(f), x0=[1.0, 0], args=(concave,))
-    assert solution.status == Status.STALLED or f(solution.x, concave) < -0.25 + 1e-7
+    assert f(solution.x, concave) < -0.25 + 1e-7
 
 
 def test_two_lines_that_meet_on_a_data_point():
@@ -110,3 +109,51 @@ def test_evaluations_counts_every_point(problem):
     # A step that rounding wipes out evaluates its point again.
     assert solution.steps + 1 < solution.evaluations and len(seen) <= solution.evaluations
     assert len(seen) == solution.evaluations or "ineq" not in problem
+
+
+def table_of(seed, shape):
+    """Concave along each axis, so that its one peak is its largest entry."""
+    rng = np.random.default_rng(seed)
+    grid = [np.cumsum(rng.uniform(0.5, 2, n)) for n in shape]
+    peak = [rng.uniform(axis[1], axis[-2]) for axis in grid]
+    places = np.meshgrid(*grid, indexing="ij")
+    return grid, 100 - sum(
+        rng.uniform(1, 9) * (p - c) ** 2 for p, c in zip(places, peak, strict=True)
+    )
+
+
+def look_up(p, grid, table):
+    return -RegularGridInterpolator(grid, table)(p)[0]
+
+
+@pytest.mark.parametrize("shape", [(4, 4), *slow((6, 5, 7))])
+def test_it_slides_along_the_lines_of_a_table_to_its_top(shape):
+    cases = [table_of(seed, shape) for seed in range(4)]
+    rugged = np.array([[0.0, 60, 10, 0], [0, 100, 70, 30], [10, 40, 50, 10], [15, 30, 10, 0]])
+    cases += [([np.array([5.0, 10, 25, 50]), np.arange(2, 4, 0.5)], rugged)] * (len(shape) == 2)
+    for grid, table in cases:
+        lower, upper = np.array([axis[[0, -1]] for axis in grid]).T
+        x0 = lower + 0.15 * (upper - lower)
+        solution = solve(look_up, x0=x0, bounds=(lower, upper), args=(grid, table))
+        assert solution.success
+        close(look_up(solution.x, grid, table), -table.max(), 1e-6)
+
+
+def test_costs_from_tables_under_a_constraint():
+    """Three generators with piecewise linear costs meet a demand, cheapest stretch first."""
+    knots = np.arange(0.0, 50, 10)
+
+    def cost(x, prices, demand):
+        return sum(
+            jnp.interp(v, knots, jnp.r_[0, 10 * p.cumsum()]) for v, p in zip(x, prices, strict=True)
+        )
+
+    for seed in range(3):
+        prices, demand = np.sort(np.random.default_rng(seed).uniform(1, 9, (3, 4))), 64.0
+        solution = solve(
+            cost, x0=np.full(3, 21.0), eq=lambda x, _, demand: x.sum() - demand, bounds=(0, 40),
+            args=(prices, demand),
+        )  # fmt: skip
+        best = np.sort(prices, None) @ np.clip(demand - 10 * np.arange(12), 0, 10)
+        assert solution.success
+        close(cost(solution.x, prices, demand), best, 1e-6)

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import solve
+from jax.scipy.interpolate import RegularGridInterpolator
 
 from trasm_jax import Status
+from trasm_jax._program.prepare import prepare
+from trasm_jax._versions.names import enable_x64
 
 START = {"rate": 1.0, "w": np.ones((2, 2))}
 
@@ -74,6 +77,36 @@ def test_more_steps_are_not_advised_when_the_objective_has_stopped_falling():
     solution = solve(lambda x: jnp.where(x > 0, 1 + x, 2 - x), x0=1.0, max_steps=60)
     assert not solution.success and "Raise max_steps" not in solution.message
     assert solution.objective < 1 + 1e-5
+
+
+def test_a_failure_at_an_infeasible_point_gives_the_violation():
+    solution = solve(jnp.sum, x0=[30.0, 40], eq=lambda x: {"circle": x @ x - 1}, max_steps=1)
+    assert f'violates eq["circle"] by {solution.violation:.3g}' in solution.message
+    assert "violates" not in solved(max_steps=1).message
+
+
+def test_a_kink_is_named_by_the_function_that_the_user_called():
+    grid, table = (np.arange(3.0),), np.array([0.0, 1, 0])
+
+    def f(x):
+        look_up = RegularGridInterpolator(grid, table)
+        return look_up(x)[0] + jnp.interp(x[0], *grid, table) + jnp.where(x[0] == 9, 1, 0)
+
+    places = prepare(f, x0=np.ones(1))[1].places
+    names = {
+        np.asarray(text).tobytes().decode().split(" at test_messages.py")[0] for text in places
+    }
+    assert names == {"the look_up", "the interp", "the comparison"}
+
+
+def test_float64_is_suggested_where_float32_underflows():
+    def f(x):
+        return -jnp.log(jnp.exp(-((x - 12) ** 2)))
+
+    with enable_x64(False):
+        solution = solve(f, x0=0.0)
+    assert solution.status == Status.NONFINITE and "float64" in solution.message
+    assert "float64" not in solved(offset=np.inf).message
 
 
 def test_a_batch_gives_an_example_of_each_status():

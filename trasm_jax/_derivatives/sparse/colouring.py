@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +18,7 @@ from trasm_jax._kernels.arrays import epsilon, largest
 from trasm_jax._kernels.backend import take, xp
 from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._versions.asdex import asdex
+from trasm_jax._versions.names import eval_context
 
 from ..flattened import Function
 from ..modes import Modes
@@ -38,7 +38,7 @@ def _colours(matrix: Any) -> np.ndarray:
     if not matrix.nnz:
         return np.full(matrix.shape[1], -1)
     rows, columns = matrix.nonzero()
-    with warnings.catch_warnings(action="ignore"), jax.core.eval_context():
+    with warnings.catch_warnings(action="ignore"), eval_context():
         pattern = asdex.SparsityPattern.from_coo(rows, columns, matrix.shape)
         colours = asdex.jacobian_coloring_from_sparsity(pattern, mode="fwd").colors
     return np.where(np.bincount(columns, minlength=matrix.shape[1]) > 0, colours, -1)

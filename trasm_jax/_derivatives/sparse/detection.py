@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,10 +18,12 @@ from scipy import sparse
 
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._inputs.memory import available_bytes
-from trasm_jax._tracing.inline import evaluate, pruned
+from trasm_jax._jaxprs.read import primitives
+from trasm_jax._jaxprs.rebuild import evaluate, pruned
+from trasm_jax._tracing.key import has_users_rules
 from trasm_jax._tracing.reformulation import Reformulation
-from trasm_jax._tracing.walk import opened, primitives
 from trasm_jax._versions.asdex import asdex
+from trasm_jax._versions.names import eval_context
 
 from ..modes import Modes
 from .pattern import Sparsity, UndetectedKinks, entries, is_known
@@ -62,7 +63,7 @@ def find_patterns(
     def results(x: Array, unknown: dict[int, Any]) -> list[Array]:
         """f, and the rows in parts."""
         every = [(known | unknown)[k] for k in range(len(parameters))]
-        return jax.core.eval_jaxpr(*opened(functions.jaxpr), x, *every)
+        return evaluate(functions.jaxpr, [x, *every])
 
     def rows(x: Array, y: Array, unknown: dict[int, Any]) -> Array:
         return flatten(results(x, unknown)[1:], x.dtype)
@@ -81,6 +82,16 @@ def find_patterns(
         def of_last(last: Array, others: Array, *rest: Any) -> Array:
             return function(jnp.concatenate([others, last]) if first else last, *rest)
 
+        def tangent(direction: Array, others: Array, last: Array, *rest: Any) -> Array:
+            push = modes.push if name == "hessian" else modes.first_push
+            assert push is not None
+            return push(lambda last: of_last(last, others, *rest), last, direction)
+
+        # asdex reads a function's body, and the derivative comes from its rule, which may differ.
+        if has_users_rules(functions.user.jaxpr):
+            return _detect(
+                name, tangent, height, chains, x[first:], x[:first], x[first:], y, unknown
+            )
         return _detect(name, of_last, height, chains, x[first:], x[:first], y, unknown)
 
     def part(k: int, height: int) -> Any:
@@ -119,7 +130,7 @@ def find_patterns(
 
 
 def _zeros(value: Any) -> Array:
-    with jax.core.eval_context():
+    with eval_context():
         return jnp.zeros(jnp.shape(value), jax.typeof(value).dtype)
 
 
@@ -152,7 +163,7 @@ def _detect(
 def _trace(name: str, function: Callable, *arguments: Any) -> Any:
     """asdex 0.5.2 takes the constants of one call for those of the next, so it is shown none."""
     try:
-        with jax.core.eval_context(), _without_garbage_collection():
+        with eval_context(), _without_garbage_collection():
             program = pruned(jax.make_jaxpr(function)(*arguments))
             return asdex.jacobian_sparsity(
                 lambda *inputs: evaluate(program, inputs[:-1], with_stand_ins(inputs[-1]))[0],

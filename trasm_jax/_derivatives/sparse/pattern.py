@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jax.core import Tracer
 
 from trasm_jax._tracing.key import is_key
+from trasm_jax._versions.names import Tracer
 
 
 @dataclass(frozen=True, eq=False)

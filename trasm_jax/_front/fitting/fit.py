@@ -85,7 +85,9 @@ def fit(
     fixed, paired = checked_fixed(fixed), is_complex(y)
     _check_errors(loss, weights, sigma, absolute_sigma, paired)
     compare_indexes(x, y, weights if sigma is None else sigma)
-    eager = not is_transformed()  # Otherwise no result can be read, and the precision is given.
+    eager = not is_transformed(
+        if_unknown=False
+    )  # Otherwise no result can be read, and the precision is given.
     if not eager and search != "auto" and search:
         raise ValueError("fit cannot search under jit, vmap or grad. Pass a good p0 instead.")
 
@@ -173,7 +175,7 @@ def _fitted(
             float(quantile), start.params, warm_start=warm_start
         )
     result = _result(regression, quantile, solution, [False] * quantile.size)
-    if is_transformed():
+    if is_transformed(if_unknown=False):
         return result
     if columns is not None:  # It saves a second call of compiled code.
         vars(result)["_loose"] = undetermined(regression, solution, columns)[None]

@@ -32,7 +32,6 @@ FACTOR = 4.0  # By which the parameter rises or falls, and its target over the m
 MAX_DECREASES = 50  # A finite number, so that the penalty function settles.
 MAX_RESCALINGS = 200  # Likewise, the steps in which the scales follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded scale.
-LEAST_SCALE = 0.01  # Of a constraint, as a fraction of its value.
 OFFSET = 0.5  # The objective may offset this fraction of a step's change in the violation.
 GRAZE = 0.01  # A step that passes a kink by under this fraction of its length only grazes it,
 SPARE = 0.5  # if its multiplier is under this fraction of its weight.
@@ -58,8 +57,7 @@ class Penalty(NamedTuple):
     decreases: Array  # how often the parameter was lowered
     epigraph_factor: Array  # a further factor on the weights of the epigraph rows
     uniform: Array  # all scales were made equal, to confirm infeasibility
-    least_infeasible: Array  # (n,), the least-violating point so far
-    least_infeasible_values: Array  # its total violation, largest violation and objective
+    went_back: Array  # The iteration has gone back to put feasibility first: see `retreat.py`.
 
     def weights(self, sizes: Sizes) -> Array:
         weights = self.parameter / self.row_scale
@@ -80,7 +78,7 @@ class _Effect(NamedTuple):
     reduction: Array  # of the merit, with ½sᵀBs
 
 
-def first_penalty(parameter: Array, row_scale: Array, x: Array) -> Penalty:
+def first_penalty(parameter: Array, row_scale: Array) -> Penalty:
     """A parameter or a scale of zero is not known yet."""
     zero = xp.zeros_like(parameter)
     return Penalty(
@@ -91,8 +89,7 @@ def first_penalty(parameter: Array, row_scale: Array, x: Array) -> Penalty:
         decreases=xp.int32(0),
         epigraph_factor=zero + 1,
         uniform=xp.bool_(False),
-        least_infeasible=x,
-        least_infeasible_values=xp.full(3, xp.inf, x.dtype),
+        went_back=xp.bool_(False),
     )
 
 
@@ -110,7 +107,7 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
     parameter = xp.where(
         penalty.parameter > 0, penalty.parameter, _first_parameter(sizes, point, units)
     )
-    return _with_least_infeasible(sizes, penalty, point)._replace(
+    return penalty._replace(
         parameter=parameter,
         row_scale=row_scale,
         first_parameter=xp.where(steps == 0, parameter, penalty.first_parameter),
@@ -121,24 +118,16 @@ def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: A
 def _followed_scales(
     sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array
 ) -> Array:
-    lengths = row_lengths(point.jacobian, units.x)[sizes.terms :]
-    now = xp.maximum(lengths, LEAST_SCALE * xp.abs(point.rows[sizes.terms :]))
+    now = row_lengths(point.jacobian, units.x)[sizes.terms :]
     old = xp.where(penalty.row_scale > 0, penalty.row_scale, xp.where(now > 0, now, 1))
-    watch_growth = (now > 0) & (steps < MAX_RESCALINGS) & ~penalty.uniform
-    return xp.where(watch_growth, xp.clip(old, now / DRIFT, now * DRIFT), old)
+    follows = (now > 0) & (steps < MAX_RESCALINGS) & ~penalty.uniform
+    return xp.where(follows, xp.clip(old, now / DRIFT, now * DRIFT), old)
 
 
 def _first_parameter(sizes: Sizes, point: Point, units: Units) -> Array:
     slope = norm(objective_slopes(sizes, point) * units.x)
     slope = xp.where(slope > 0, slope, xp.abs(objective(sizes, point)))
     return FIRST_PARAMETER * xp.where(slope > 0, slope, 1)
-
-
-def _with_least_infeasible(sizes: Sizes, penalty: Penalty, point: Point) -> Penalty:
-    violation = violations(sizes, point)
-    measures = xp.stack([violation.sum(), largest(violation), objective(sizes, point)])
-    closer = penalty._replace(least_infeasible=point.x, least_infeasible_values=measures)
-    return choose(measures[0] < penalty.least_infeasible_values[0], closer, penalty)
 
 
 def enforced_rows(sizes: Sizes, state: State) -> Array:
@@ -162,9 +151,7 @@ def steer(
     """Change the weights, and withdraw the trial point if they rise. Also whether to give up."""
     if state.penalty is None:
         return state, xp.bool_(False)
-    penalty, again, infeasible = _reweigh(
-        sizes, state.penalty, state.units, model, step, optimality
-    )
+    penalty, again, infeasible = _reweigh(sizes, state.penalty, state, model, step, optimality)
     if sizes.epigraph:
         gives_way = _epigraph_gives_way(sizes, state.penalty, model, step)
         heavier = state.penalty._replace(epigraph_factor=FACTOR * state.penalty.epigraph_factor)
@@ -180,19 +167,19 @@ def steer(
 
 
 def _reweigh(
-    sizes: Sizes, penalty: Penalty, units: Units, model: Model, step: Step, optimality: Optimality
+    sizes: Sizes, penalty: Penalty, state: State, model: Model, step: Step, optimality: Optimality
 ) -> tuple[Penalty, Array, Array]:
     """The new weights, whether the step must be found again, and whether to give up."""
     effect = _effect_of(sizes, model, step)
     usage = largest((xp.abs(step.multipliers) / model.hi)[sizes.terms : sizes.m])
     settles = _settles(sizes, penalty, model, step, optimality, effect)
-    violated = ~optimality.feasible & ~_is_only_rounding(sizes, penalty, model, effect)
+    violated = ~state.feasible & ~_is_only_rounding(sizes, state, model, effect)
     too_low = _trades_feasibility(effect) | violated & (_objective_offsets(effect) | settles)
 
-    saturated = _is_saturated(penalty, units)
+    saturated = _is_saturated(penalty, state.units)
     rise = too_low & ~saturated
     decrease, lower = _decrease(penalty, effect, usage)
-    decrease = decrease & ~rise
+    decrease = decrease & ~rise & (state.feasible | ~penalty.went_back)
     infeasible = saturated & violated
     infeasible = infeasible & _violation_is_stationary(sizes, penalty, model, optimality, effect)
     # Equal weights seek the least violation in the user's units, and may find a way out.
@@ -203,7 +190,7 @@ def _reweigh(
         ),
         row_scale=xp.where(equalising, penalty.row_scale.min(), penalty.row_scale),
         decreases=penalty.decreases + decrease,
-        uniform=(penalty.uniform | equalising) & ~optimality.feasible,
+        uniform=(penalty.uniform | equalising) & ~state.feasible,
     )
     return penalty, rise | equalising, infeasible & ~equalising
 
@@ -259,13 +246,14 @@ def _settles(
     return slow | optimality.stuck | optimality.diverged
 
 
-def _is_only_rounding(sizes: Sizes, penalty: Penalty, model: Model, effect: _Effect) -> Array:
+def _is_only_rounding(sizes: Sizes, state: State, model: Model, effect: _Effect) -> Array:
     """No weight can remove such a violation.
 
     Far away a contradiction looks the same, so the constraints must have been nearly met before.
     """
     noise = xp.where(model.value >= 0, model.hi * model.noise, 0)[sizes.terms : sizes.m]
-    were_met = penalty.least_infeasible_values[1] <= NEARLY * penalty.first_row_scale.min()
+    assert state.incumbent is not None and state.penalty is not None
+    were_met = state.incumbent.violation <= NEARLY * state.penalty.first_row_scale.min()
     return were_met & (effect.violation <= largest(noise))
 
 

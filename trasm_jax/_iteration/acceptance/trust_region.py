@@ -7,8 +7,9 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, epsilon
 from trasm_jax._kernels.backend import xp
 
+from ..domain import reached_limits
 from ..problem import Point, Problem, Sizes
-from ..state import State, Status
+from ..state import State, Stop
 from ..steps.quasi_newton import symmetric_rank_one
 from ..termination.optimality import is_at_rounding
 from ..units import objective_slopes, update_units
@@ -38,6 +39,7 @@ class Trial(NamedTuple):
     noise: Array  # the rounding error of the penalty function
     noise_allowance: Array  # what ρ allows for it
     pending: Array  # false if the penalty changed, and the step must be computed again
+    unconditional: Array  # It is a restart, which is taken if it is finite.
 
 
 class TrustRegion(NamedTuple):
@@ -48,19 +50,11 @@ class TrustRegion(NamedTuple):
     poor_steps: Array  # under a collapsed radius, since the last real progress
     reduction: Array  # since then
     last_progress: Array  # the step that made it
-    singular_bound: Array | None  # (n,), the variables on whose bound a function was not finite
-    singular_rows: Array | None  # (m,), likewise the inequalities
-    factorisations: Array | None  # so far, where they have a budget
 
 
-def first_region(problem: Problem, zero: Array, budgeted: bool) -> TrustRegion:
-    n, none = problem.sizes.n, xp.int32(0)
-    singular = None if problem.bounds is None else xp.zeros(n, bool)
-    sizes = problem.sizes
-    rows = xp.zeros(sizes.m, bool) if sizes.own_inequalities().any() else None
-    return TrustRegion(
-        zero + _first_radius(n), none, none, zero, none, singular, rows, none if budgeted else None
-    )
+def first_region(n: int, zero: Array) -> TrustRegion:
+    none = xp.int32(0)
+    return TrustRegion(zero + _first_radius(n), none, none, zero, none)
 
 
 def _first_radius(n: int) -> float:
@@ -69,10 +63,8 @@ def _first_radius(n: int) -> float:
 
 
 def unconditional(x: Array, radius: Array) -> Trial:
-    """With so large an allowance for noise, ρ is 1 for any finite value."""
-    zero = xp.zeros_like(radius)
-    allowance = zero + xp.finfo(x.dtype).max / 4
-    return Trial(x, zero, zero, radius, -allowance, allowance, xp.bool_(True))
+    zero, yes = xp.zeros_like(radius), xp.bool_(True)
+    return Trial(x, zero, zero, radius, zero, zero, pending=yes, unconditional=yes)
 
 
 def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
@@ -83,6 +75,7 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
     ratio = (reduction + trial.noise_allowance) / (
         trial.predicted_reduction + trial.noise_allowance
     )
+    ratio = xp.where(trial.unconditional, 1, ratio)
     ratio = xp.where(finite & ~xp.isnan(ratio), ratio, -xp.inf)
     if problem.saturates:
         ratio = xp.where(
@@ -92,12 +85,14 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
     point, steps = choose(accepted, new, old), state.steps + 1
 
     region = _updated(state, ratio, accepted, reduction, before)
-    region = _with_singular_bounds(problem, state, region, new, finite)
-    region = _with_singular_rows(sizes, state, region, new, finite)
+    if state.singular is not None:
+        found = reached_limits(problem, old, new) & ~finite & ~state.singular
+        region = region._replace(radius=xp.where(found.any(), state.region.radius, region.radius))
+        state = state._replace(singular=state.singular | found)
     slow = xp.where(accepted, ~(reduction > SLOW * xp.abs(before)), is_at_rounding(state))
     units = update_units(problem, state.units, point, first, slow)
-    status = xp.where(first & ~finite, Status.NONFINITE.value, state.status)
-    state = state._replace(point=point, region=region, units=units, steps=steps, status=status)
+    stop = xp.where(first & ~finite, Stop.NONFINITE, state.stop)
+    state = state._replace(point=point, region=region, units=units, steps=steps, stop=stop)
     if state.penalty is not None:
         state = state._replace(penalty=penalty.observe(sizes, state.penalty, point, units, steps))
     if state.secant is not None:
@@ -112,7 +107,8 @@ def _updated(
     state: State, ratio: Array, accepted: Array, reduction: Array, merit: Array
 ) -> TrustRegion:
     region, trial, first = state.region, state.trial, state.steps < 0
-    idle_steps = xp.where(first | accepted & (reduction > trial.noise), 0, region.idle_steps + 1)
+    gains = accepted & (trial.unconditional | (reduction > trial.noise))
+    idle_steps = xp.where(gains, 0, region.idle_steps + 1)
     radius = _next_radius(trial, ratio, idle_steps)
     total = region.reduction + xp.where(accepted & ~first, reduction, 0)
     real = total > REAL * xp.minimum(xp.abs(merit), state.units.slope)
@@ -123,31 +119,6 @@ def _updated(
         reduction=xp.where(real, 0, total),
         last_progress=xp.where(real, state.steps + 1, region.last_progress),
     )
-
-
-def _with_singular_bounds(
-    problem: Problem, state: State, region: TrustRegion, new: Point, finite: Array
-) -> TrustRegion:
-    """A bound on which a function is not finite says nothing against the radius."""
-    if problem.bounds is None or region.singular_bound is None:
-        return region
-    reached = (new.x == problem.bounds[0]) | (new.x == problem.bounds[1])
-    found = reached & (new.x != state.point.x) & ~finite & ~region.singular_bound
-    radius = xp.where(found.any(), state.region.radius, region.radius)
-    return region._replace(radius=radius, singular_bound=region.singular_bound | found)
-
-
-def _with_singular_rows(
-    sizes: Sizes, state: State, region: TrustRegion, new: Point, finite: Array
-) -> TrustRegion:
-    """Nor does an inequality that the trial point has reached or crossed."""
-    if region.singular_rows is None:
-        return region
-    old, is_own = state.point, sizes.own_inequalities()
-    reached = is_own & (old.rows <= 0) & ~(new.rows < epsilon(old.rows) ** 0.5 * old.rows)
-    found = reached & ~finite & ~region.singular_rows
-    radius = xp.where(found.any(), state.region.radius, region.radius)
-    return region._replace(radius=radius, singular_rows=region.singular_rows | found)
 
 
 def _next_radius(trial: Trial, ratio: Array, idle_steps: Array) -> Array:

@@ -15,7 +15,7 @@ from trasm_jax._kernels.backend import xp
 
 from ..acceptance.trust_region import Trial
 from ..model import LEAK, ROUNDING, Model, Step
-from ..problem import Problem
+from ..problem import Problem, Sizes
 from ..state import Options, State
 from ..termination.optimality import Optimality
 
@@ -75,7 +75,7 @@ def propose(
         cap = RESTORING * norm(unmet) + epsilon(length) ** 0.75
         cap = xp.where(optimality.restoring, cap, xp.inf)
         radius, length = xp.minimum(radius, cap), xp.minimum(length, cap)
-    x = _trial_point(problem, state, model, _clear_of_limits(state, model, move.step))
+    x = _trial_point(problem, state, model, _clear_of_limits(sizes, state, model, move.step))
     trial = Trial(
         x,
         move.predicted_reduction,
@@ -83,12 +83,10 @@ def propose(
         radius,
         optimality.noise,
         optimality.noise_allowance,
-        xp.bool_(True),
+        pending=xp.bool_(True),
+        unconditional=xp.bool_(False),
     )
-    region = state.region
-    if region.factorisations is not None:
-        region = region._replace(factorisations=region.factorisations + step.factorisations + 1)
-    return state._replace(trial=trial, region=region)
+    return state._replace(trial=trial)
 
 
 def _correct_once(model: Model, step: Step, second_order: SecondOrder) -> _Move:
@@ -143,14 +141,14 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
     return choose(arc.best.predicted_reduction + noise > 0, best, plain)
 
 
-def _clear_of_limits(state: State, model: Model, step: Array) -> Array:
+def _clear_of_limits(sizes: Sizes, state: State, model: Model, step: Array) -> Array:
     """A step along an inequality, without the rounding that would take it to where f is NaN."""
-    if state.region.singular_rows is None:
+    if state.singular is None or not sizes.own_inequalities().any():
         return step
-    rows, m = model.rows.matrix, len(state.point.rows)
+    rows, m = model.rows.matrix, sizes.m
     margin = epsilon(step) ** LEAK * norm(step) + model.noise[:m]
     beyond = state.point.rows / model.norm[:m] + rows.dot(step) + margin
-    return step - rows.tdot(xp.where(state.region.singular_rows, xp.clip(beyond, 0, 2 * margin), 0))
+    return step - rows.tdot(xp.where(state.singular[:m], xp.clip(beyond, 0, 2 * margin), 0))
 
 
 def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> Array:
@@ -158,11 +156,10 @@ def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> A
     x = state.point.x
     trial = x + state.units.x * model.clip(step)
     trial = xp.where(xp.isfinite(trial).all(), trial, x)
-    if problem.bounds is None or state.region.singular_bound is None:
+    if problem.bounds is None or state.singular is None:
         return trial
-    lower, upper = problem.bounds
     snap = ROUNDING * epsilon(x) * xp.maximum(xp.abs(x), xp.abs(trial))
-    landed = xp.where(trial <= lower + snap, lower, xp.where(trial >= upper - snap, upper, trial))
-    return xp.where(
-        state.region.singular_bound, xp.where((lower < trial) & (trial < upper), trial, x), landed
-    )
+    (lower, upper), singular = problem.bounds, state.singular[problem.sizes.m :].reshape(2, -1)
+    below, above = trial <= lower + snap * ~singular[0], trial >= upper - snap * ~singular[1]
+    landed = xp.where(below, lower, xp.where(above, upper, trial))
+    return xp.where(below & singular[0] | above & singular[1], x, landed)

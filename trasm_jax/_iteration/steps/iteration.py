@@ -4,24 +4,25 @@ from typing import Any
 
 from jax import Array
 
-from trasm_jax._kernels.backend import lax
+from trasm_jax._kernels.branching import or_else
 
 from ..acceptance import penalty, trust_region
+from ..acceptance.retreat import retreated
 from ..history import record
 from ..model import linearise
 from ..problem import Point
 from ..stage import HessianRequest, PointRequest, Stage, is_stepping
 from ..state import State
 from ..termination.cones import within_cones
-from ..termination.optimality import check_optimality
-from ..termination.verdict import decide
+from ..termination.divergence import is_unbounded
+from ..termination.optimality import check_optimality, with_feasibility
+from ..termination.probes import with_probes_due
+from ..termination.stop import with_stop
 from . import correction, rules
 from .centred import turns
 
 
 class TrustRegionStep(Stage):
-    """The mechanisms know whose turn it is by `State.centre`, so they are shown none here."""
-
     takes_steps = True
 
     def applies(self, state: State) -> bool:
@@ -35,16 +36,14 @@ class TrustRegionStep(Stage):
 
     def accept_or_reject(self, state: State, new: Point) -> State:
         """No trial point is pending after the penalty has changed, or the start was moved."""
-        problem, own = self.problem, state._replace(centre=None)
 
         def tried() -> State:
-            after, ratio, accepted = trust_region.accept_or_reject(problem, own, new)
-            return record(problem, self.options, own, after, ratio, accepted)
+            after, ratio, accepted = trust_region.accept_or_reject(self.problem, state, new)
+            return record(self.problem, self.options, state, after, accepted, ratio)
 
-        if state.penalty is None:
-            return tried()._replace(centre=state.centre)
-        after = lax.cond(state.trial.pending | (state.steps < 0), tried, lambda: own)
-        return after._replace(centre=state.centre)
+        return or_else(
+            state.penalty is None or state.trial.pending | (state.steps < 0), tried, state
+        )
 
     def linearise(self, state: State) -> tuple[Any, HessianRequest | None]:
         model = linearise(self.problem, state, normalise_terms=not self.options.as_published)
@@ -53,13 +52,15 @@ class TrustRegionStep(Stage):
 
     def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
         problem, options, sizes = self.problem, self.options, self.problem.sizes
-        (model, estimate), own = linearised, state._replace(centre=None)
-        step = rules.find_step(problem, options, own, model, estimate, hessian)  # Step 2
-        optimality = check_optimality(sizes, own, model, step, self.tol)
+        model, estimate = linearised
+        step = rules.find_step(problem, options, state, model, estimate, hessian)  # Step 2
+        state = with_feasibility(sizes, state, self.tol, tight=True)
+        optimality = check_optimality(sizes, state, model, step, self.tol)
         optimality = within_cones(sizes, model, step, optimality)
-        own = correction.propose(problem, options, own, model, step, optimality)  # Step 3
-        own, infeasible = penalty.steer(sizes, own, model, step, optimality)
-        own = decide(problem, own, model, step, optimality, infeasible)
-        state = own._replace(centre=state.centre)
-        has_budget = state.region.factorisations is not None
-        return turns.after_boxed_turn(sizes, state) if has_budget else state
+        state = correction.propose(problem, options, state, model, step, optimality)  # Step 3
+        state, least_violation = penalty.steer(sizes, state, model, step, optimality)
+        unbounded = is_unbounded(sizes, state, model, step, optimality.diverged, self.tol)
+        state = with_stop(problem, state, model, step, optimality, least_violation, unbounded)
+        state = retreated(sizes, state, optimality.restoring)
+        state = with_probes_due(problem, state, step, optimality, at_start=state.steps == 0)
+        return turns.after_boxed_turn(problem, state, step)

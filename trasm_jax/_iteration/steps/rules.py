@@ -8,6 +8,7 @@ from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Matrix
 
 from ..acceptance import penalty
+from ..domain import free_units
 from ..model import Model, Step
 from ..problem import Problem
 from ..stage import HessianRequest
@@ -78,9 +79,8 @@ def _request(state: State, model: Model, multipliers: Array) -> HessianRequest:
 def _scaled(state: State, model: Model, hessian: Matrix) -> Matrix:
     """B in scaled variables. An infinite curvature is dropped: the radius then limits the step."""
     unit = state.units.x
-    if state.region.singular_bound is not None:
+    if state.singular is not None:
         # A variable that has reached a singular bound stays there, and its curvature is huge.
-        _, below, above = model.rows.split(model.value, len(unit))
-        unit = xp.where(state.region.singular_bound & ((below == 0) | (above == 0)), 0, unit)
+        unit = free_units(unit, len(state.point.rows), state.singular & (model.value == 0))
     hessian = hessian.scaled(unit, unit)
     return hessian.map(lambda entries: xp.where(xp.isfinite(entries), entries, 0))

@@ -21,7 +21,7 @@ from trasm_jax._kernels.triangular import inverse_cholesky
 
 from ..model import Model
 from ..problem import Point, Problem
-from ..state import State, Status
+from ..state import State, Stop
 from .probes import MAX_RESTARTS, nudged
 
 MAX_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
@@ -46,6 +46,7 @@ class Bundle(NamedTuple):
     radius: Array
     stationarity: Array
     evaluations: Array
+    falls: Array  # Some sample was lower than x.
 
 
 class Scales(NamedTuple):
@@ -54,11 +55,13 @@ class Scales(NamedTuple):
 
 
 def blank_bundle(problem: Problem, x: Array) -> Bundle:
-    n, zero, none = len(x), xp.zeros((), x.dtype), xp.int32(0)
+    n, zero, none, no = len(x), xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False)
     size = 1 + MAX_RESTARTS + PER_VARIABLE * n if n <= MAX_VARIABLES else 1
     vectors, multipliers = (xp.zeros((size, width), x.dtype) for width in (n, problem.sizes.m))
     weights = xp.zeros(size + 2 * n, x.dtype)
-    return Bundle(vectors, vectors, multipliers, none, weights, xp.zeros_like(x), zero, zero, none)
+    return Bundle(
+        vectors, vectors, multipliers, none, weights, xp.zeros_like(x), zero, zero, none, no
+    )
 
 
 def first_bundle(
@@ -67,7 +70,7 @@ def first_bundle(
     (n, *_), m, y = problem.sizes, problem.sizes.m, state.multipliers
     # The multipliers of a stalled solve may be those of rows that are far from their kinks.
     gap = xp.abs((y * model.norm - model.side) * model.value) > scales.negligible
-    y = xp.where(gap & (state.status != Status.CONVERGED.value), model.side / model.norm, y)
+    y = xp.where(gap & (state.stop != Stop.OPTIMAL), model.side / model.norm, y)
     gradient = model.gradient + model.rows.matrix.tdot((y * model.norm)[:m])
     offsets = blank_bundle(problem, state.point.x).offsets
     first = xp.arange(len(offsets))[:, None] == 0
@@ -76,9 +79,16 @@ def first_bundle(
         offsets, first * gradient, first * y[:m], samples=xp.int32(1),
         weights=xp.concatenate([first[:, 0].astype(y.dtype), lower, upper]),
         residual=gradient - lower + upper, radius=tol**0.5,
-        stationarity=state.stationarity, evaluations=xp.int32(0),
+        stationarity=state.stationarity, evaluations=xp.int32(0), falls=xp.bool_(False),
     )  # fmt: skip
     return bundle._replace(stationarity=_stationarity(model, scales, bundle))
+
+
+def penalised(model: Model, point: Point) -> tuple[Array, Array, Array]:
+    """The penalty function at a point, its gradient, and the rows' slopes, in the user's units."""
+    lo, hi = ((slope / model.norm)[: len(point.rows)] for slope in (model.lo, model.hi))
+    y = xp.where(point.rows > 0, hi, lo)
+    return point.f + inner(y, point.rows), point.gradient + point.jacobian.tdot(y), y
 
 
 def next_sample(problem: Problem, state: State, bundle: Bundle) -> Array:
@@ -95,12 +105,10 @@ def with_sample(
     state: State, model: Model, scales: Scales, bundle: Bundle, new: Point, tol: Array
 ) -> tuple[Array, Bundle]:
     """Whether the sampling is over, and the bundle with the gradient at `new` if that counts."""
-    unit, m, count, size = state.units.x, len(new.rows), bundle.evaluations, len(bundle.offsets)
-    lo, hi = (model.lo / model.norm)[:m], (model.hi / model.norm)[:m]
-    here, there = (p.f + xp.maximum(lo * p.rows, hi * p.rows).sum() for p in (state.point, new))
+    unit, count, size = state.units.x, bundle.evaluations, len(bundle.offsets)
+    here, (there, gradient, y) = penalised(model, state.point)[0], penalised(model, new)
     allowed = scales.negligible + inner(xp.abs(state.multipliers * model.norm), model.noise)
-    y, offset = xp.where(new.rows > 0, hi, lo), divide(new.x - state.point.x, unit)
-    gradient = xp.where(unit > 0, new.gradient + new.jacobian.tdot(y), 0) * unit
+    offset, gradient = divide(new.x - state.point.x, unit), xp.where(unit > 0, gradient, 0) * unit
     counts = xp.abs(here - there + inner(gradient, offset)) <= allowed
 
     slot = xp.arange(size)[:, None] == bundle.samples
@@ -114,10 +122,11 @@ def with_sample(
     bundle = choose(counts, more, nearer)._replace(evaluations=count + 1)
     bundle = _with_least_norm(model, scales, bundle)
     falls = there < here - allowed
-    bundle = bundle._replace(stationarity=xp.where(falls, xp.inf, bundle.stationarity))
+    bundle = bundle._replace(falls=bundle.falls | falls)
     done = (count + 1 >= MAX_RESTARTS) & (bundle.stationarity <= tol**LOOSER)
     spent = (bundle.samples == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
-    return done | spent | falls | (count + 1 >= size + MAX_RESTARTS + MAX_SHRINKS), bundle
+    descends = falls & (count >= MAX_RESTARTS)  # along -r
+    return done | spent | descends | (count + 1 >= size + MAX_RESTARTS + MAX_SHRINKS), bundle
 
 
 def _with_least_norm(model: Model, scales: Scales, bundle: Bundle) -> Bundle:

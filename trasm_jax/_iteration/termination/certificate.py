@@ -1,4 +1,4 @@
-"""Decide a verdict on a remaining kink, by gradient sampling.
+"""At a stop on a remaining kink, certify a minimum or slide on, by gradient sampling.
 
 There one gradient says nothing: the way down may be a narrow wedge along the kink. A minimum meets
 Clarke's condition, that zero lies in the convex hull of the nearby gradients (Burke, Lewis and
@@ -6,36 +6,39 @@ Overton, "A robust gradient sampling algorithm for nonsmooth, nonconvex optimiza
 finds r, the point of least norm in that hull.
 
 The condition also holds on a concave kink and at a saddle. A solve that has stalled succeeds only
-if the gradients are monotone, and the mean Hessian is positive along the kink. It has often
-stopped just short of the minimum, so a few Newton steps on r along the kink are tried too.
+if the gradients are monotone, and the mean Hessian is positive along the kink.
+
+Without a certificate, a line search follows along -r, or along Newton's step on r where the kink is
+convex. After a few such rounds, if the penalty function has fallen, the trust region goes on.
 """
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose
+from trasm_jax._kernels.arrays import choose, divide, inner, norm
 from trasm_jax._kernels.backend import lax, xp
 
-from ..acceptance.penalty import merit
-from ..acceptance.trust_region import is_finite
 from ..model import Model, linearise
 from ..problem import Point
 from ..stage import HessianRequest, PointRequest, Stage
-from ..state import State, Status
+from ..state import State, Stop
 from ..units import objective
 from . import bundle as bundles
+from . import sliding
 from .bundle import LOOSER, MAX_VARIABLES, Bundle, Scales
-from .optimality import is_feasible, least_scale, rounding
-from .probes import nudged, probes_of
+from .optimality import least_scale, rounding, with_feasibility
+from .probes import nudged, probes_of, resumed
+from .sliding import Slide
 
-MAX_ROUNDS = 6
+MAX_ROUNDS = 6  # in a row
+MAX_EVALUATIONS = 1000  # in a solve. On a curved kink, further rounds gain little.
 
 
 class Task:
     """What the next pass does. A round takes these in order, and some for several passes."""
 
-    CURVATURE, FIRST_BUNDLE, SAMPLE, MEAN_HESSIAN, VERDICT, NEWTON_STEP = range(6)
+    CURVATURE, FIRST_BUNDLE, SAMPLE, MEAN_HESSIAN, VERDICT, LINE_SEARCH = range(6)
 
 
 class Certificate(NamedTuple):
@@ -43,11 +46,13 @@ class Certificate(NamedTuple):
 
     task: Array
     sample: Array  # the index of the point whose Hessian is next
-    rounds: Array  # that have ended with a Newton step
+    rounds: Array  # that have ended with a line search
+    first_merit: Array  # before them
+    merit: Array  # before the last
     curvature: Array  # (n,), the Hessian's diagonal in units, and NaN while it is not known
     bundle: Bundle
     mean_hessian: Array  # (n, n), or empty where no Hessian is taken
-    newton_point: Array
+    search: Slide
 
 
 class GradientSampling(Stage):
@@ -57,26 +62,31 @@ class GradientSampling(Stage):
         return state.probes is not None
 
     def is_due(self, state: State) -> Array:
-        probes = probes_of(state)
-        stalled = (state.status == Status.STALLED.value) & (probes.on_kink | ~state.plateau.hidden)
-        converged = (state.status == Status.CONVERGED.value) & probes.on_kink
-        return (stalled | converged) & ~probes.decided
+        probes, flat, hidden = probes_of(state), state.plateau.flat.any(), state.plateau.hidden
+        stalled = (state.stop == Stop.NO_PROGRESS) & (probes.on_kink | ~hidden)
+        optimal = (state.stop == Stop.OPTIMAL) & probes.on_kink
+        return (stalled | optimal) & (hidden | ~flat) & ~probes.decided
 
     def entered(self, state: State) -> State:
         x, none = state.point.x, xp.int32(0)
         mean = xp.zeros((len(x) * self._has_hessians,) * 2, x.dtype)
         task = xp.int32(Task.CURVATURE if self._has_hessians else Task.FIRST_BUNDLE)
         bundle = bundles.blank_bundle(self.problem, x)
-        blank = Certificate(task, none, none, xp.full_like(x, xp.nan), bundle, mean, x)
+        zero, no = xp.zeros((), x.dtype), xp.bool_(False)
+        search = Slide(xp.zeros_like(x), zero, no)
+        blank = Certificate(
+            task, none, none, zero, zero, xp.full_like(x, xp.nan), bundle, mean, search
+        )
         return state._replace(certificate=blank)
 
     def trial_point(self, state: State) -> PointRequest | None:
         if not self._has_samples:
             return None
         own = _own(state)
-        samples, steps = own.task == Task.SAMPLE, own.task == Task.NEWTON_STEP
+        samples, steps = own.task == Task.SAMPLE, own.task == Task.LINE_SEARCH
         sample = bundles.next_sample(self.problem, self._scaled(state), own.bundle)
-        return PointRequest(xp.where(samples, sample, own.newton_point), steps, samples | steps)
+        trial = self._clipped(state.point.x + own.search.step)
+        return PointRequest(xp.where(samples, sample, trial), steps, samples | steps)
 
     def linearise(self, state: State) -> tuple[None, HessianRequest | None]:
         """The curvature beside the tip of a norm is huge, and fades with the distance.
@@ -121,9 +131,9 @@ class GradientSampling(Stage):
         branches = {first_bundle: [Task.FIRST_BUNDLE], verdict: [Task.VERDICT]}
         if self._has_samples:
             branches[sample] = [Task.SAMPLE]
+            branches[lambda: self._searched(state, model, scales, new)] = [Task.LINE_SEARCH]
         if self._has_hessians:
             branches[with_hessian] = [Task.CURVATURE, Task.MEAN_HESSIAN]
-            branches[lambda: self._after_newton_step(state, new)] = [Task.NEWTON_STEP]
         matches = [(own.task == xp.array(tasks)).any() for tasks in branches.values()]
         return lax.switch(xp.stack(matches).argmax(), [*branches])
 
@@ -177,42 +187,55 @@ class GradientSampling(Stage):
         return own._replace(task=task, sample=left.argmax().astype(task.dtype))
 
     def _decided(self, state: State, model: Model, scales: Scales) -> State:
-        """The state with its verdict, which is final unless a Newton step is to be tried."""
+        """The state with its certificate, or else at the beginning of a line search."""
         problem, own, scaled = self.problem, _own(state), self._scaled(state)
-        bundle, probes, x = own.bundle, probes_of(state), state.point.x
-        is_minimum = has_step = xp.bool_(False)
+        bundle, probes = own.bundle, probes_of(state)
+        step = -bundle.residual * divide(bundle.radius, norm(bundle.residual))
+        is_minimum = is_newton = xp.bool_(False)
         if self._has_samples:
-            unscaled = linearise(problem, state, normalise_terms=True)
-            is_minimum = bundles.jumps_upwards(model, scales, bundle)
-            is_minimum = is_minimum & is_feasible(problem.sizes, state, unscaled, self.tol)
+            is_minimum = bundles.jumps_upwards(model, scales, bundle) & state.feasible
         if self._has_hessians:
-            step = bundles.along_the_kink(model, scales, bundle, own.mean_hessian) * scaled.units.x
-            is_minimum = has_step = is_minimum & xp.isfinite(step).all()
-            x = xp.where(has_step, self._clipped(x + step), x)
-        holds = is_minimum | (state.status == Status.CONVERGED.value)
-        holds = holds & (bundle.stationarity <= self.tol**LOOSER)
+            newton = bundles.along_the_kink(model, scales, bundle, own.mean_hessian)
+            is_minimum = is_newton = is_minimum & xp.isfinite(newton).all()
+            step = xp.where(is_newton, newton / xp.maximum(norm(newton), 1), step)
+        holds = is_minimum | (state.stop == Stop.OPTIMAL) & ~state.plateau.hidden
+        holds = holds & (bundle.stationarity <= self.tol**LOOSER) & ~bundle.falls
         certain = state._replace(
-            status=xp.int32(Status.CONVERGED.value),
             stationarity=bundle.stationarity,
             multipliers=bundles.mean_multipliers(problem, scaled, bundle),
         )
-        after = choose(holds, certain, state._replace(status=xp.int32(Status.STALLED.value)))
-        steps = has_step & ~holds
-        evaluations = probes.evaluations + bundle.evaluations + self._has_hessians + steps
-        return after._replace(
-            probes=probes._replace(evaluations=evaluations, decided=~steps),
-            certificate=own._replace(task=xp.int32(Task.NEWTON_STEP), newton_point=x),
+        value, slope = bundles.penalised(model, state.point)[0], inner(bundle.residual, step)
+        own = own._replace(
+            task=xp.int32(Task.LINE_SEARCH),
+            first_merit=xp.where(own.rounds == 0, value, own.first_merit),
+            merit=value,
+            search=Slide(step * scaled.units.x, slope, xp.bool_(False)),
         )
+        probes = probes._replace(
+            evaluations=probes.evaluations + bundle.evaluations + self._has_hessians,
+            decided=holds | (not self._has_samples),
+            certified=holds,
+        )
+        return choose(holds, certain, state)._replace(probes=probes, certificate=own)
 
-    def _after_newton_step(self, state: State, new: Point) -> State:
-        """If the step has lowered the penalty function, another round begins there."""
-        before, after = (merit(self.problem.sizes, state.penalty, p) for p in (state.point, new))
-        lower, rounds = is_finite(new) & (after < before), _own(state).rounds + 1
-        state = self.entered(state._replace(point=choose(lower, new, state.point)))
-        return state._replace(
-            probes=probes_of(state)._replace(decided=~lower | (rounds >= MAX_ROUNDS)),
-            certificate=_own(state)._replace(rounds=rounds),
-        )
+    def _searched(self, state: State, model: Model, scales: Scales, new: Point) -> State:
+        """After one trial of the line search."""
+        own, probes = _own(state), probes_of(state)
+        search, moves, over = sliding.tried(state, model, scales, own.search, new)
+        moved = state._replace(point=new, stop=xp.int32(Stop.NO_PROGRESS))
+        moved = with_feasibility(self.problem.sizes, moved, self.tol, tight=True)
+        probes = probes._replace(evaluations=probes.evaluations + 1)
+        state = choose(moves, moved, state)
+        searching = state._replace(probes=probes, certificate=own._replace(search=search))
+
+        value, rounds = bundles.penalised(model, state.point)[0], own.rounds + 1
+        may = probes.evaluations < MAX_EVALUATIONS
+        again = may & (value < own.merit) & (rounds < MAX_ROUNDS)
+        resumes = may & ~again & (value < own.first_merit - scales.negligible)
+        ended = self.entered(choose(resumes, resumed(state, state.point.x), state))
+        own = _own(ended)._replace(rounds=xp.where(again, rounds, 0), first_merit=own.first_merit)
+        probes = probes._replace(decided=~(again | resumes))
+        return choose(over, ended._replace(probes=probes, certificate=own), searching)
 
 
 def _own(state: State) -> Certificate:

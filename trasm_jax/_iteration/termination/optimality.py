@@ -10,8 +10,9 @@ point has converged if all of these hold:
 
 where negligible = tol·(the objective's scale) + its rounding error. No measure is compared with
 `tol` alone. Each has a scale taken from the problem, and 1 serves only as a cap on that scale: a
-tiny problem is held to a tighter test, never a large one to a looser. Once steps have stopped
-making progress, the tests also allow for rounding.
+tiny problem is held to a tighter test, never a large one to a looser. Both of the first two
+also allow for rounding, in proportion to |aᵢ|ᵀ|x| and to the curvature. The iteration stops on
+that allowance only once its steps gain nothing, since it can often do better.
 
 These tests also hold at some points that are no minima: see `probes.py` and `plateau.py`.
 """
@@ -22,19 +23,21 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
 from trasm_jax._kernels.backend import xp
-from trasm_jax._kernels.matrix import row_sums
+from trasm_jax._kernels.matrix import row_lengths, row_sums
 
+from ..incumbent import improved
 from ..model import ROUNDING, Model, Step
 from ..problem import Sizes
 from ..state import State
-from ..units import objective, violations
+from ..units import objective, objective_slopes, violations
+from .divergence import has_diverged
 
 # Where all scales vanish at the solution, this fraction of the largest seen is used.
 VANISHING = 1e-6
-PATIENCE = 40  # From this step to twice as many that share rises to 1, to end a slow approach.
 IDLE_AT_ROUNDING = 2  # steps
 GRADIENT_ROUNDING = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
+LARGE_VIOLATION = 1e-3  # No scale excuses a larger one.
 ALLOWANCE_GROWTH = 10.0  # Each idle step raises the estimate of rounding by this factor,
 MAX_ALLOWANCE_GROWTHS = 8  # at most this often.
 MAX_IDLE = 30
@@ -53,34 +56,34 @@ class Optimality(NamedTuple):
     noise: Array  # the rounding error of the penalty function
     noise_allowance: Array  # the same, raised while no step makes progress
     negligible: Array  # a change of the objective
-    feasible: Array
     converged: Array
     restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
-    unbounded: Array  # Diverged, and as feasible as numbers of that size can be.
     collapsed: Array  # The radius has collapsed, though some steps still gain a little.
     stuck: Array  # No step gains more than rounding.
 
 
 def check_optimality(
-    sizes: Sizes, state: State, model: Model, step: Step, tol: Array
+    sizes: Sizes, state: State, model: Model, step: Step, tol: Array, typical: Array | None = None
 ) -> Optimality:
+    """`typical` is the curvature that tells an active row. By default it is the largest."""
     value, least = objective(sizes, state.point), least_scale(state)
     gradient_terms, curvature_terms = (
         _gradient_terms(model, step.multipliers),
         row_sums(step.hessian, sizes.n),
     )
-    feasible = is_feasible(sizes, state, model, tol)
-    y = _with_inactive_at_slopes(
-        sizes, model, step.multipliers, _curvature_scale(state, gradient_terms + curvature_terms)
-    )
+    typical = largest(gradient_terms + curvature_terms) if typical is None else typical
+    y = _with_inactive_at_slopes(sizes, model, step.multipliers, typical)
     of_values = rounding(state, model)
     if sizes.positive:
         # At a norm's tip these fall only as √μ, so they count once their gap is mere rounding.
         own = xp.asarray(sizes.positive_factors(len(y)))
         gap = xp.where(own, xp.abs(step.multipliers * model.value), 0).sum()
         y = xp.where(own & (gap <= of_values), step.multipliers, y)
-    stationarity = _stationarity(state, model, y, gradient_terms, curvature_terms, least, tol)
+    # Dependent rows allow huge multipliers that cancel, and these must not excuse a residual.
+    own = largest(objective_slopes(sizes, state.point) * state.units.x)
+    terms = xp.minimum(gradient_terms, xp.where(own > 0, own / tol**0.5, xp.inf))
+    stationarity = _stationarity(state, model, y, terms, curvature_terms, least, tol)
 
     scale = xp.maximum(xp.minimum(xp.abs(value), (gradient_terms + curvature_terms).sum()), least)
     negligible = tol * scale + of_values + inner(xp.abs(y), model.noise)
@@ -88,18 +91,15 @@ def check_optimality(
     level = step.predicted_reduction - excess.sum() <= negligible
     stationary = (stationarity <= tol) & level
 
-    diverged = _has_diverged(state, value, level)
     noise = of_values + _rounding_of_rows(model)
     most = MAX_POOR_STEPS if state.probes is None else MAX_POOR_STEPS_ON_KINKS
     return Optimality(
         tol, y, stationarity, gradient_terms, curvature_terms, noise,
         noise_allowance=_noise_allowance(state, noise, tol * xp.abs(value)),
         negligible=negligible,
-        feasible=feasible,
-        converged=stationary & feasible & (_gap(sizes, model, y) <= negligible),
-        restoring=stationary & ~feasible,
-        diverged=diverged,
-        unbounded=diverged & ~(excess > tol * model.hi).any(),
+        converged=stationary & state.feasible & (_gap(sizes, model, y) <= negligible),
+        restoring=stationary & ~state.feasible,
+        diverged=has_diverged(state, value, level),
         collapsed=state.region.poor_steps >= most,
         stuck=_is_stuck(state),
     )  # fmt: skip
@@ -113,8 +113,7 @@ def is_at_rounding(state: State) -> Array:
 def least_scale(state: State) -> Array:
     """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
     slope = state.units.slope
-    share = VANISHING ** xp.clip(2 - state.steps.astype(slope.dtype) / PATIENCE, 0, 1)
-    return share * xp.where(slope > 0, xp.minimum(1, slope), 1)
+    return VANISHING * xp.where(slope > 0, xp.minimum(1, slope), 1)
 
 
 def _gradient_terms(model: Model, y: Array) -> Array:
@@ -122,23 +121,29 @@ def _gradient_terms(model: Model, y: Array) -> Array:
     return xp.abs(model.gradient) + model.rows.matrix.map(xp.abs).tdot(general) + lower + upper
 
 
-def is_feasible(sizes: Sizes, state: State, model: Model, tol: Array) -> Array:
-    if state.penalty is None:
-        return xp.bool_(True)
-    own, violation = slice(sizes.terms, sizes.m), violations(sizes, state.point)
-    length = model.norm[own]
-    size = xp.maximum(length, VANISHING)
-    size = xp.where(is_at_rounding(state), size, xp.minimum(size, 1))
+def largest_violation(tol: Array) -> Array:
+    """The most that a success may report."""
+    return xp.maximum(tol, LARGE_VIOLATION)
+
+
+def with_feasibility(sizes: Sizes, state: State, tol: Array, tight: bool) -> State:
+    """The state with the test of its point's feasibility, and with the incumbent after it."""
+    point, penalty = state.point, state.penalty
+    if penalty is None or state.incumbent is None:
+        return state
+    length = row_lengths(point.jacobian, state.units.x)[sizes.terms :]
+    terms = point.jacobian.map(xp.abs).dot(xp.abs(point.x))[sizes.terms :]
+    # Near x = 0 a row's constants are its terms, and its first gradient stands for them.
+    terms = xp.maximum(terms, xp.minimum(length, penalty.first_row_scale))
+    size = xp.maximum(xp.minimum(length, 1), xp.where(is_at_rounding(state), terms, 0))
     # A row that has always been smaller than VANISHING is judged by its own size.
-    size = xp.minimum(size, xp.maximum(length, state.penalty.row_scale / tol**0.5))
+    size = xp.maximum(size, xp.minimum(VANISHING, penalty.row_scale / tol**0.5))
     # Far from the start, rounding could hide a violation that is plain in the user's units.
-    plain = xp.maximum(tol, epsilon(tol) ** PLAIN) * xp.maximum(1, state.penalty.first_row_scale)
-    return (violation <= xp.minimum(tol * size, plain)).all()
-
-
-def _curvature_scale(state: State, terms: Array) -> Array:
-    """Centring gives redundant rows huge multipliers, so there a typical term is the measure."""
-    return largest(terms) if state.centre is None else state.centre.curvature_scale
+    plain = xp.maximum(tol, epsilon(tol) ** PLAIN) * xp.maximum(1, penalty.first_row_scale)
+    allowed = xp.minimum(tol * size, xp.minimum(plain, largest_violation(tol)))
+    feasible = (violations(sizes, point) <= allowed).all()
+    best = improved(sizes, state.incumbent, point, feasible, tight)
+    return state._replace(feasible=feasible, incumbent=best)
 
 
 def _with_inactive_at_slopes(sizes: Sizes, model: Model, y: Array, curvature_scale: Array) -> Array:
@@ -193,11 +198,6 @@ def _noise_allowance(state: State, noise: Array, tolerated: Array) -> Array:
         state.region.idle_steps, MAX_ALLOWANCE_GROWTHS
     ).astype(noise.dtype)
     return xp.maximum(noise, xp.minimum(raised, tolerated))
-
-
-def _has_diverged(state: State, value: Array, level: Array) -> Array:
-    beyond = (xp.abs(state.point.x) > state.units.diverged_beyond).any()
-    return (value < state.units.unbounded_below) | beyond & ~level
 
 
 def _is_stuck(state: State) -> Array:

@@ -3,8 +3,8 @@
 The stopping test sees a small gradient and a small reduction. Three other places show both.
 
 - **A long, gentle slope.** At a minimum the steps shrink. While they stay long and gain more than
-  the gradient's rounding could fake, the iteration goes on. If they go on for `PATIENCE` steps, and
-  outward, it is in a valley to infinity.
+  the gradient's rounding could fake, the iteration goes on. After `PATIENCE` of them it has
+  failed, and if they lead outward it is in a valley to infinity.
 - **The far end of such a valley,** where the terms of the objective have grown until their rounding
   hides the slope. Its sign is a variable that has grown far, and whose last stretch of growth
   gained no more than that rounding, or than the rounding of the curvature over such a stretch.
@@ -25,7 +25,7 @@ from ..acceptance.penalty import merit
 from ..model import Model, Step
 from ..problem import Point, Problem
 from ..stage import Stage
-from ..state import RUNNING, State, Status
+from ..state import State, Stop
 from .cancellation import hides_decrease
 from .optimality import Optimality
 
@@ -51,8 +51,9 @@ class PlateauWatch(NamedTuple):
     size: Array  # |x| after its last stretch of growth
     value: Array  # the merit then
     gained: Array  # over that stretch
-    flat: Array  # the variables behind a verdict of FLAT, or about to be
-    hidden: Array  # Rounding is behind a verdict of STALLED.
+    fading: Array  # the variables of a long step outward, whose gain is about to be rounding
+    flat: Array  # the variables in which the objective has only levelled off
+    hidden: Array  # Rounding may hide a decrease.
     without_effect: Array  # the variables that `Saturation` has yet to examine
     least_effect: Array  # the slope, in units, above which such a variable matters
 
@@ -60,22 +61,30 @@ class PlateauWatch(NamedTuple):
 def first_watch(x: Array) -> PlateauWatch:
     zero, none = xp.zeros_like(x), xp.zeros(len(x), bool)
     return PlateauWatch(
-        xp.int32(0), zero, zero, zero + xp.inf, zero + xp.inf, none, xp.bool_(False), none, zero
+        xp.int32(0),
+        zero,
+        zero,
+        zero + xp.inf,
+        zero + xp.inf,
+        none,
+        none,
+        xp.bool_(False),
+        none,
+        zero,
     )
 
 
 def withdrawn(plateau: PlateauWatch) -> PlateauWatch:
     """Without the evidence for a verdict, when the iteration goes on after all."""
     none = xp.zeros_like(plateau.flat)
-    return plateau._replace(flat=none, hidden=xp.bool_(False), without_effect=none)
+    return plateau._replace(fading=none, flat=none, hidden=xp.bool_(False), without_effect=none)
 
 
 def check_plateau(
-    problem: Problem, state: State, model: Model, step: Step, optimality: Optimality
-) -> State:
-    """The state, with its verdict withdrawn or changed if this is not shown to be a minimum."""
-    plateau, x = watch_growth(problem, state), state.point.x
-    converged = state.status == Status.CONVERGED.value
+    problem: Problem, state: State, model: Model, step: Step, optimality: Optimality, stop: Array
+) -> tuple[PlateauWatch, Array]:
+    """The evidence at a point with this reason to stop, and the reason that stands."""
+    plateau, x, converged = watch_growth(problem, state), state.point.x, stop == Stop.OPTIMAL
     rounding = epsilon(x) * inner(optimality.gradient_terms, xp.abs(step.step))
     far = xp.abs(x) > FAR * plateau.first
     # In a curved valley the radius stays small, and with it the reduction that the test sees.
@@ -85,14 +94,14 @@ def check_plateau(
     )
     sloping = converged & long.any() & (step.predicted_reduction > rounding)
     goes_on = sloping & (plateau.patience < PATIENCE)
-    ended = converged & ~goes_on | (state.status == Status.STALLED.value) & optimality.feasible
+    ended = converged & ~goes_on | (stop == Stop.NO_PROGRESS) & state.feasible
 
     outward = sloping & long & (step.step * x > 0) & (xp.abs(x) > plateau.first)
     lost = far & (
         plateau.gained <= HIDDEN * optimality.noise + epsilon(x) * optimality.curvature_terms
     )
     lost = lost & (xp.abs(x) * STRETCH > plateau.size)
-    flat = (outward | plateau.flat | lost) & _is_free_outward(problem, x) & ended
+    flat = (outward | plateau.fading | lost) & _is_free_outward(problem, x) & ended
 
     def is_hidden() -> Array:
         # Nothing linear has a valley, and float32 loses sight of the slope too soon to tell.
@@ -107,15 +116,13 @@ def check_plateau(
             least_effect=xp.maximum(UNSATURATED * terms, NO_EFFECT * optimality.negligible),
         )
 
-    status = xp.where(flat.any(), Status.FLAT.value, xp.where(goes_on, RUNNING, state.status))
     # A long step whose reduction is about to vanish in rounding is the last that will be seen.
     fading = (
         outward & (step.predicted_reduction <= HIDDEN * rounding) & (plateau.patience >= SUSTAINED)
     )
-    plateau = plateau._replace(
-        patience=plateau.patience + goes_on, flat=xp.where(ended, flat, fading), hidden=hidden
-    )
-    return state._replace(status=xp.where(hidden, Status.STALLED.value, status), plateau=plateau)
+    patience = plateau.patience + goes_on
+    stop = xp.where(goes_on, Stop.RUNNING, xp.where(sloping, Stop.NO_PROGRESS, stop))
+    return plateau._replace(patience=patience, flat=flat, fading=fading, hidden=hidden), stop
 
 
 def watch_growth(problem: Problem, state: State) -> PlateauWatch:
@@ -147,7 +154,7 @@ def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Opt
 
 
 class Saturation(Stage):
-    """The verdict is FLAT if a variable without effect would have one, but for a saturation.
+    """A variable without effect is flat if it would have one, but for a saturation.
 
     The gradient is that of other functions than the user's, so the loop cannot supply it.
     """
@@ -165,8 +172,7 @@ class Saturation(Stage):
         matters = plateau.without_effect & ~(xp.abs(slope) <= plateau.least_effect) & (unit > 0)
         if problem.bounds is not None:
             matters = matters & (x != xp.where(slope > 0, *problem.bounds))
-        status = xp.where(matters.any() & ~plateau.hidden, Status.FLAT.value, state.status)
         plateau = plateau._replace(
             flat=plateau.flat | matters, without_effect=xp.zeros_like(matters)
         )
-        return state._replace(status=status, plateau=plateau)
+        return state._replace(plateau=plateau)

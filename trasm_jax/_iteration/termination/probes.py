@@ -16,10 +16,11 @@ from trasm_jax._kernels.arrays import choose, divide, epsilon
 from trasm_jax._kernels.backend import xp
 
 from ..acceptance.trust_region import unconditional
+from ..domain import free_units
 from ..model import Step
 from ..problem import Point, Problem
 from ..stage import PointRequest, Stage
-from ..state import RUNNING, State, Status
+from ..state import State, Stop
 from ..units import objective
 from .optimality import VANISHING, Optimality
 from .plateau import withdrawn
@@ -44,7 +45,8 @@ class Probes(NamedTuple):
     value: Array
     evaluations: Array  # the points evaluated that were not trial points
     on_kink: Array  # At the last verdict, the gradient nearby was not what the Hessian predicts.
-    decided: Array  # The certificate has been sought.
+    decided: Array  # The certificate has been sought,
+    certified: Array  # and found.
     sides_left: Array  # of the two that are to be probed
     is_lower: Array  # The point is lower than `value`, so its restarts count from zero.
     expected: Expected
@@ -70,22 +72,20 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
 
 def first_probes(x: Array) -> Probes:
     zero, none, no, zeros = xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False), xp.zeros_like(x)
-    return Probes(none, zero + xp.inf, none, no, no, none, no, Expected(zeros, zero), zeros)
+    return Probes(none, zero + xp.inf, none, no, no, no, none, no, Expected(zeros, zero), zeros)
 
 
 def with_probes_due(
-    problem: Problem, state: State, verdict: Array, step: Step, optimality: Optimality
+    problem: Problem, state: State, step: Step, optimality: Optimality, at_start: Array | bool
 ) -> State:
-    """Ask for probes at the start, and at a `verdict` that has ended the solve."""
+    """Ask for probes `at_start`, and where the iteration has stopped on a gradient's evidence."""
     if state.probes is None:
         return state
     value = objective(problem.sizes, state.point)
     probes = state.probes._replace(is_lower=value < state.probes.value - optimality.negligible)
-    final = (verdict == Status.CONVERGED.value) | (verdict == Status.INFEASIBLE.value)
-    # A restart is a trial point of the trust region, which the centred step would not take.
-    first = (verdict == RUNNING) & (state.steps == 0) & (state.centre is None)
+    final = (state.stop == Stop.OPTIMAL) | (state.stop == Stop.LEAST_VIOLATION)
     exhausted = _restarts(probes) >= MAX_RESTARTS
-    due = (final & (state.status != RUNNING) | first) & ~exhausted
+    due = (final | (state.stop == Stop.RUNNING) & at_start) & ~exhausted
 
     x, distance = state.point.x, epsilon(value) ** NUDGE
     slack = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
@@ -116,7 +116,8 @@ class Probe(Stage):
     def accept_or_reject(self, state: State, new: Point) -> State:
         probes, y = probes_of(state), state.multipliers[: self.problem.sizes.m]
         here, there = (point.gradient + point.jacobian.tdot(y) for point in (state.point, new))
-        change = xp.maximum(probes.change, xp.abs(there - here) * _free_units(state))
+        unit = free_units(state.units.x, self.problem.sizes.m, state.singular)
+        change = xp.maximum(probes.change, xp.abs(there - here) * unit)
         last = probes.sides_left == 1
         jumps = last & (change > probes.expected.most).any()
         value = objective(self.problem.sizes, state.point)
@@ -128,12 +129,16 @@ class Probe(Stage):
             sides_left=probes.sides_left - 1,
             change=change,
         )
-        resumed = state._replace(
-            trial=unconditional(new.x, xp.maximum(state.region.radius, 1)),
-            status=xp.int32(RUNNING),
-            plateau=withdrawn(state.plateau),
-        )
-        return choose(jumps, resumed, state)._replace(probes=probes)
+        return choose(jumps, resumed(state, new.x), state)._replace(probes=probes)
+
+
+def resumed(state: State, x: Array) -> State:
+    """The iteration goes on after all, from x."""
+    return state._replace(
+        trial=unconditional(x, xp.maximum(state.region.radius, 1)),
+        stop=xp.int32(Stop.RUNNING),
+        plateau=withdrawn(state.plateau),
+    )
 
 
 def probes_of(state: State) -> Probes:
@@ -145,14 +150,7 @@ def _restarts(probes: Probes) -> Array:
     return xp.where(probes.is_lower, 0, probes.restarts)
 
 
-def _free_units(state: State) -> Array:
-    """Zero for a variable on whose bound a function is not finite."""
-    singular = state.region.singular_bound
-    return state.units.x if singular is None else xp.where(singular, 0, state.units.x)
-
-
 def _beside(problem: Problem, state: State, side: Array | int) -> Array:
     """The point to probe. Each restart has a direction of its own."""
-    x = state.point.x
-    distance = side * (epsilon(x) ** NUDGE * _free_units(state))
-    return nudged(problem, x, distance, _restarts(probes_of(state)))
+    x, unit = state.point.x, free_units(state.units.x, problem.sizes.m, state.singular)
+    return nudged(problem, x, side * (epsilon(x) ** NUDGE * unit), _restarts(probes_of(state)))

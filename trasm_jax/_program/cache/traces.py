@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from trasm_jax._jaxprs.read import is_jax_own, nested
+from trasm_jax._jaxprs.rebuild import unbound
 from trasm_jax._tracing.functions import Functions, Recording
-from trasm_jax._tracing.inline import is_jax_own
 from trasm_jax._tracing.key import by_identity, outline, users_rules
-from trasm_jax._tracing.walk import nested, unbound
 from trasm_jax._versions.varying import unchecked
 
 from .recent import Recent

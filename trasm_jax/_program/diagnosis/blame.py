@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem
-from trasm_jax._iteration.state import State, Status
+from trasm_jax._iteration.state import State, Status, Stop
+from trasm_jax._iteration.termination.divergence import growth
+from trasm_jax._iteration.termination.optimality import LARGE_VIOLATION
 from trasm_jax._iteration.termination.probes import nudged
 from trasm_jax._kernels.arrays import choose, largest
 from trasm_jax._kernels.backend import lax, xp
@@ -67,7 +69,9 @@ def _blame(problem: FlatProblem, state: State, answer: Verified) -> tuple[Array,
         )
     kinds = own.kinds()
     violation = xp.where(kinds.equality, xp.abs(values[1:]), values[1:] * kinds.constraint)
-    growth = xp.abs(x) / state.units.diverged_beyond[: own.n]
+    violated = rows(xp.pad(_notable(violation), (1, 0)))
+    is_feasible = state.feasible | (state.stop == Stop.ASTRAY) & _was_feasible(state)
+    unmet = xp.where(is_feasible & (outcome.violation <= LARGE_VIOLATION), 0, violated)
     slopes = _bad_slopes(problem, state)
     recent = xp.maximum(RECENT, state.steps // RECENT_SHARE)
     cases = [
@@ -77,17 +81,22 @@ def _blame(problem: FlatProblem, state: State, answer: Verified) -> tuple[Array,
         (nonfinite & ~xp.isfinite(values).all(), Reason.VALUE, rows(~xp.isfinite(values))),
         (nonfinite & (_lacks_entries(state) | ~slopes.any()), Reason.PATTERN, nobody),
         (nonfinite, Reason.DERIVATIVE, rows(slopes)),
-        (ended(Status.INFEASIBLE), Reason.UNKNOWN, rows(xp.pad(_notable(violation), (1, 0)))),
-        (ended(Status.UNBOUNDED), Reason.UNKNOWN, variables(_notable(growth))),
+        (ended(Status.INFEASIBLE), Reason.UNKNOWN, violated),
+        (ended(Status.UNBOUNDED), Reason.UNKNOWN, variables(_notable(growth(state)[: own.n]))),
         (ended(Status.FLAT), Reason.UNKNOWN, variables(state.plateau.flat)),
-        (ended(Status.STALLED) & state.plateau.hidden, Reason.ROUNDING, nobody),
-        (ended(Status.STALLED), Reason.UNKNOWN, nobody),
-        (state.steps - state.region.last_progress <= recent, Reason.FALLING, nobody),
+        (ended(Status.STALLED) & state.plateau.hidden, Reason.ROUNDING, unmet),
+        (state.stop == Stop.ASTRAY, Reason.ASTRAY, unmet),
+        (ended(Status.STALLED), Reason.UNKNOWN, unmet),
+        (state.steps - state.region.last_progress <= recent, Reason.FALLING, unmet),
     ]
-    found = xp.int32(Reason.LEVEL), nobody
+    found = xp.int32(Reason.LEVEL), unmet
     for holds, reason, blame in reversed(cases):
         found = choose(holds, (xp.int32(reason), blame), found)
     return found
+
+
+def _was_feasible(state: State) -> Array | bool:
+    return state.incumbent is None or state.incumbent.total_violation == 0
 
 
 def _notable(amounts: Array) -> Array:

@@ -32,6 +32,7 @@ class Reason(enum.IntEnum):
     LEVEL = 7
     ROUNDING = 8  # STALLED
     REWRITE = 9
+    ASTRAY = 10
 
 
 class Cause(NamedTuple):

@@ -10,6 +10,7 @@ from trasm_jax._iteration.state import Status
 from .cause import Cause, Reason
 
 MODEL = "the model"
+FLOAT64 = "float64: jax.config.update('jax_enable_x64', True)."
 
 
 def message(solution: Any) -> str:
@@ -17,12 +18,17 @@ def message(solution: Any) -> str:
     names = [_name(solution, place, cause.of_fit) for place in cause.places]
     if status == Status.CONVERGED:
         return "Converged: x meets the conditions for a local minimum to the tolerance."
+    single = np.asarray(solution.objective).dtype.itemsize < 8
+    out_of_range = f" A value may be too small or too large for float32, so try {FLOAT64}" * single
+    if cause.reason == Reason.REWRITE:
+        return _misread(cause, _listed(names, cause))
     if status == Status.MAX_STEPS:
-        return _max_steps(cause)
+        return _max_steps(cause) + _violated(cause, names)
     if status == Status.STALLED:
-        return _stalled(cause, solution, _listed(names, cause))
+        return _stalled(cause, single) + _violated(cause, names)
     if status == Status.NONFINITE:
-        return _nonfinite(cause, _listed(names, cause))
+        computed = cause.reason in (Reason.VALUE, Reason.DERIVATIVE)
+        return _nonfinite(cause, _listed(names, cause)) + out_of_range * computed
     if status == Status.INFEASIBLE:
         return _infeasible(cause, names)
     variables = _listed(names, cause)
@@ -35,7 +41,7 @@ def message(solution: Any) -> str:
     return (
         f"The objective has levelled off in {variables or 'x'}, but not at a minimum: either an "
         "exp or its like has saturated, or the best value lies at infinity. Start elsewhere, add "
-        "bounds, or simplify the model."
+        f"bounds, or simplify the model.{out_of_range}"
     )
 
 
@@ -51,16 +57,22 @@ def _max_steps(cause: Cause) -> str:
     )
 
 
-def _stalled(cause: Cause, solution: Any, names: str) -> str:
-    single = np.asarray(solution.objective).dtype.itemsize < 8
-    cure = "Centre and rescale the variables or the data" + (
-        ", or use float64: jax.config.update('jax_enable_x64', True)." if single else "."
+def _misread(cause: Cause, names: str) -> str:
+    return (
+        f"The solver's rewritten form of {names} disagrees with your own at x, so there is no "
+        f"verdict. Look at {cause.kink}. Outside jit, vmap and grad, solve then repeats the "
+        "solve with the functions as written. Please report this."
     )
-    if cause.reason == Reason.REWRITE:
+
+
+def _stalled(cause: Cause, single: bool) -> str:
+    cure = "Centre and rescale the variables or the data" + (
+        f", or use {FLOAT64}" if single else "."
+    )
+    if cause.reason == Reason.ASTRAY:
         return (
-            f"The solver's rewritten form of {names} disagrees with your own at x, so there is no "
-            f"verdict. Look at {cause.kink}. Outside jit, vmap and grad, solve then repeats the "
-            "solve with the functions as written. Please report this."
+            "The solve was led away from the constraints, and found no way back. x is the best "
+            "point seen, and is not shown to be a minimum. Add bounds, or start elsewhere."
         )
     if cause.kink:
         return f"No step makes progress. {_kink(cause)}"
@@ -75,12 +87,13 @@ def _stalled(cause: Cause, solution: Any, names: str) -> str:
 def _kink(cause: Cause) -> str:
     return cause.kink and (
         f"The solve is caught on a kink that cannot be solved exactly: {cause.kink}. Smooth it"
-        + (
-            "."
-            if cause.of_fit
-            else ", or move it to f or ineq, where its effect must keep one sign."
-        )
+        + ("." if cause.of_fit else ", or restate it with variables and constraints of its own.")
     )
+
+
+def _violated(cause: Cause, names: list[str]) -> str:
+    rows = [f"{name} by {amount:.3g}" for name, amount in zip(names, cause.amounts, strict=False)]
+    return f" The point violates {_listed(rows, cause)}." if rows else ""
 
 
 def _nonfinite(cause: Cause, names: str) -> str:
@@ -98,8 +111,7 @@ def _nonfinite(cause: Cause, names: str) -> str:
 def _infeasible(cause: Cause, names: list[str]) -> str:
     if cause.reason == Reason.BOUNDS:
         return f"The bounds of {_listed(names, cause)} are crossed."
-    rows = [f"{name} by {amount:.3g}" for name, amount in zip(names, cause.amounts, strict=False)]
-    worst = f" It violates {_listed(rows, cause)}." if rows else ""
+    worst = _violated(cause, names)
     return (
         f"No feasible point was found, and x is the least-violating one seen.{worst} The verdict "
         "is local: the violation cannot be reduced near x, but another start may succeed. Check "

@@ -1,8 +1,8 @@
 """Check a verdict against the user's own functions, so that a wrong rewrite is harmless.
 
 At the returned x, the trace from before the passes is evaluated once. It gives the objective and
-the violation that are reported. If f or a row differs from its rewritten form beyond rounding, the
-status is STALLED, and a caller that has control solves again with the functions as written.
+the violation that are reported. If f or a row differs from its rewritten form beyond rounding, that
+is evidence for the judge, and a caller that has control solves again with the functions as written.
 """
 
 import dataclasses
@@ -15,11 +15,13 @@ from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._iteration.outcome import Outcome, conclude
 from trasm_jax._iteration.problem import Point
 from trasm_jax._iteration.reported import reported_point
-from trasm_jax._iteration.state import State, Status
+from trasm_jax._iteration.state import State, Status, Stop
+from trasm_jax._iteration.termination.judge import judge
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
+from trasm_jax._jaxprs.read import equations
 from trasm_jax._kernels.arrays import epsilon, inner, largest
-from trasm_jax._kernels.backend import lax, xp
-from trasm_jax._tracing.walk import equations
+from trasm_jax._kernels.backend import xp
+from trasm_jax._kernels.branching import or_else
 
 from ..solution import Solution
 
@@ -36,41 +38,42 @@ class Verified(NamedTuple):
 
 def verified(problem: FlatProblem, state: State, tol: Array) -> Verified:
     form, point = problem.functions, reported_point(problem, state)
-    own, outcome = form.user.sizes, conclude(problem, state, point)
+    own, (x, y, value, violation) = form.user.sizes, conclude(problem, state, point)
     agrees = xp.zeros(1 + own.m, bool)
-    if not form.rewritten:
-        return Verified(outcome, agrees, None)
 
-    def compared() -> Verified:
-        f, rows = problem.as_written(outcome.x)
+    def compared() -> tuple[Array, Array, Array, Array]:
+        f, rows = problem.as_written(x)
         written = point._replace(f=f, rows=rows)
-        value, violation = objective(own, written), largest(violations(own, written))
+        true_value, true_violation = objective(own, written), largest(violations(own, written))
         of_objective, of_rows = _allowances(problem, state, point)
-        # The answer to an infeasible problem is an earlier point, whose rows were not kept.
         differ = _differs(form.narrow_values(point.rows), rows, of_rows)
         # A void row is right if it is violated no more than some other.
-        differ = xp.where(form.implied, rows > outcome.violation + largest(of_rows), differ)
-        differ = differ & (outcome.x == point.x).all()
-        elsewhere = _differs(outcome.violation, violation, largest(of_rows[own.terms :]))
-        elsewhere = elsewhere & ((outcome.status == Status.INFEASIBLE.value) & ~differ.any())
+        differ = xp.where(form.implied, rows > violation + largest(of_rows), differ)
+        # The answer to an infeasible problem is an earlier point, whose rows were not kept.
+        differ = differ & (x == point.x).all()
+        elsewhere = _differs(violation, true_violation, largest(of_rows[own.terms :]))
+        elsewhere = elsewhere & ((state.stop == Stop.LEAST_VIOLATION) & ~differ.any())
         differ = differ | elsewhere & own.kinds().constraint
-        differs = xp.hstack([_differs(outcome.objective, value, of_objective), differ])
+        differs = xp.hstack([_differs(value, true_value, of_objective), differ])
         if problem.sizes.factored:
             # Factors that end below their kink, or break a row, are those of another problem.
             loose = xp.sqrt(xp.maximum(tol, epsilon(tol)) / epsilon(tol))
             last = objective(problem.sizes, state.point)
             broken = violations(own, written) > loose * largest(of_rows)
             wrong = xp.hstack(
-                [_differs(last, value, loose * of_objective), xp.pad(broken, (own.terms, 0))]
+                [_differs(last, true_value, loose * of_objective), xp.pad(broken, (own.terms, 0))]
             )
-            differs = differs | wrong & (outcome.status == Status.CONVERGED.value)
-        status = xp.where(differs.any(), Status.STALLED.value, outcome.status)
-        checked = outcome._replace(objective=value, violation=violation, status=status)
-        return Verified(checked, differs, xp.hstack([f, rows]))
+            claims = judge(state, 0 * tol, xp.bool_(False), tol) == Status.CONVERGED.value
+            differs = differs | wrong & claims
+        return true_value, true_violation, differs, xp.hstack([f, rows])
 
-    # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
-    unchecked = Verified(outcome, agrees, xp.zeros(1 + own.m, form.dtype))
-    return lax.cond(state.steps >= 0, compared, lambda: unchecked)
+    differs, written = agrees, None
+    if form.rewritten:
+        # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
+        unchecked = value, violation, agrees, xp.zeros(1 + own.m, form.dtype)
+        value, violation, differs, written = or_else(state.steps >= 0, compared, unchecked)
+    status = judge(state, violation, differs.any(), tol)
+    return Verified(Outcome(x, y, value, violation, status), differs, written)
 
 
 def in_place_of(first: Solution, again: Solution) -> Solution:

@@ -7,12 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from trasm_jax._inputs.checks import x64
 from trasm_jax._inputs.memory import dense_bytes
-from trasm_jax._versions.names import enable_x64
+from trasm_jax._versions.names import enable_x64, gathered
 
 from ..program import Inputs, Program
 from ..solution import Solution
@@ -86,7 +85,7 @@ def _spread(tree: Any, sharding: NamedSharding) -> Any:
 
 def _gather(leaf: jax.Array) -> np.ndarray:
     """One array at a time. Several in one program deadlock if some process loads it from cache."""
-    return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
+    return np.asarray(leaf if leaf.is_fully_addressable else gathered(leaf))
 
 
 def _chunk_solver(program: Program, mesh: Mesh) -> Callable:

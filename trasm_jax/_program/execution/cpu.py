@@ -14,7 +14,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from trasm_jax._tracing.walk import equations
+from trasm_jax._jaxprs.read import equations
 from trasm_jax._versions.kernel import compiles_quickly, fits_one_kernel, hinted
 
 from .packing import pack, unpack

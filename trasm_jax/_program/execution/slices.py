@@ -24,6 +24,7 @@ from trasm_jax._iteration.stage import Stage
 from trasm_jax._iteration.stages import STAGES, due
 from trasm_jax._iteration.state import Status
 from trasm_jax._iteration.steps.centred.iteration import CentredStep, FirstSlacks
+from trasm_jax._iteration.steps.centred.selection import is_large
 from trasm_jax._iteration.steps.iteration import TrustRegionStep
 from trasm_jax._iteration.termination.probes import Probe
 from trasm_jax._kernels.arrays import choose
@@ -84,7 +85,7 @@ class _Solver:
         self._like = jax.eval_shape(lambda i: (program.started(i), jnp.bool_(True)), inputs)
         first = TRUST_REGION if self._like[0].centre is None else CENTRED
         # The quick options can double the time of a large problem's gathers and scatters.
-        large = self._like[0].region.factorisations is not None
+        large = first is CENTRED and is_large(program.form.sizes, self._like[0].point)
         self._first = _Slices(functools.partial(self._slice, first, True), quick=not large)
         self._slices = [
             self._first
@@ -128,7 +129,7 @@ class _Solver:
             until = before + jnp.minimum(steps, inputs.max_steps - before)
             state = program.run(inputs, state, until, kinds)
             (outcome, differs, _), record = program.concluded(inputs, state)
-            ended = jnp.where(state.status == Status.CONVERGED.value, CONVERGED, FAILED)
+            ended = jnp.where(outcome.status == Status.CONVERGED.value, CONVERGED, FAILED)
             stages = program.stages(inputs, state)
             codes = [STAGES.index(type(stage)) for stage in stages]
             codes = jnp.array([*codes, jnp.where(differs.any(), MISREAD, ended)], np.int32)

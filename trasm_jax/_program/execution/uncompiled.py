@@ -11,7 +11,7 @@ from trasm_jax._versions.names import is_transformed
 
 
 def refuse_transformations() -> None:
-    if is_transformed():
+    if is_transformed(if_unknown=False):
         raise ValueError(
             "jit=False runs the steps from Python, so it cannot be used under jit, vmap or grad. "
             "Leave jit=True there."

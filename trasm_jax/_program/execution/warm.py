@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from trasm_jax._iteration.start import Warm, memory_size
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.backend import xp
 from trasm_jax._tracing.reformulation import Reformulation
+from trasm_jax._versions.names import Tracer
 
 
 def remembered(form: Reformulation, memory: Array, multipliers: Array) -> Array:

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from jax.extend import core
+from trasm_jax._jaxprs.read import is_literal, is_real, literal, opened, scan_parts
 
-from ..walk import opened
 from . import operations as op
 
 
@@ -18,6 +16,7 @@ class Fact(NamedTuple):
     keeps_sign: bool = True  # Its sign is known, or likely to follow from the parameters alone.
     kinked: bool = False  # It is made from a kink.
     zero_on_kink: bool = False  # It is zero on its last kink, so that its square is smooth there.
+    nested: bool = False  # It is made from a kink that has another inside it.
 
     def join(self, other: "Fact") -> "Fact":
         return Fact(
@@ -26,6 +25,7 @@ class Fact(NamedTuple):
             self.keeps_sign and other.keeps_sign,
             self.kinked or other.kinked,
             self.zero_on_kink and other.zero_on_kink,
+            self.nested or other.nested,
         )
 
 
@@ -49,17 +49,17 @@ class Facts:
     def __getitem__(self, atom: Any) -> Fact:
         value = literal(atom)
         if value is None:
-            return Fact() if isinstance(atom, core.Literal) else self._known.get(atom, Fact())
+            return Fact() if is_literal(atom) else self._known.get(atom, Fact())
         return Fact(sign=(value >= 0) - (value < 0), zero_on_kink=value == 0)
 
     def is_kink(self, equation: Any) -> bool:
         name, atoms = op.name_of(equation), equation.invars
-        if name not in op.KINKS or not all(map(op.is_real, atoms)):
+        if name not in op.KINKS or not all(map(is_real, atoms)):
             return False
         return any(self[a].varies for a in atoms) and not (name == "abs" and self[atoms[0]].sign)
 
     def _of_scan(self, position: int, equation: Any) -> list[Fact]:
-        inputs, (carried, returned) = [self[a] for a in equation.invars], op.scan_parts(equation)
+        inputs, (carried, returned) = [self[a] for a in equation.invars], scan_parts(equation)
         while True:
             body = self.inner[position] = Facts(equation.params["jaxpr"], inputs)
             results = [body[atom] for atom in body.jaxpr.outvars]
@@ -70,9 +70,9 @@ class Facts:
 
     def _of_result(self, equation: Any) -> Fact:
         name, every = op.name_of(equation), [self[atom] for atom in equation.invars]
-        facts = [self[atom] for atom in equation.invars if op.is_real(atom)]
+        facts = [self[atom] for atom in equation.invars if is_real(atom)]
         varies = any(fact.varies for fact in every)
-        indexed = any(self[atom].varies and not op.is_real(atom) for atom in equation.invars)
+        indexed = any(self[atom].varies and not is_real(atom) for atom in equation.invars)
         sign = _sign(name, equation, [fact.sign for fact in every])
         if name in op.MOVES | op.SUMS | op.PRODUCTS | op.POWERS | op.KEEPS_SIGN | {
             "neg",
@@ -94,16 +94,11 @@ class Facts:
             zero_on_kink = name in ("abs", "norm") or (
                 name in op.MOVES | {"neg"} and all(fact.zero_on_kink for fact in facts)
             )
-        zero_on_kink &= op.is_real(equation.outvars[0]) if equation.outvars else False
-        kinked = self.is_kink(equation) or any(fact.kinked for fact in every)
-        return Fact(varies, sign, keeps_sign or bool(sign) or not varies, kinked, zero_on_kink)
-
-
-def literal(atom: Any) -> float | None:
-    """The value of a real number that is written in the program."""
-    if isinstance(atom, core.Literal) and not np.ndim(atom.val) and op.is_real(atom):
-        return float(np.asarray(atom.val))
-    return None
+        zero_on_kink &= is_real(equation.outvars[0]) if equation.outvars else False
+        is_kink, kinked = self.is_kink(equation), any(fact.kinked for fact in every)
+        nested = (is_kink and kinked) or any(fact.nested for fact in every)
+        keeps_sign = keeps_sign or bool(sign) or not varies
+        return Fact(varies, sign, keeps_sign, is_kink or kinked, zero_on_kink, nested)
 
 
 def exponent(equation: Any) -> float | None:
@@ -116,7 +111,7 @@ def exponent(equation: Any) -> float | None:
 
 def _sign(name: str, equation: Any, signs: list[int]) -> int:
     """Of the results, from those of the operands. Integers can overflow, and so have none."""
-    if not equation.outvars or not all(map(op.is_real, equation.outvars)):
+    if not equation.outvars or not all(map(is_real, equation.outvars)):
         return int(all(map(op.is_unsigned, equation.outvars)))
     if name in op.POSITIVE:
         return 1
@@ -136,6 +131,6 @@ def _sign(name: str, equation: Any, signs: list[int]) -> int:
     if name not in op.MOVES | op.SUMS | op.KEEPS_SIGN | {"neg", "sub", *op.KINKS}:
         return 0
     if name != "convert_element_type":  # Any other operand is an index.
-        signs = [s for s, atom in zip(signs, equation.invars, strict=True) if op.is_real(atom)]
+        signs = [s for s, atom in zip(signs, equation.invars, strict=True) if is_real(atom)]
     found = {*signs, *(int(v > 0) - int(v < 0) for v in op.fill_values(equation))}
     return found.pop() if len(found) == 1 else 0

@@ -25,9 +25,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-from ..walk import apply, opened
+from trasm_jax._jaxprs.control_flow import scanned
+from trasm_jax._jaxprs.read import is_literal, is_real, opened, scan_parts
+from trasm_jax._jaxprs.rebuild import apply
+
 from . import operations as op
 from .plan import Link, Path, Plan
 from .rules import sorts
@@ -107,17 +109,17 @@ class Run:
         return _wanted(self._plan, atom)
 
     def has_versions(self, atom: Any) -> bool:
-        return not isinstance(atom, core.Literal) and atom in self._varied
+        return not is_literal(atom) and atom in self._varied
 
     def own(self, atom: Any) -> Any:
         """The value as the user wrote it. It stands in for any version that was not made."""
-        return atom.val if isinstance(atom, core.Literal) else self._own[atom]
+        return atom.val if is_literal(atom) else self._own[atom]
 
     def term(self, atom: Any) -> Any:
         return self.single(atom, TERM)
 
     def pieces(self, atom: Any, version: int) -> list[Any]:
-        made = None if isinstance(atom, core.Literal) else self._pieces.get((atom, version))
+        made = None if is_literal(atom) else self._pieces.get((atom, version))
         return made or [self.own(atom)]
 
     def single(self, atom: Any, version: int) -> Any:
@@ -175,7 +177,7 @@ class Run:
         results = apply(equation, [self.own(atom) for atom in equation.invars])
         self._own.update(zip(equation.outvars, results, strict=True))
         wanted = set().union(*map(self.wanted, equation.outvars))
-        is_kink = self._plan.facts.is_kink(equation)
+        is_kink = self._plan.is_kink(equation)
         differs = any(map(self.has_versions, equation.invars))
         if not wanted or position in self._plan.remaining or not (is_kink or differs):
             return
@@ -381,7 +383,7 @@ class Run:
     def _scan(self, position: int, equation: Any) -> None:
         """The variables are one more input of each step, and the rows one more output."""
         body, place, length = self._plan.inner[position], str(position), equation.params["length"]
-        carried, returned = op.scan_parts(equation)
+        carried, returned = scan_parts(equation)
         wanted = [_wanted(body, var) for var in body.jaxpr.invars]
         leaving = [self.wanted(var) for var in equation.outvars]
         wanted[carried] = leaving[returned] = [*map(set.union, wanted[carried], leaving[returned])]
@@ -390,18 +392,13 @@ class Run:
         def allowance(wanted: int, path: Path) -> bool:
             return self._allowance(wanted * length, path)
 
-        def step(carry: list[Any], each: tuple[list[Any], Given]) -> tuple[list[Any], Any]:
-            operands = [*inputs[: carried.start], *carry, *each[0]]
-            run = Run(body, operands, each[1], allowance, self._setting)
-            results = [*map(run._versions, body.jaxpr.outvars, leaving)]
-            return results[returned], (results[returned.stop :], run.found)
+        def step(operands: list[Any], _: None, given: Given) -> tuple[list[Any], None, Found]:
+            run = Run(body, operands, given, allowance, self._setting)
+            return [*map(run._versions, body.jaxpr.outvars, leaving)], None, run.found
 
         given = Given(*(part.get(place, {}) for part in self._given))
-        carry, (stacked, found) = lax.scan(
-            step, inputs[carried], (inputs[carried.stop :], given), length,
-            reverse=equation.params["reverse"], unroll=equation.params["unroll"],
-        )  # fmt: skip
-        for var, versions in zip(equation.outvars, [*carry, *stacked], strict=True):
+        results, _, found = scanned(equation, inputs, step, None, given)
+        for var, versions in zip(equation.outvars, results, strict=True):
             self._store(var, versions)
         for mine, theirs in zip(self.found, found, strict=True):
             mine[place] = theirs
@@ -427,7 +424,7 @@ def _lifts(plan: Plan) -> bool:
 
 def _wanted(plan: Plan, atom: Any) -> set[int]:
     """The versions of a value that something uses."""
-    uses = plan.uses(atom) if plan.facts[atom].kinked and op.is_real(atom) else ()
+    uses = plan.uses(atom) if plan.facts[atom].kinked and is_real(atom) else ()
     return {
         TERM if use.path == Path.AFFINE else use.sign
         for use in uses

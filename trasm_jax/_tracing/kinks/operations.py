@@ -7,9 +7,9 @@ analysis: its operands keep the values that the user wrote.
 import math
 from typing import Any
 
-import jax.numpy as jnp
+from trasm_jax._jaxprs.read import callee, is_jax_own
 
-from ..inline import callee, is_hypot, is_jax_own
+from ..inline import is_hypot
 
 
 def _names(text: str) -> frozenset[str]:
@@ -77,10 +77,6 @@ def is_marked(equation: Any) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"].startswith(MARK)
 
 
-def is_real(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
-
-
 def is_unsigned(atom: Any) -> bool:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "?") in "bu"
 
@@ -89,17 +85,3 @@ def fill_values(equation: Any) -> list[float]:
     """What a gather gives for an index that is out of range, unless that is zero or NaN."""
     value = equation.params.get("fill_value") if equation.primitive.name == "gather" else None
     return [] if value is None or value == 0 or math.isnan(value) else [value]
-
-
-def is_inexact(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
-
-
-def scan_parts(equation: Any) -> tuple[slice, slice]:
-    """Where a scan's carry is among its operands, and among its results."""
-    settings = equation.params
-    if "num_carry" in settings:
-        shared, carried = settings["num_consts"], settings["num_carry"]
-    else:  # From JAX 0.11.
-        shared, carried, _ = map(len, settings["ft_in"].unpack())
-    return slice(shared, shared + carried), slice(carried)

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend import core
+from trasm_jax._jaxprs.read import is_inexact, is_literal, is_real, literal, scan_parts
 
 from . import operations as op
-from .facts import Facts, exponent, literal
+from .facts import Facts, exponent
 
 
 class Path(enum.IntEnum):
@@ -28,6 +28,7 @@ class Use(NamedTuple):
     sign: int = 0
     likely: bool = True
     in_eq: bool = False
+    squared: bool = False  # A square has made the value's last kink smooth.
 
 
 class Link(NamedTuple):
@@ -35,17 +36,19 @@ class Link(NamedTuple):
 
     path: Path
     sign: int = 0
+    squared: bool | None = None  # It replaces that of the use, unless it is None.
 
     def behind(self, use: Use) -> Iterator[Use]:
         path = max(self.path, use.path)
+        squared = use.squared if self.squared is None else self.squared
         if use.in_eq and path >= Path.MONOTONE:  # There a kink is mostly a safeguard.
             yield Use(Path.EXCLUDED)
         elif path >= Path.NOT_MONOTONE:
             yield Use(path)
         else:
-            yield Use(path, use.sign * (self.sign or 1), use.likely, use.in_eq)
+            yield Use(path, use.sign * (self.sign or 1), use.likely, use.in_eq, squared)
             if not self.sign:
-                yield Use(path, -use.sign, False, use.in_eq)
+                yield Use(path, -use.sign, False, use.in_eq, squared)
 
 
 class Plan:
@@ -63,7 +66,7 @@ class Plan:
             self.remaining |= cancelling
 
     def uses(self, atom: Any) -> set[Use]:
-        return set() if isinstance(atom, core.Literal) else self._uses[atom]
+        return set() if is_literal(atom) else self._uses[atom]
 
     def links(self, position: int) -> list[Link | None]:
         """For each operand. None is for one through which no slope passes."""
@@ -71,16 +74,26 @@ class Plan:
         operands = range(len(equation.invars))
         if position in self.remaining:
             return [Link(Path.NOT_MONOTONE) for _ in operands]
-        return [_link(self.facts, equation, k) for k in operands]
+        links = [_link(self.facts, equation, k) for k in operands]
+        if not self.facts.is_kink(equation):
+            return links
+        return [link and link._replace(squared=bool(link.squared)) for link in links]
+
+    def is_kink(self, equation: Any) -> bool:
+        """A kink that is only ever squared is a smooth operation, with any kinks inside it."""
+        if not self.facts.is_kink(equation):
+            return False
+        uses = self.uses(equation.outvars[0])
+        return not (uses and all(use.squared for use in uses))
 
     def kinks(self) -> Iterator[tuple[int, Any]]:
-        return ((k, eqn) for k, eqn in enumerate(self.jaxpr.eqns) if self.facts.is_kink(eqn))
+        return ((k, eqn) for k, eqn in enumerate(self.jaxpr.eqns) if self.is_kink(eqn))
 
     def _walk_back(self, outputs: Sequence[Iterable[Use]]) -> None:
         for atom, uses in zip(self.jaxpr.outvars, outputs, strict=True):
             self.uses(atom).update(uses)
         for position, equation in reversed([*enumerate(self.jaxpr.eqns)]):
-            results = [self.uses(var) if op.is_inexact(var) else set() for var in equation.outvars]
+            results = [self.uses(var) if is_inexact(var) else set() for var in equation.outvars]
             if position in self.facts.inner:
                 passed = self._through_scan(position, equation, results)
             else:
@@ -92,7 +105,7 @@ class Plan:
                 self.uses(atom).update(uses)
 
     def _through_scan(self, position: int, equation: Any, results: list[set[Use]]) -> list[Any]:
-        carried, returned = op.scan_parts(equation)
+        carried, returned = scan_parts(equation)
         while True:
             body = self.inner[position] = Plan(self.facts.inner[position], results)
             passed = [body.uses(var) for var in body.jaxpr.invars]
@@ -129,17 +142,17 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
     name, own = op.name_of(equation), facts[equation.invars[k]]
     if not own.varies or name == "stop_gradient":
         return None
-    indexed = any(facts[atom].varies and not op.is_real(atom) for atom in equation.invars)
-    if indexed or not all(map(op.is_real, equation.outvars)):
+    indexed = any(facts[atom].varies and not is_real(atom) for atom in equation.invars)
+    if indexed or not all(map(is_real, equation.outvars)):
         return Link(Path.NOT_MONOTONE)
     if name == "abs" and own.sign:
         return Link(Path.AFFINE, own.sign)
     if name == "abs":
         return Link(Path.PIECEWISE_LINEAR if own.keeps_sign else Path.NOT_MONOTONE)
-    if name == "kept" or (name == "norm" and own.zero_on_kink):
+    if name == "kept" or (name == "norm" and own.zero_on_kink and not (own.nested and own.sign)):
         return Link(Path.EXCLUDED)
     if name == "norm" and own.sign:
-        return Link(Path.PIECEWISE_LINEAR, own.sign)
+        return Link(Path.PIECEWISE_LINEAR, own.sign, own.zero_on_kink)
     if name in op.NORMS | {"top_eigenvalue"}:
         return Link(Path.NOT_MONOTONE)
     if name in op.KINKS:
@@ -159,12 +172,14 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
             return Link(Path.MONOTONE, other.sign)
     if name in op.POWERS and (k == 0 or name == "square"):
         power = exponent(equation)
-        if own.zero_on_kink and (power is None or power > 1):
+        squared = own.zero_on_kink and (power is None or power > 1)
+        if squared and not (own.nested and power and own.keeps_sign):
             return Link(Path.EXCLUDED)  # It is smooth as it is.
         if power is not None and power % 2 == 1:
-            return Link(Path.MONOTONE, 1 if power > 0 else -1)
+            return Link(Path.MONOTONE, 1 if power > 0 else -1, squared)
         if own.keeps_sign:
-            return Link(Path.MONOTONE, 0 if power is None else own.sign * (1 if power > 0 else -1))
+            sign = 0 if power is None else own.sign * (1 if power > 0 else -1)
+            return Link(Path.MONOTONE, sign, squared)
     return Link(Path.NOT_MONOTONE)
 
 
@@ -198,4 +213,4 @@ class _Switches:
         return kink.primitive.name in op.BINARY, frozenset(map(self._number, atoms))
 
     def _number(self, atom: Any) -> Hashable:
-        return repr(atom.val) if isinstance(atom, core.Literal) else self._numbers.get(atom, atom)
+        return repr(atom.val) if is_literal(atom) else self._numbers.get(atom, atom)

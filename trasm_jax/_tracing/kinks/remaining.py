@@ -5,11 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..inline import CALLS, RULED, evaluate, is_jax_own
+from trasm_jax._jaxprs.control_flow import scanned
+from trasm_jax._jaxprs.read import (
+    CALLS,
+    CHECKPOINTS,
+    CONTROL_FLOW,
+    RULED,
+    callee,
+    is_inexact,
+    is_jax_own,
+    is_real,
+    nested,
+)
+from trasm_jax._jaxprs.rebuild import apply, evaluate
+
 from ..metered import is_metered
-from ..walk import apply, nested
 from . import operations as op
 from .plan import Path, Plan
 
@@ -23,8 +35,8 @@ def remaining(plan: Plan, over_limit: bool) -> Iterator[Any]:
     """
     for position, equation in enumerate(plan.jaxpr.eqns):
         paths = {use.path for var in equation.outvars for use in plan.uses(var)}
-        varies = any(plan.facts[atom].varies and op.is_inexact(atom) for atom in equation.invars)
-        matters = paths or not all(map(op.is_inexact, equation.outvars))
+        varies = any(plan.facts[atom].varies and is_inexact(atom) for atom in equation.invars)
+        matters = paths or not all(map(is_inexact, equation.outvars))
         if position in plan.inner:
             yield from remaining(plan.inner[position], over_limit)
         elif not (varies and matters):
@@ -34,24 +46,24 @@ def remaining(plan: Plan, over_limit: bool) -> Iterator[Any]:
             unhandled = max(paths) >= (Path.PIECEWISE_LINEAR if over_limit else Path.NOT_MONOTONE)
             if unhandled or position in plan.remaining or (over_limit and not binary):
                 yield equation
-        elif equation.primitive.name != "abs" or not op.is_real(equation.invars[0]):
+        elif equation.primitive.name != "abs" or not is_real(equation.invars[0]):
             yield from not_smooth(equation)
 
 
 def not_smooth(equation: Any) -> Iterator[Any]:
     """The operation, or those inside it, unless they are known to be smooth."""
     name, inner = op.name_of(equation), [*nested(equation)]
-    if not any(map(op.is_inexact, equation.invars)):
+    if not any(map(is_inexact, equation.invars)):
         return
     if name == "custom_jvp_call" and (is_jax_own(inner[0]) or is_metered(inner[0])):
         return
-    if name == "convert_element_type" and not op.is_inexact(equation.outvars[0]):
+    if name == "convert_element_type" and not is_inexact(equation.outvars[0]):
         yield equation
     elif name in op.SMOOTH | {"kept"} or (
         name == "ne" and equation.invars[0] is equation.invars[1]
     ):
         return
-    elif name in ("scan", "while", "cond", *CALLS, *RULED, "remat2", "checkpoint"):
+    elif name in (*CONTROL_FLOW, *CALLS, *RULED, *CHECKPOINTS):
         yield from (site for part in inner for eqn in part.eqns for site in not_smooth(eqn))
     else:
         yield equation
@@ -89,19 +101,14 @@ def _gaps(program: Any, inputs: Sequence[Any], index: dict[int, int]) -> tuple[l
 
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
         if equation.primitive.name == "scan":
-            carried, returned = op.scan_parts(equation)
 
-            def step(carry: list[Any], each: list[Any]) -> Any:
-                operands_now = [*operands[: carried.start], *carry, *each]
-                results, inner = _gaps(equation.params["jaxpr"], operands_now, index)
-                return results[returned], (results[returned.stop :], inner)
+            def step(inputs: list[Any], *_: Any) -> tuple[list[Any], None, dict]:
+                results, inner = _gaps(callee(equation), inputs, index)
+                return results, None, inner
 
-            carry, (stacked, inner) = lax.scan(
-                step, operands[carried], operands[carried.stop :], equation.params["length"],
-                reverse=equation.params["reverse"],
-            )  # fmt: skip
+            results, _, inner = scanned(equation, operands, step, None)
             gaps.update(inner)
-            return [*carry, *stacked]
+            return results
         results = apply(equation, operands)
         if id(equation) in index and (gap := _gap(equation, operands, results)) is not None:
             gaps[index[id(equation)]] = gap
@@ -112,7 +119,7 @@ def _gaps(program: Any, inputs: Sequence[Any], index: dict[int, int]) -> tuple[l
 
 def _gap(equation: Any, operands: list[Any], results: list[Any]) -> Array | None:
     name, settings, result = op.name_of(equation), equation.params, results[0]
-    if name == "abs" and op.is_real(equation.invars[0]):
+    if name == "abs" and is_real(equation.invars[0]):
         return operands[0]
     if name in ("abs", "sqrt", "pow", "hypot"):
         return result

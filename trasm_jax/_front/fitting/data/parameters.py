@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.core import Tracer
 
 from trasm_jax._inputs.checks import start_leaves
+from trasm_jax._versions.names import Tracer
 
 from .calling import POSITIONAL, Calling, arguments, required
 from .observations import numbers

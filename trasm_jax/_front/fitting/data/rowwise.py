@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import export
 
-from trasm_jax._tracing.walk import equations
+from trasm_jax._jaxprs.read import equations
 
 from .calling import Calling
 

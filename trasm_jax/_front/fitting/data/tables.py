@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.interpreters import partial_eval
 
 from trasm_jax._inputs.checks import default_float
+from trasm_jax._jaxprs.rebuild import without_dead_code
 
 from ..regression import predicted
 from .calling import Calling
@@ -138,7 +138,7 @@ def _traced(model: Callable, calling: Calling, blank: Any, params: Any, shape: t
 
 
 def _without_spare(calling: Calling, blank: Any, program: Any) -> Calling:
-    program, used = partial_eval.dce_jaxpr(program, [True])
+    program, used = without_dead_code(program, keep_inputs=False)
     if isinstance(blank, dict):
         supply, spare = iter(used), []
         for key, part in blank.items():

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 
 from trasm_jax._inputs.checks import x64
+from trasm_jax._jaxprs.read import primitives
 from trasm_jax._program.cache.recent import Recent
 from trasm_jax._program.cache.snapshot import Snapshot
 from trasm_jax._program.prepare import identity
-from trasm_jax._tracing.walk import primitives
 
 from .calling import Calling
 from .rowwise import is_rowwise

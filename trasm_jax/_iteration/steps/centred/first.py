@@ -46,16 +46,16 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) ->
         barrier=first_barrier(zero, no),
         filter=first_filter(zero),
         direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero),
-        search=LineSearch(zero, zero, zero, zero, zero, zero, none, rows, zero),
+        search=LineSearch(zero, zero, zero, zero, zero, zero, none, no, rows, zero),
         restoration=Restoration(x, zero, zero, none),
         relaxation=xp.zeros_like(x),
         shift=zero,
         damping=zero,
         last_shift=zero,
-        curvature_scale=zero,
         steps_near_solution=none,
         active=rows[m:] > 0,
         needs=Needs(no, no, no),
+        boxed_factorisations=none,
     )
 
 
@@ -64,12 +64,13 @@ def started(problem: Problem, state: State, centre: Centre, curvature: Array) ->
     point, sizes, attempt = state.point, problem.sizes, centre.attempt
     free = (state.units.x > 0).astype(point.x.dtype)
     slope = largest(objective_slopes(sizes, point) * free)
+    curvature = xp.where(xp.isfinite(curvature), xp.abs(curvature), 0) / len(free)
     centre = centre._replace(
         phase=xp.int32(Phase.CENTRING),
         attempt=attempt._replace(
             x=point.x, merit=penalty.merit(sizes, state.penalty, point), step=state.steps
         ),
-        objective_scale=_scale(slope, slope),
+        objective_scale=_scale(slope, curvature),
         row_scale=_scale(row_lengths(point.jacobian, free), xp.abs(point.rows)),
         restoration=Restoration(point.x, xp.full_like(slope, xp.inf), slope, xp.int32(0)),
         relaxation=xp.zeros_like(point.x),
@@ -96,7 +97,8 @@ def afresh(
 def _scale(slope: Array, size: Array) -> Array:
     """The factor that brings a gradient down to MAX_GRADIENT, or a faint one up to MIN_GRADIENT.
 
-    A row of some size is not faint, even if it is level at the start.
+    A row with a value, or an objective with a curvature, is not faint, even if it is level at the
+    start. `size` is that value or curvature.
     """
     down = xp.minimum(divide(xp.full_like(slope, MAX_GRADIENT), slope, 1), 1)
     up = divide(xp.full_like(slope, MIN_GRADIENT), xp.maximum(slope, size), 1)
@@ -140,8 +142,6 @@ def _mean(v: Array, chosen: Array) -> Array:
 def _typical_slope(slacks: Slacks, state: State, curvature: Array) -> Array:
     """The scaled objective's, in one variable. Where it is level, its curvature tells."""
     problem, unit = slacks.problem, state.units.x
-    curvature = xp.abs(curvature) / len(unit)
-    curvature = xp.where(xp.isfinite(curvature), curvature, 0)
     slope = norm(objective_slopes(problem.sizes, state.point) * unit) / len(unit) ** 0.5
     slope = xp.where(slope > 0, slope + PUSH * curvature, curvature)
     return xp.where(slope > 0, slacks.objective_scale * slope, 1)

@@ -43,22 +43,18 @@ class FirstSlacks(Stage):
         """The trust region's own test takes the variables' units from the point."""
         after = trust_region.accept_or_reject(self.problem, state, new)[0]
         after = after._replace(
-            status=turns.status_at_start(after), trial=after.trial._replace(pending=xp.bool_(False))
+            stop=turns.stop_at_start(after), trial=after.trial._replace(pending=xp.bool_(False))
         )
-        no_ratio = xp.full_like(new.f, xp.nan)
-        return record(self.problem, self.options, state, after, no_ratio, xp.bool_(True))
+        return record(self.problem, self.options, state, after, xp.bool_(True))
 
     def linearise(self, state: State) -> tuple[None, HessianRequest]:
-        """A cold start takes the size of its duals from the curvature of f."""
-        x, rows, cold = state.point.x, state.point.rows, ~_centre(state).attempt.warm
-        return None, HessianRequest(x, xp.zeros_like(rows), xp.ones((), x.dtype), cold)
+        """The scaling and the first duals need the curvature of f."""
+        x, rows = state.point.x, state.point.rows
+        return None, HessianRequest(x, xp.zeros_like(rows), xp.ones((), x.dtype))
 
     def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
-        centre, unit = _centre(state), state.units.x
-        curvature = lax.cond(
-            centre.attempt.warm, lambda: 0 * unit[0], lambda: inner(unit, hessian.dot(unit))
-        )
-        return state._replace(centre=started(self.problem, state, centre, curvature))
+        curvature = inner(state.units.x, hessian.dot(state.units.x))
+        return state._replace(centre=started(self.problem, state, _centre(state), curvature))
 
 
 class CentredStep(Stage):
@@ -81,8 +77,7 @@ class CentredStep(Stage):
 
         def tried() -> tuple[State, Trial]:
             after, trial = _search(self.problem, state, new)
-            no_ratio = xp.full_like(new.f, xp.nan)
-            return record(self.problem, self.options, state, after, no_ratio, trial.accepted), trial
+            return record(self.problem, self.options, state, after, trial.accepted), trial
 
         at_start = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
         after, trial = lax.cond(state.trial.pending, tried, lambda: (state, at_start))
@@ -167,7 +162,7 @@ def _find_direction(problem: Problem, state: State, hessian: Matrix, tol: Array)
         entries = choose(centre.barrier.parameter == old.parameter, centre.filter, emptied)
         return line_search.begun(slacks, state, centre._replace(filter=entries))
 
-    centre = lax.cond(anew | (centre.search.corrections == 0), begun, lambda: centre)
+    centre = lax.cond(anew | line_search.is_first_trial(centre.search), begun, lambda: centre)
     state = state._replace(centre=centre)
     return lax.cond(
         anew, lambda: stopping.tested(slacks, state, system, errors, distance, tol), lambda: state

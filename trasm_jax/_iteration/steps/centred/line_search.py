@@ -15,7 +15,7 @@ from ...state import State
 from .filter import THETA_MIN, tested
 from .first import MAX_GRADIENT
 from .newton import FIRST_SHIFT, RISE
-from .path import Centre, Iterate
+from .path import Centre, Iterate, LineSearch
 from .slacks import Slacks, proximity, with_bound_multipliers
 
 MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99
@@ -52,6 +52,7 @@ def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
         noise=ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
         slope=direction.slope - penalty * xp.where(epigraph, residual, 0).sum(),
         corrections=xp.int32(0),
+        backtracks=xp.bool_(False),
         last_infeasibility=residual[: len(point.rows)].sum(),
     )
     return centre._replace(search=search)
@@ -77,6 +78,10 @@ def _measures(
     epigraph, residual = _is_epigraph(slacks), xp.abs(residual)
     charge = centre.search.penalty * xp.where(epigraph, residual, 0).sum()
     return xp.where(epigraph, 0, residual)[: len(point.rows)].sum(), value + charge
+
+
+def is_first_trial(search: LineSearch) -> Array:
+    return (search.corrections == 0) & ~search.backtracks
 
 
 def step_length(centre: Centre) -> Array:
@@ -128,7 +133,7 @@ def accept_or_reject(
         infeasibility >= search.last_infeasibility,
         infeasibility < KAPPA_SOC * search.last_infeasibility,
     )
-    corrects = helps & (count >= 0) & (count < MAX_CORRECTIONS) & xp.isfinite(infeasibility)
+    corrects = helps & ~search.backtracks & (count < MAX_CORRECTIONS) & xp.isfinite(infeasibility)
     corrects = corrects & (infeasibility > epsilon(slack) ** 0.5)
     # With Mehrotra's term a direction need not descend, so it gets one trial and is then dropped.
     parameter = centre.barrier.parameter
@@ -137,7 +142,10 @@ def accept_or_reject(
     def rejected() -> Centre:
         plain = slacks.residual(state.point, centre.iterate.slack)
         shorter = search._replace(
-            step_length=search.step_length / 2, corrections=xp.int32(-1), residual=plain
+            step_length=search.step_length / 2,
+            corrections=0 * count,
+            backtracks=xp.bool_(True),
+            residual=plain,
         )
         corrected = search._replace(
             corrections=count + 1,
@@ -166,7 +174,7 @@ def _strays(slacks: Slacks, state: State, centre: Centre, new: Point, theta: Arr
     x, search = state.point.x, centre.search
     long = (xp.abs(new.x - x) > xp.maximum(1, xp.abs(x))).any() & (centre.shift < MAX_GRADIENT)
     allowed = xp.maximum(search.infeasibility, THETA_MIN * centre.filter.first_infeasibility)
-    cautious = centre.attempt.monotone & ~slacks.restoring & (search.corrections == 0)
+    cautious = centre.attempt.monotone & ~slacks.restoring & is_first_trial(search)
     return cautious & long & ~(theta <= allowed)
 
 

@@ -119,7 +119,7 @@ def with_direction(
 def _damping(centre: Centre, scale: Array) -> Array:
     """It rises after a step that was cut short, and otherwise dies away."""
     search = centre.search
-    cut = (search.step_length < SHORT * centre.direction.max_step_length) & (search.corrections < 0)
+    cut = (search.step_length < SHORT * centre.direction.max_step_length) & search.backtracks
     raised = xp.maximum(DAMPING_FACTOR * centre.shift, FIRST_SHIFT * scale)
     lowered = xp.where(centre.damping > FIRST_SHIFT**2 * scale, centre.damping / DAMPING_FACTOR, 0)
     return xp.maximum(xp.where(cut, raised, 0), lowered)

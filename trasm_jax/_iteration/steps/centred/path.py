@@ -51,7 +51,8 @@ class LineSearch(NamedTuple):
     penalty: Array  # on the residuals of the epigraph rows
     noise: Array  # its rounding error
     slope: Array  # of φ along the plain direction
-    corrections: Array  # made in this search, and -1 once they are over
+    corrections: Array  # in the direction that is being tried
+    backtracks: Array  # The step has been shortened, so no correction follows.
     residual: Array  # the r that the direction removes
     last_infeasibility: Array  # of the last point tried, with the epigraph rows
 
@@ -102,7 +103,7 @@ class Centre(NamedTuple):
     shift: Array  # δ
     damping: Array  # the least δ, as in the Levenberg-Marquardt method
     last_shift: Array  # the last that was not zero
-    curvature_scale: Array  # a typical curvature or slope of the objective, in units
     steps_near_solution: Array  # in a row, with any that were too short to matter
     active: Array  # the bounds that are surely active, once the end is near
     needs: Needs
+    boxed_factorisations: Array  # by the boxed step of a large problem, which has a budget

@@ -2,7 +2,7 @@
 
 from trasm_jax._kernels.dense import Dense
 
-from ...problem import Point, Problem
+from ...problem import Point, Problem, Sizes
 from ...state import Options
 from ..sampling import draws
 
@@ -14,8 +14,7 @@ DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
 MANY_FACTORS = 32  # So many seldom have the unique multipliers that the boxed step needs.
 
 
-def is_large(problem: Problem, point: Point) -> bool:
-    sizes = problem.sizes
+def is_large(sizes: Sizes, point: Point) -> bool:
     return not isinstance(point.jacobian, Dense) and sizes.n + sizes.m >= SPARSE_SIZE
 
 
@@ -23,11 +22,7 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     if options.method not in ("auto", "centred") or options.quasi_newton:
         return False
     sizes = problem.sizes
-    if (
-        options.method == "centred"
-        or len(sizes.factors) >= MANY_FACTORS
-        or is_large(problem, blank)
-    ):
+    if options.method == "centred" or len(sizes.factors) >= MANY_FACTORS or is_large(sizes, blank):
         return True
     if not isinstance(blank.jacobian, Dense):
         return False

@@ -1,4 +1,4 @@
-"""The stopping test of the centred step, with the verdicts of a minimum and of infeasibility.
+"""The stopping test of the centred step, for a minimum and for a least violation.
 
 A point that passes the test of `termination/` is a minimum only if the Hessian is convex on the
 rows that are surely active. Otherwise it goes to the boxed step, as a saddle.
@@ -14,12 +14,12 @@ from trasm_jax._kernels.matrix import row_sums
 
 from ...model import Model, Step, linearise
 from ...problem import Sizes
-from ...state import State, Status
+from ...state import State, Stop
 from ...termination.cones import CONE_SHIFT, within_cones
-from ...termination.optimality import VANISHING, check_optimality, least_scale
+from ...termination.optimality import VANISHING, check_optimality, least_scale, with_feasibility
 from ...termination.plateau import watch_growth
-from ...termination.probes import nudged
-from ...termination.verdict import decide
+from ...termination.probes import nudged, with_probes_due
+from ...termination.stop import with_stop
 from ...units import objective, objective_slopes, violations
 from .barrier import Errors, optimality_error
 from .line_search import is_tiny
@@ -79,12 +79,13 @@ def tested(
     count = xp.where(near, centre.steps_near_solution + 1, 0)
     centre = centre._replace(steps_near_solution=count, active=xp.zeros_like(centre.active))
     state = state._replace(centre=centre)
+    state = with_feasibility(problem.sizes, state, tol, tight=not problem.adds_variables)
 
     def on_the_way() -> State:
         stationary = slacks.restoring & (error(0) <= RESTORATION_COST * tol) & (centre.shift == 0)
         stationary = stationary & (largest(violations(problem.sizes, state.point)) > xp.sqrt(tol))
-        status = xp.where(stationary, Status.INFEASIBLE.value, state.status)
-        return state._replace(status=status, plateau=watch_growth(problem, state))
+        stop = xp.where(stationary, Stop.LEAST_VIOLATION, state.stop)
+        return state._replace(stop=stop, plateau=watch_growth(problem, state))
 
     return lax.cond(near, lambda: _near_the_end(slacks, state, system, tol), on_the_way)
 
@@ -95,12 +96,13 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     model, step = _as_a_step(slacks, state, centre, system)
     terms = row_sums(step.hessian, problem.sizes.n)
     terms = terms + objective_slopes(problem.sizes, state.point) * state.units.x
+    # Centring gives redundant rows huge multipliers, so the largest term is no measure.
     scale = xp.maximum(terms.mean(), least_scale(state) / len(terms))
     active = step.weight > epsilon(tol) ** ACTIVE * scale
-    centre = centre._replace(curvature_scale=scale, active=active[problem.sizes.m :])
+    centre = centre._replace(active=active[problem.sizes.m :])
     state = state._replace(centre=centre)
 
-    optimality = check_optimality(problem.sizes, state, model, step, tol)
+    optimality = check_optimality(problem.sizes, state, model, step, tol, scale)
     far = (optimality.stationarity > FAR) & ~is_tiny(state, centre)
     count = xp.where(far, 0, centre.steps_near_solution)
     centre = centre._replace(steps_near_solution=count)
@@ -118,10 +120,11 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     x = state.point.x
     x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))
     ended = choose(holds, handed_over(problem.sizes, state, centre, x, holds & ~clear), state)
-    ended = decide(
-        problem, ended, model, step, optimality._replace(converged=clear), xp.bool_(False)
-    )
-    # A verdict that only waits for the steps to shrink is no reason to hand over.
+    optimality = optimality._replace(converged=clear)
+    ended = with_stop(problem, ended, model, step, optimality)
+    # A restart is a trial point of the trust region, which the centred step would not take.
+    ended = with_probes_due(problem, ended, step, optimality, at_start=False)
+    # A stop that only waits for the steps to shrink is no reason to hand over.
     waits = ended.plateau.patience > state.plateau.patience
     return choose(waits, state._replace(plateau=ended.plateau), ended)
 

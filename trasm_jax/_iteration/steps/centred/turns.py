@@ -12,17 +12,21 @@ from trasm_jax._kernels.arrays import choose, epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
 
 from ...acceptance import penalty
+from ...acceptance.retreat import is_astray
 from ...acceptance.trust_region import unconditional
+from ...model import Step
 from ...problem import Problem, Sizes
-from ...state import RUNNING, State, Status
+from ...state import State, Stop
+from ...termination.divergence import growth
 from ...units import move_inside, violations
 from .line_search import trial_point
-from .path import Attempt, Centre, Phase
+from .path import Centre, Phase
+from .selection import is_large
 
 MAX_STEPS = 400  # in one attempt
 MAX_STEPS_NEAR_SOLUTION = 30  # in which the stopping test may fail
 MAX_FACTORISATIONS = 1000  # by the boxed step of a large problem
-RUNAWAY = 1e-6  # Of the way to divergence, which the boxed step needs to see for itself.
+RUNAWAY = 1e13  # After this growth of x the boxed step takes over, since only it finds divergence.
 
 
 def has_handed_over(state: State) -> Array:
@@ -33,10 +37,12 @@ def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
     """The state with its next trial point, if that is not the boxed step's own."""
     centre, x = state.centre, state.point.x
     assert centre is not None
+    astray = is_astray(problem.sizes, state) & (state.stop == Stop.LEAST_VIOLATION)
+    state = state._replace(stop=xp.where(astray, Stop.RUNNING, state.stop))
     attempt, near = centre.attempt, centre.steps_near_solution
     lingers = near > MAX_STEPS_NEAR_SOLUTION + state.plateau.patience
-    runs_away = (xp.abs(x) > RUNAWAY * state.units.diverged_beyond).any()
-    fails = gives_up | (state.steps >= attempt.step + MAX_STEPS)
+    runs_away = (growth(state) > RUNAWAY).any()
+    fails = gives_up | astray | (state.steps >= attempt.step + MAX_STEPS)
     fails = fails | ~xp.isfinite(centre.direction.slope + inner(x, centre.direction.x))
 
     def ended() -> State:
@@ -59,7 +65,7 @@ def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
         own = state.trial._replace(x=trial_point(problem, state, centre))
         return state._replace(trial=choose(has_handed_over(state), state.trial, own))
 
-    stops = (fails | lingers | runs_away) & ~has_handed_over(state) & (state.status == RUNNING)
+    stops = (fails | lingers | runs_away) & ~has_handed_over(state) & (state.stop == Stop.RUNNING)
     return lax.cond(stops, ended, searching)
 
 
@@ -86,31 +92,28 @@ def handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle:
     )
 
 
-def _ends_boxed_turn(state: State, attempt: Attempt) -> Array:
-    """In a large problem: the saddle is left, or the budget is spent."""
+def after_boxed_turn(problem: Problem, state: State, step: Step) -> State:
+    """A large problem is centred again once it has left the saddle, or has spent its budget.
+
+    With the budget spent, that only takes it to the better of its two points.
+    """
+    if state.centre is None or not is_large(problem.sizes, state.point):
+        return state
+    sizes, x, attempt = problem.sizes, state.point.x, state.centre.attempt
+    count = state.centre.boxed_factorisations + step.factorisations + 1
+    centre, spent = state.centre._replace(boxed_factorisations=count), count >= MAX_FACTORISATIONS
     left = attempt.at_saddle & (state.region.last_progress > attempt.step + 1)
-    return left | _is_spent(state)
-
-
-def after_boxed_turn(sizes: Sizes, state: State) -> State:
-    """Centring starts again. With the budget spent, that only takes it to the better point."""
-    centre, x = state.centre, state.point.x
-    assert centre is not None
-    attempt = centre.attempt
-    ends = _ends_boxed_turn(state, attempt) & (state.status == RUNNING)
     worse = largest(violations(sizes, state.point)) > attempt.violation + epsilon(x) ** 0.5
     attempt = attempt._replace(warm=xp.bool_(True), at_saddle=xp.bool_(False))
     centred = state._replace(
-        trial=unconditional(xp.where(_is_spent(state) & worse, attempt.x, x), state.region.radius),
+        trial=unconditional(xp.where(spent & worse, attempt.x, x), state.region.radius),
         centre=centre._replace(phase=xp.int32(Phase.STARTING), attempt=attempt),
     )
-    return choose(ends, centred, state)
+    ends = (left | spent) & (state.stop == Stop.RUNNING)
+    return choose(ends, centred, state._replace(centre=centre))
 
 
-def status_at_start(state: State) -> Array:
-    return xp.where(_is_spent(state), Status.STALLED.value, state.status)
-
-
-def _is_spent(state: State) -> Array:
-    count = state.region.factorisations
-    return xp.bool_(False) if count is None else count >= MAX_FACTORISATIONS
+def stop_at_start(state: State) -> Array:
+    assert state.centre is not None
+    spent = state.centre.boxed_factorisations >= MAX_FACTORISATIONS
+    return xp.where(spent, Stop.NO_PROGRESS, state.stop)

@@ -11,6 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from trasm_jax._jaxprs.read import is_real
+
 from .. import operations as op
 from ..plan import Path
 from .graph import Graph, Read, kept
@@ -26,7 +28,7 @@ def recognise(graph: Graph, equation: Any) -> None:
         return
     (condition, q, p), var = equation.invars, equation.outvars[0]
     test, uses = graph.made_by(condition), graph.plan.uses(var)
-    if test not in op.COMPARISONS or not (op.is_real(var) and graph.facts[condition].varies):
+    if test not in op.COMPARISONS or not (is_real(var) and graph.facts[condition].varies):
         return
     high, low = graph.maker(condition).invars[:: 1 if test in ("gt", "ge") else -1]
     linear = uses and all(use.path <= Path.PIECEWISE_LINEAR for use in uses)

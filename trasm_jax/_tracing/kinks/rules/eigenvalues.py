@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...walk import apply
+from trasm_jax._jaxprs.read import is_real
+from trasm_jax._jaxprs.rebuild import apply
+from trasm_jax._versions.names import eval_context
+
 from .. import operations as op
 from ..plan import Path
 from .factored import PER_VARIABLE
@@ -43,7 +44,7 @@ def recognise(graph: Graph, equation: Any) -> None:
     if name not in ("eigh", "svd") or settings.get("subset_by_index") is not None:
         return
     atom, var = equation.invars[0], equation.outvars[name == "eigh"]
-    if not (graph.facts[atom].varies and op.is_real(atom) and atom.aval.size):
+    if not (graph.facts[atom].varies and is_real(atom) and atom.aval.size):
         return
     if name == "svd":
         spectra = [_Spectrum(equation, var, lambda read: read(atom), True, {1: 0})]
@@ -154,7 +155,7 @@ def _picked(graph: Graph, spectrum: _Spectrum, user: Any) -> int:
     indices, aval = [*map(graph.constant, user.invars[1:])], spectrum.var.aval
     if not spectrum.ordered or any(index is None for index in indices):
         return 0
-    with jax.core.eval_context():
+    with eval_context():
         places = np.broadcast_to(np.arange(aval.shape[-1], dtype=aval.dtype), aval.shape)
         picked = np.asarray(apply(user, [places, *indices])[0])
     return next((side for side, end in spectrum.ends.items() if (picked == end).all()), 0)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from ...inline import inline, retraced
-from ...walk import apply, equations, nested
+from trasm_jax._jaxprs.read import equations, is_literal, nested, variables
+from trasm_jax._jaxprs.rebuild import apply, needed_for, new_variable, renamed, retraced
+from trasm_jax._versions.names import eval_context
+
+from ...inline import inline
 from .. import operations as op
 from ..plan import Path, Plan
 
@@ -70,20 +71,21 @@ class Graph:
             key = equation.primitive, settings, tuple(map(self.number, equation.invars))
             for k, var in enumerate(equation.outvars):
                 self._makers[var], self._numbers[var] = equation, seen.setdefault((key, k), var)
-            for var in _variables(equation.invars):
+            # An operation without results, such as a print, has no part in the problem.
+            for var in variables(equation.invars) if equation.outvars else ():
                 self.users[var].append(equation)
-        for var in _variables(self.jaxpr.outvars):
+        for var in variables(self.jaxpr.outvars):
             self.users[var].append(None)
 
     def maker(self, atom: Any) -> Any:
-        return None if isinstance(atom, core.Literal) else self._makers.get(atom)
+        return None if is_literal(atom) else self._makers.get(atom)
 
     def made_by(self, atom: Any) -> str:
         return op.name_of(maker) if (maker := self.maker(atom)) else ""
 
     def number(self, atom: Any) -> Hashable:
         """Two values with the same are equal."""
-        if isinstance(atom, core.Literal):
+        if is_literal(atom):
             return str(atom.aval), np.asarray(atom.val).tobytes()
         return self._numbers.get(atom, atom)
 
@@ -102,14 +104,14 @@ class Graph:
 
     def constant(self, atom: Any) -> Any:
         """Its value if it is made of literals alone, and otherwise None."""
-        if isinstance(atom, core.Literal):
+        if is_literal(atom):
             return atom.val
         if (maker := self.maker(atom)) is None or maker.effects or self.facts[atom].varies:
             return None
         operands = [*map(self.constant, maker.invars)]
         if any(operand is None for operand in operands):
             return None
-        with jax.core.eval_context():
+        with eval_context():
             return apply(maker, operands)[maker.outvars.index(atom)]
 
     def refuse(self, equation: Any, reason: str) -> None:
@@ -127,14 +129,14 @@ class Graph:
     def redefine(self, var: Any, origin: Any, value: Callable[[Read], Any]) -> None:
         """`value` may read the variable's old value, and any that is made before it."""
         maker = self._makers[var]
-        earlier, old = self._edits.get(id(maker), [maker]), core.Var(var.aval)
+        earlier, old = self._edits.get(id(maker), [maker]), new_variable(var)
         added = _equations(value, var, old)
-        renamed = [_renamed(equation, {var: old}) for equation in earlier]
-        for new, equation in zip(renamed, earlier, strict=True):
+        before = [renamed(equation, {var: old}) for equation in earlier]
+        for new, equation in zip(before, earlier, strict=True):
             self.findings.origins[id(new)] = self.findings.origins.get(id(equation), equation)
         self.findings.origins |= dict.fromkeys(map(id, added), origin)
-        self.findings.added += renamed + added
-        self._edits[id(maker)] = renamed + added
+        self.findings.added += before + added
+        self._edits[id(maker)] = before + added
 
     def replace(self, equation: Any, other: Any) -> None:
         self.findings.origins[id(other)], self._edits[id(equation)] = equation, [other]
@@ -143,17 +145,16 @@ class Graph:
         """The program, without what the edits made needless."""
         if not self._edits:
             return self.jaxpr
-        every = [new for old in self.jaxpr.eqns for new in self._edits.get(id(old), [old])]
-        needed, live = set(_variables(self.jaxpr.outvars)), []
-        for equation in reversed(every):
-            if equation.effects or needed.intersection(equation.outvars):
-                needed.update(_variables(equation.invars))
-                live.append(equation)
-        return self.jaxpr.replace(eqns=live[::-1])
+        own = [equation for equation in self.jaxpr.eqns if equation.outvars]
+        every = [new for old in own for new in self._edits.get(id(old), [old])]
+        return self.jaxpr.replace(eqns=needed_for(self.jaxpr.outvars, every) + self._printing())
 
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    def _printing(self) -> list[Any]:
+        """The operations without results, behind a copy of the values as the user wrote them."""
+        pure = [e for e in self.jaxpr.eqns if not (e.effects and e.outvars)]
+        copied = needed_for([], pure)
+        names = {var: new_variable(var) for equation in copied for var in equation.outvars}
+        return [renamed(equation, names) for equation in copied]
 
 
 def _equations(value: Callable[[Read], Any], var: Any, old: Any) -> list[Any]:
@@ -165,7 +166,7 @@ def _equations(value: Callable[[Read], Any], var: Any, old: Any) -> list[Any]:
         return jnp.zeros(atom.aval.shape, atom.aval.dtype)
 
     def result(read: Read) -> Any:
-        found = value(lambda a: jnp.asarray(a.val) if isinstance(a, core.Literal) else read(a))
+        found = value(lambda a: jnp.asarray(a.val) if is_literal(a) else read(a))
         return jnp.broadcast_to(found, var.aval.shape).astype(var.aval.dtype).copy()
 
     def flat(equation: Any, operands: list[Any]) -> list[Any]:
@@ -176,11 +177,4 @@ def _equations(value: Callable[[Read], Any], var: Any, old: Any) -> list[Any]:
     program = retraced(traced(*(atom.aval for atom in atoms)), flat)
     assert not program.consts
     names = dict(zip(program.jaxpr.invars, (old if a is var else a for a in atoms), strict=True))
-    return [_renamed(eqn, names | {program.jaxpr.outvars[0]: var}) for eqn in program.jaxpr.eqns]
-
-
-def _renamed(equation: Any, names: dict[Any, Any]) -> Any:
-    def renamed(atoms: Sequence[Any]) -> list[Any]:
-        return [a if isinstance(a, core.Literal) else names.get(a, a) for a in atoms]
-
-    return equation.replace(invars=renamed(equation.invars), outvars=renamed(equation.outvars))
+    return [renamed(eqn, names | {program.jaxpr.outvars[0]: var}) for eqn in program.jaxpr.eqns]

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...walk import apply, primitives
+from trasm_jax._jaxprs.read import is_inexact, is_real, literal, primitives
+from trasm_jax._jaxprs.rebuild import apply
+
 from .. import operations as op
-from ..facts import exponent, literal
+from ..facts import exponent
 from ..plan import Path
 from .factored import PER_VARIABLE, Factored, pushed
 from .graph import Graph, Read, kept, marked
@@ -71,14 +73,14 @@ def _under_the_root(graph: Graph, equation: Any) -> _Squares | None:
     name, atoms = op.name_of(equation), equation.invars
     if not atoms or not graph.facts[atoms[0]].varies:
         return None
-    if name == "hypot" and all(op.is_real(a) and graph.facts[a].varies for a in atoms):
+    if name == "hypot" and all(is_real(a) and graph.facts[a].varies for a in atoms):
         return _Squares(2, lambda read: jnp.stack(jnp.broadcast_arrays(*map(read, atoms)), -1))
-    if name == "abs" and op.is_inexact(atoms[0]) and not op.is_real(atoms[0]):
+    if name == "abs" and is_inexact(atoms[0]) and not is_real(atoms[0]):
         # The order of general eigenvalues jumps, and their factors could not follow.
         stays = "eig" in primitives(graph.jaxpr) or _is_shifted_real(graph, atoms[0])
         return None if stays else _square_of(graph, atoms[0])
     is_root = name == "sqrt" or (name == "pow" and exponent(equation) == 0.5)
-    return _squares(graph, atoms[0], MAX_DEPTH) if is_root and op.is_real(atoms[0]) else None
+    return _squares(graph, atoms[0], MAX_DEPTH) if is_root and is_real(atoms[0]) else None
 
 
 def _is_shifted_real(graph: Graph, z: Any) -> bool:
@@ -86,22 +88,22 @@ def _is_shifted_real(graph: Graph, z: Any) -> bool:
     if graph.made_by(z) == "complex":
         return not graph.facts[graph.maker(z).invars[1]].varies
     if graph.made_by(z) not in ("add", "sub", "convert_element_type"):
-        return op.is_real(z)
+        return is_real(z)
     moving = [atom for atom in graph.maker(z).invars if graph.facts[atom].varies]
-    return op.is_real(z) or all(_is_shifted_real(graph, atom) for atom in moving)
+    return is_real(z) or all(_is_shifted_real(graph, atom) for atom in moving)
 
 
 def _square_of(graph: Graph, atom: Any) -> _Squares:
     """Of its modulus."""
     if graph.made_by(atom) == "abs":
         atom = graph.maker(atom).invars[0]
-    if op.is_real(atom):
+    if is_real(atom):
         return _Squares(1, lambda read: read(atom)[..., None])
     return _Squares(2, lambda read: jnp.stack([read(atom).real, read(atom).imag], -1))
 
 
 def _squares(graph: Graph, atom: Any, depth: int) -> _Squares | None:
-    if not (depth and graph.facts[atom].varies and op.is_real(atom) and graph.maker(atom)):
+    if not (depth and graph.facts[atom].varies and is_real(atom) and graph.maker(atom)):
         return None
     name, maker, shape = graph.made_by(atom), graph.maker(atom), atom.aval.shape
     atoms = [a for a in maker.invars if name != "add" or literal(a) != 0]

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ...walk import opened
+from trasm_jax._jaxprs.read import opened
+
 from ..plan import Plan
 from . import branches, eigenvalues, norms, sorts, spectral
 from .graph import Findings, Graph

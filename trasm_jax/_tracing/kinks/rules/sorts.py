@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...walk import apply
+from trasm_jax._jaxprs.read import is_inexact, is_real
+from trasm_jax._jaxprs.rebuild import apply
+from trasm_jax._versions.names import eval_context
+
 from .. import operations as op
 from ..plan import Path
 from .graph import Graph, Read, kept, marked
@@ -81,7 +83,7 @@ def recognise(graph: Graph, equation: Any) -> None:
     if name not in ("sort", "top_k") or len(equation.invars) != 1:
         return
     atom, var = equation.invars[0], equation.outvars[0]
-    if not (graph.facts[atom].varies and op.is_real(atom) and var.aval.size):
+    if not (graph.facts[atom].varies and is_real(atom) and var.aval.size):
         return
     axis = settings.get("dimension", settings.get("axis", -1))
     rows, length = var.aval.size // var.aval.shape[axis], atom.aval.shape[axis]
@@ -110,7 +112,7 @@ def _linear_uses(graph: Graph, var: Any, rows: int) -> tuple[list[Any], list[Any
 
     linear, ends, open_ = [], [], set()
     for equation in graph.jaxpr.eqns:
-        reached = any(id(atom) in open_ for atom in equation.invars)
+        reached = bool(equation.outvars) and any(id(atom) in open_ for atom in equation.invars)
         linear += [equation] * reached
         for result in equation.outvars if reached else set(equation.outvars) & {var}:
             if all(passes(result, user) for user in graph.users[result]):
@@ -132,7 +134,7 @@ def _count_drops(graph: Graph, sort: _Sort, end: Any) -> dict[int, int]:
     for atom in (atom for equation in sort.linear for atom in equation.invars):
         if not graph.facts[atom].varies:
             samples[id(atom)] = _sample(graph, atom, length, rng)
-            free |= op.is_inexact(atom) and bool(np.ptp(samples[id(atom)][0]))
+            free |= is_inexact(atom) and bool(np.ptp(samples[id(atom)][0]))
 
     def drops(samples: dict[int, Array], _: Array) -> Array:
         def read(atom: Any) -> Any:
@@ -141,7 +143,7 @@ def _count_drops(graph: Graph, sort: _Sort, end: Any) -> dict[int, int]:
         ones = jnp.ones(end.aval.size, end.aval.dtype)
         return _drops(sort.weights(end, read, ones))[:, : length - 1]
 
-    with jax.core.eval_context():
+    with eval_context():
         found = np.asarray(jax.jit(jax.vmap(drops))(samples, np.zeros(SAMPLES)))
     return {
         sign: int((found != 0 if free else sign * found > 0).sum(-1).max())
@@ -154,7 +156,7 @@ def _sample(graph: Graph, atom: Any, length: int, rng: np.random.Generator) -> n
     while graph.made_by(source) in ("broadcast_in_dim", "convert_element_type"):
         source = graph.maker(source).invars[0]
     shape = (SAMPLES, *((1,) * aval.ndim if source.aval.size == 1 else aval.shape))
-    if (values := graph.constant(atom)) is None and op.is_inexact(atom):
+    if (values := graph.constant(atom)) is None and is_inexact(atom):
         signs = graph.facts[atom].sign or rng.choice([-1, 1], shape)
         values = signs * np.exp(rng.uniform(-3, 3, shape))
     elif values is None:

@@ -1,0 +1,73 @@
+"""Whether the objective falls without limit.
+
+It does if it, or x, grows beyond all rounding. But rounding often takes over first, in the active
+rows or in a quadratic whose terms cancel. The evidence is then that of Banjac, Goulart, Stellato
+and Boyd, "Infeasibility detection in the alternating direction method of multipliers for convex
+optimization": a feasible point, and a ray d that descends, meets no row, and has dᵀBd = 0.
+"""
+
+from jax import Array
+
+from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
+from trasm_jax._kernels.backend import lax, xp
+
+from ..model import LEAK, Model, Step
+from ..problem import Sizes
+from ..state import State
+from ..units import objective
+
+DIVERGENCE = 1e15  # A growth by this factor is divergence, and in float64 only one by
+DIVERGENCE_POWER = -1.25  # eps to this power, which is beyond all rounding.
+
+
+def growth(state: State) -> Array:
+    """Each variable's size, over that at the start."""
+    return xp.abs(state.point.x) / state.units.first_size
+
+
+def has_diverged(state: State, value: Array, level: Array) -> Array:
+    limit = max(DIVERGENCE, epsilon(value) ** DIVERGENCE_POWER)
+    return (value < -limit * state.units.first_terms) | (growth(state) > limit).any() & ~level
+
+
+def has_lost_digits(state: State) -> Array:
+    """Whether x has grown so far that rounding may be all that breaks its constraints."""
+    return largest(growth(state)) > epsilon(state.point.x) ** -0.5
+
+
+def has_fallen_far(sizes: Sizes, state: State) -> Array:
+    return objective(sizes, state.point) < -state.units.first_terms / epsilon(state.point.x) ** 0.5
+
+
+def is_unbounded(
+    sizes: Sizes, state: State, model: Model, step: Step, diverged: Array, tol: Array
+) -> Array:
+    """The point must be as feasible as numbers of its size can be."""
+
+    def examined() -> Array:
+        excess = xp.where(sizes.kinds(len(model.value)).constraint, model.cost(model.value), 0)
+        return (diverged | _ends_on_a_ray(sizes, state, model, step)) & (
+            excess <= tol * model.hi
+        ).all()
+
+    far = diverged | has_lost_digits(state) & has_fallen_far(sizes, state)
+    return lax.cond(far, examined, lambda: far)
+
+
+def _ends_on_a_ray(sizes: Sizes, state: State, model: Model, step: Step) -> Array:
+    """A ray proves nothing of a nonlinear problem, so it is followed while digits remain.
+
+    It leads from the origin through x, without the variables that have stayed behind.
+    """
+    x, grown, eps = state.point.x, growth(state), epsilon(state.point.x)
+    d = xp.where(grown > eps**0.5 * largest(grown), divide(x, state.units.x), 0)
+    change, kinds = model.rows.dot(d), sizes.kinds(len(model.value))
+    slope = inner(model.gradient, d) + xp.where(kinds.term, model.cost(change), 0).sum()
+    rises = xp.where(kinds.equality, xp.abs(change), change) > eps**0.5
+    blocked = rises & ~kinds.term & (model.value > -(eps**-2))
+    rounding = eps**LEAK * inner(xp.abs(d), step.hessian.map(xp.abs).dot(xp.abs(d)))
+    straight = xp.abs(inner(d, step.hessian.dot(d))) <= rounding
+    ray = straight & ~blocked.any() & (slope < rounding)
+    no_digits = ~state.feasible | (slope > -rounding)
+    was_feasible = state.incumbent is None or state.incumbent.was_feasible
+    return ray & no_digits & was_feasible
