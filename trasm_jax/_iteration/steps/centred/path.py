@@ -58,12 +58,11 @@ class LineSearch(NamedTuple):
 
 
 class Restoration(NamedTuple):
-    """What the restoration phase began with. Outside it, the violation at the last progress."""
+    """What the restoration phase began with."""
 
     x: Array
     violation: Array
     barrier_parameter: Array
-    idle_steps: Array  # since that progress
 
 
 class Attempt(NamedTuple):
