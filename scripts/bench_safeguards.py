@@ -43,8 +43,6 @@ SAFEGUARDS: dict[str, Any] = {
     "acceptance.trust_region.LOST": 0,
     "acceptance.trust_region.REVIVAL": -1,
     "steps.boxed.DRIFT": 0,
-    "steps.boxed.MANY_CHANGES": NEVER,
-    "steps.boxed.OVERSHOOT": 1e30,
     "steps.boxed.SLACK": 0,
     "steps.boxed.TILT": 0,
     "steps.correction.RESTORING": 1e30,

@@ -104,7 +104,6 @@ class Step(NamedTuple):
     multipliers: Array  # y, inside [lo, hi]
     hessian: Matrix  # B
     weight: Array  # the M⁻² for the correction, all zero for none
-    max_radius: Array  # the next radius should not exceed this
     factorisations: Array | int = 0  # that the boxed step took
 
 

@@ -26,11 +26,7 @@ NORMAL_FRACTION = 0.8  # Of the radius, for reaching the pinned rows.
 ENFORCED_DISTANCE = 1e-3  # The fraction of its distance that an enforced row keeps in (3.19).
 SLACK = 100.0  # A multiplier within this many rounding errors of its limit is at it.
 TILT = 1e-4  # The fraction of a negative curvature that may pull a step off a level kink.
-BINDING = 0.01  # The radius shapes a step if its term is this fraction of the step's slope.
 DRIFT = 1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
-# Under such a radius, a landing that fails and changes this many rows is the last.
-MANY_CHANGES = 100
-OVERSHOOT = 20.0  # Such a radius is brought down towards this multiple of the step taken.
 
 
 class Hints(NamedTuple):
@@ -77,7 +73,7 @@ def boxed_step(
 
     def attempt(count: Array, carry: tuple) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
-        best, working, binding, factorisations = carry
+        best, working, factorisations = carry
         scaling = rows.scale(working.weight, len(descent))
         normal, _ = scaling.project(xp.zeros_like(descent), xp.where(working.pinned, value, 0))
         normal = normal * xp.minimum(1, divide(NORMAL_FRACTION * radius, norm(normal), 1))
@@ -94,9 +90,6 @@ def boxed_step(
         candidate = _search(model, hessian, radius, _orient(model, hessian, step, held), held)
         better = candidate.merit >= best.merit
         clear = better & (norm(candidate.step) >= CUT * xp.minimum(norm(step), radius))
-        binding = binding | (count == 0) & (
-            shift * radius**2 > BINDING * xp.abs(inner(gradient, step))
-        )
 
         def land() -> _WorkingSet:
             force = gradient + hessian.dot(step) + shift * step
@@ -107,34 +100,16 @@ def boxed_step(
         same = (following.pinned == working.pinned) & (
             working.pinned | (following.slope == working.slope)
         )
-        unsettled = binding & ~better & ((~same).sum() > MANY_CHANGES)
-        done = clear | (count > 0) & (same.all() | unsettled)
-        return done, (
-            choose(better, candidate, best),
-            following,
-            binding,
-            factorisations + 1 + shifts,
-        )
+        done = clear | (count > 0) & same.all()
+        return done, (choose(better, candidate, best), following, factorisations + 1 + shifts)
 
     # A short step is clipped only by the bounds that it starts on.
     short = model.without_drift(descent * divide(eps**0.5, norm(descent)), first.pinned)
     steepest = _search(model, hessian, radius, model.clip(short) / eps**0.5, first.pinned)
     steepest = steepest._replace(merit=GRADIENT_CREDIT * steepest.predicted_reduction)
-    start = steepest, first, xp.bool_(False), passes
-    best, _, binding, factorisations = repeat(attempt, start, 1 + MAX_LANDINGS)
-
-    length = norm(best.step)
-    max_radius = xp.where(binding, xp.clip(OVERSHOOT * length, radius / 4, radius), radius)
-    return Step(
-        best.step,
-        best.predicted_reduction,
-        length,
-        y,
-        hessian,
-        correction_weight(model, best.step),
-        max_radius,
-        factorisations,
-    )
+    best, _, factorisations = repeat(attempt, (steepest, first, passes), 1 + MAX_LANDINGS)
+    step, weight = best.step, correction_weight(model, best.step)
+    return Step(step, best.predicted_reduction, norm(step), y, hessian, weight, factorisations)
 
 
 def correction_weight(model: Model, step: Array) -> Array:

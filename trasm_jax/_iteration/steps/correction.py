@@ -68,7 +68,7 @@ def propose(
         move = _correct_once(model, step, second_order)
 
     length = move.step_length * step.length
-    radius = xp.where(move.step_length < 1, length, step.max_radius)
+    radius = xp.where(move.step_length < 1, length, state.region.radius)
     if sizes.constraints:
         # Long steps along a level valley would break the constraints as fast as they mend them.
         unmet = xp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]

@@ -77,7 +77,7 @@ def li1994_step(
         (chosen.step, chosen.decrease, chosen.length, chosen.smooth),
     )
     y = xp.clip(plain.slope + plain.change, model.lo, model.hi)
-    return Step(step, -decrease, length, y, hessian, xp.where(smooth, weight, 0), radius)
+    return Step(step, -decrease, length, y, hessian, xp.where(smooth, weight, 0))
 
 
 def _held(model: Model, weight: Array) -> Array:

@@ -140,10 +140,10 @@ def _descend(
             count == 0, step, total._replace(step=s, predicted_reduction=reduction, length=norm(s))
         )
         done = ~(step.predicted_reduction > SETTLED * reduction) | (total.length > 0.9 * radius)
-        return done, (total._replace(max_radius=radius), step.multipliers)
+        return done, (total, step.multipliers)
 
     flat = Dense(xp.zeros((len(none), len(none)), none.dtype))
-    start = Step(none, zero, zero, hints.multipliers, flat, model.distance, radius, xp.int32(0))
+    start = Step(none, zero, zero, hints.multipliers, flat, model.distance, xp.int32(0))
     return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
 
 

@@ -142,7 +142,7 @@ def _as_a_step(slacks: Slacks, state: State, centre: Centre, system: System) -> 
     hessian = system.hessian.scaled(ratio / slacks.objective_scale, ratio)
     step, zero = divide(centre.direction.x, unit), xp.zeros_like(centre.shift)
     reduction = xp.abs(inner(model.rows.combine(model.gradient, y), step))
-    return model, Step(step, reduction, zero, y, hessian, weight, zero)
+    return model, Step(step, reduction, zero, y, hessian, weight)
 
 
 def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Array) -> Array:
