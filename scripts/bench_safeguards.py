@@ -41,7 +41,6 @@ SAFEGUARDS: dict[str, Any] = {
     "acceptance.penalty.NEARLY": -1,
     "acceptance.penalty.SMALL_RADIUS": 0,
     "acceptance.trust_region.LOST": 0,
-    "acceptance.trust_region.REVIVAL": -1,
     "steps.boxed.DRIFT": 0,
     "steps.boxed.SLACK": 0,
     "steps.boxed.TILT": 0,

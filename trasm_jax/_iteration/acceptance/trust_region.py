@@ -23,9 +23,6 @@ REAL = 1e-5  # A reduction of this fraction of the merit, in any number of steps
 COLLAPSED = 1e-4  # A radius below this has collapsed.
 LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
 GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25  # The radius after a good, a poor and a harmful step.
-REVIVAL = 8  # After this many idle steps the radius gets one more chance,
-FAINT = 1e3  # if the predicted reduction is within this multiple of rounding,
-REVIVED = 0.125  # at eps to this power.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
 
@@ -109,7 +106,7 @@ def _updated(
     region, trial, first = state.region, state.trial, state.steps < 0
     gains = accepted & (trial.unconditional | (reduction > trial.noise))
     idle_steps = xp.where(gains, 0, region.idle_steps + 1)
-    radius = _next_radius(trial, ratio, idle_steps)
+    radius = _next_radius(trial, ratio)
     total = region.reduction + xp.where(accepted & ~first, reduction, 0)
     real = total > REAL * xp.minimum(xp.abs(merit), state.units.slope)
     return region._replace(
@@ -121,14 +118,12 @@ def _updated(
     )
 
 
-def _next_radius(trial: Trial, ratio: Array, idle_steps: Array) -> Array:
+def _next_radius(trial: Trial, ratio: Array) -> Array:
     shrunk = xp.where(ratio > 0, SHRINK, RETREAT) * xp.minimum(trial.length, trial.radius)
     grown = xp.minimum(GROW * trial.length, MAX_RADIUS * _first_radius(len(trial.x)))
     grown = xp.maximum(trial.radius, grown)
     radius = xp.where(ratio < POOR, shrunk, xp.where(ratio > GOOD, grown, trial.radius))
-    eps = epsilon(radius)
-    revived = (idle_steps == REVIVAL) & (trial.predicted_reduction < FAINT * trial.noise)
-    return xp.maximum(radius, xp.where(revived, eps**REVIVED, eps**2))
+    return xp.maximum(radius, epsilon(radius) ** 2)
 
 
 def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
