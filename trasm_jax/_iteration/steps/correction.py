@@ -23,7 +23,6 @@ MAX_ROUNDS = 8
 AIM = 0.99  # Of the reduction that the step rule predicted.
 ENOUGH = 0.5  # The same, once corrections have stopped helping.
 PROGRESS = 0.5  # A correction helps if it cuts the shortfall to this fraction.
-RESTORING = 10.0  # The radius, over the distance to the constraints, when only they are unmet.
 
 SecondOrder = Callable[[Array], tuple[Array, Array]]
 
@@ -69,12 +68,6 @@ def propose(
 
     length = move.step_length * step.length
     radius = xp.where(move.step_length < 1, length, state.region.radius)
-    if sizes.constraints:
-        # Long steps along a level valley would break the constraints as fast as they mend them.
-        unmet = xp.where(model.cost(model.value) > 0, model.value, 0)[sizes.terms : sizes.m]
-        cap = RESTORING * norm(unmet) + epsilon(length) ** 0.75
-        cap = xp.where(optimality.restoring, cap, xp.inf)
-        radius, length = xp.minimum(radius, cap), xp.minimum(length, cap)
     x = _trial_point(problem, state, model, _clear_of_limits(sizes, state, model, move.step))
     trial = Trial(
         x,
