@@ -42,7 +42,6 @@ SAFEGUARDS: dict[str, Any] = {
     "steps.boxed.DRIFT": 0,
     "steps.boxed.SLACK": 0,
     "steps.boxed.TILT": 0,
-    "steps.correction._clear_of_limits": lambda *arguments: arguments[-1],
     "steps.rules.EARLY": 0,
     "termination.optimality.ALLOWANCE_GROWTH": 1.0,
     "termination.plateau.FULL": 1e30,

@@ -14,8 +14,8 @@ from trasm_jax._kernels.arrays import choose, epsilon, inner, norm, repeat
 from trasm_jax._kernels.backend import xp
 
 from ..acceptance.trust_region import Trial
-from ..model import LEAK, ROUNDING, Model, Step
-from ..problem import Problem, Sizes
+from ..model import ROUNDING, Model, Step
+from ..problem import Problem
 from ..state import Options, State
 from ..termination.optimality import Optimality
 
@@ -68,7 +68,7 @@ def propose(
 
     length = move.step_length * step.length
     radius = xp.where(move.step_length < 1, length, state.region.radius)
-    x = _trial_point(problem, state, model, _clear_of_limits(sizes, state, model, move.step))
+    x = _trial_point(problem, state, model, move.step)
     trial = Trial(
         x,
         move.predicted_reduction,
@@ -132,16 +132,6 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
     )
     best = arc.best._replace(predicted_reduction=xp.maximum(arc.best.predicted_reduction, 0))
     return choose(arc.best.predicted_reduction + noise > 0, best, plain)
-
-
-def _clear_of_limits(sizes: Sizes, state: State, model: Model, step: Array) -> Array:
-    """A step along an inequality, without the rounding that would take it to where f is NaN."""
-    if state.singular is None or not sizes.own_inequalities().any():
-        return step
-    rows, m = model.rows.matrix, sizes.m
-    margin = epsilon(step) ** LEAK * norm(step) + model.noise[:m]
-    beyond = state.point.rows / model.norm[:m] + rows.dot(step) + margin
-    return step - rows.tdot(xp.where(state.singular[:m], xp.clip(beyond, 0, 2 * margin), 0))
 
 
 def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> Array:
