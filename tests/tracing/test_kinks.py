@@ -87,6 +87,8 @@ def drawdown(x):
         (dict(f=lambda x: (jnp.maximum(x, 0) ** 2).sum()), (0, 0, 0)),
         (dict(f=lambda x: jax.nn.relu(jnp.abs(x).sum() - 1) ** 2), (12, 0, 24)),
         (dict(f=lambda x: (3 * jnp.minimum(1 - x.max(), 0)) ** 2), (1, 0, 12)),
+        (dict(f=lambda x: jnp.maximum(jnp.abs(x).sum(), jnp.abs(b[0])) ** 2), (13, 0, 26)),
+        (dict(f=lambda x: (jnp.maximum(jnp.abs(x), jnp.arange(12)) ** 2).sum()), (12, 0, 36)),
         (dict(f=lambda x: jax.nn.softplus(jnp.abs(x).sum())), (12, 0, 24)),
         (dict(f=drawdown), (13, 0, 35)),
         (dict(ineq=lambda x: jnp.abs(A @ x) - 1), (0, 0, 40)),

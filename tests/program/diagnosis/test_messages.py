@@ -92,7 +92,8 @@ def test_a_kink_is_named_by_the_function_that_the_user_called():
         look_up = RegularGridInterpolator(grid, table)
         return look_up(x)[0] + jnp.interp(x[0], *grid, table) + jnp.where(x[0] == 9, 1, 0)
 
-    places = prepare(f, x0=np.ones(1))[1].places
+    program, inputs = prepare(f, x0=np.ones(1))[:2]
+    places = inputs.places[: len(program.form.remaining)]
     names = {
         np.asarray(text).tobytes().decode().split(" at test_messages.py")[0] for text in places
     }

@@ -15,7 +15,7 @@ class Fact(NamedTuple):
     sign: int = 0  # +1 if it is never negative, -1 if never positive, and 0 if unknown
     keeps_sign: bool = True  # Its sign is known, or likely to follow from the parameters alone.
     kinked: bool = False  # It is made from a kink.
-    zero_on_kink: bool = False  # It is zero on its last kink, so that its square is smooth there.
+    zero_on_kink: bool = False  # It is zero on its last kink, or if it does not vary, everywhere.
     nested: bool = False  # It is made from a kink that has another inside it.
 
     def join(self, other: "Fact") -> "Fact":
@@ -85,14 +85,15 @@ class Facts:
         if mixed or name == "top_eigenvalue":
             keeps_sign = False
         if name in ("max", "min"):
-            zero_on_kink = any(fact.zero_on_kink and not fact.varies for fact in facts)
+            zero_on_kink = varies and any(fact.zero_on_kink and not fact.varies for fact in facts)
+            sign = op.KINKS[name] if zero_on_kink else sign
         elif name in ("mul", "div"):
             zero_on_kink = sum(fact.varies for fact in facts) == 1 and any(
                 fact.zero_on_kink for fact in facts
             )
         else:
-            zero_on_kink = name in ("abs", "norm") or (
-                name in op.MOVES | {"neg"} and all(fact.zero_on_kink for fact in facts)
+            zero_on_kink = (varies and name in ("abs", "norm")) or (
+                name in op.MOVES | {"neg"} and all(fact.zero_on_kink for fact in facts or every)
             )
         zero_on_kink &= is_real(equation.outvars[0]) if equation.outvars else False
         is_kink, kinked = self.is_kink(equation), any(fact.kinked for fact in every)
