@@ -31,6 +31,7 @@ FACTOR = 4.0  # By which the parameter rises or falls, and its target over the m
 MAX_DECREASES = 50  # A finite number, so that the penalty function settles.
 MAX_RESCALINGS = 200  # Likewise, the steps in which the scales follow the gradients.
 DRIFT = 10.0  # How far a gradient may drift from its recorded scale.
+LEAST_SCALE = 0.01  # Of a constraint's value. Its gradient vanishes at a least violation.
 OFFSET = 0.5  # The objective may offset this fraction of a step's change in the violation.
 GRAZE = 0.01  # A step that passes a kink by under this fraction of its length only grazes it,
 SPARE = 0.5  # if its multiplier is under this fraction of its weight.
@@ -110,6 +111,7 @@ def _followed_scales(
     sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array
 ) -> Array:
     now = row_lengths(point.jacobian, units.x)[sizes.terms :]
+    now = xp.maximum(now, LEAST_SCALE * xp.abs(point.rows[sizes.terms :]))
     old = xp.where(penalty.row_scale > 0, penalty.row_scale, xp.where(now > 0, now, 1))
     follows = (now > 0) & (steps < MAX_RESCALINGS) & ~penalty.uniform
     return xp.where(follows, xp.clip(old, now / DRIFT, now * DRIFT), old)
