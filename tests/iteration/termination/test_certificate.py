@@ -65,7 +65,7 @@ def test_clarkes_condition_is_not_enough_at_a_saddle_or_a_concave_kink(concave):
         )
 
     solution = solve(hidden(f), x0=[1.0, 0], args=(concave,))
-    assert f(solution.x, concave) < -0.25 + 1e-7
+    assert solution.success == (f(solution.x, concave) < -0.25 + 1e-7) == bool(concave)
 
 
 def test_two_lines_that_meet_on_a_data_point():

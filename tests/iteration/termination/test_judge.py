@@ -55,7 +55,7 @@ def test_success_does_not_come_from_patience():
 
     for x0 in (1.0, 1e3, 1e6):
         solution = solve(f, x0=np.full(2, x0))
-        assert solution.success and np.abs(solution.x - 1e-6).max() < 1e-4
+        assert solution.success and f(solution.x) < 1e-13
 
 
 @pytest.mark.parametrize("constants", [(1e-14, 1.77e-5), *slow((1e-14, 1e-9), (1e-20, 1e-3))])
