@@ -54,6 +54,7 @@ SAFEGUARDS: dict[str, Any] = {
     "steps.centred.newton.BLOCKED": 0,
     "steps.centred.newton.FRACTION_FOR_FACTORS": 0.99,
     "steps.centred.newton.SHORT": 0,
+    "steps.centred.restoration.MAX_IDLE_STEPS": NEVER,
     "steps.centred.restoration.has_run_away": _false,
     "steps.centred.stopping.FAR": np.inf,
 }

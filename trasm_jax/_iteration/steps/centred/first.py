@@ -47,7 +47,7 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) ->
         filter=first_filter(zero),
         direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero),
         search=LineSearch(zero, zero, zero, zero, zero, zero, none, no, rows, zero),
-        restoration=Restoration(x, zero, zero),
+        restoration=Restoration(x, zero, zero, none),
         relaxation=xp.zeros_like(x),
         shift=zero,
         damping=zero,
@@ -72,6 +72,7 @@ def started(problem: Problem, state: State, centre: Centre, curvature: Array) ->
         ),
         objective_scale=_scale(slope, curvature),
         row_scale=_scale(row_lengths(point.jacobian, free), xp.abs(point.rows)),
+        restoration=Restoration(point.x, xp.full_like(slope, xp.inf), slope, xp.int32(0)),
         relaxation=xp.zeros_like(point.x),
         steps_near_solution=xp.int32(0),
     )

@@ -125,8 +125,8 @@ def _recover(problem: Problem, state: State, trial: Trial, tol: Array) -> State:
     if problem.sizes.constraints:
         violated = restoration.violation(problem, centre, point) > tol
         restored = trial.accepted & restoration.is_restored(problem, centre, point, tol)
-        stuck = trial.failed & ~guards & violated | restoration.is_stuck(problem, centre, point)
-        stuck = stuck & ~restoring
+        centre, idles = restoration.watched(problem, centre, point)
+        stuck = (trial.failed & ~guards & violated | idles) & ~restoring
         restarts = stuck & restoration.has_run_away(problem, centre, point)
         switches = xp.where(restoring, restored, stuck & ~restarts)
         centre = lax.cond(

@@ -58,11 +58,12 @@ class LineSearch(NamedTuple):
 
 
 class Restoration(NamedTuple):
-    """What the restoration phase began with."""
+    """What the restoration phase began with. Outside it, the violation at the last progress."""
 
     x: Array
     violation: Array
     barrier_parameter: Array
+    idle_steps: Array  # since that progress
 
 
 class Attempt(NamedTuple):

@@ -6,7 +6,7 @@ It ends when it has removed most of the violation. If it converges first, the pr
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import divide, inner, largest
+from trasm_jax._kernels.arrays import choose, divide, inner, largest
 from trasm_jax._kernels.backend import xp
 
 from ...problem import Point, Problem
@@ -17,6 +17,8 @@ from .first import PUSH, afresh
 from .path import Centre, Iterate, Phase, Restoration
 from .slacks import RESTORATION_COST, Slacks
 
+PROGRESS = 0.9  # κ_resto of WB 3.3
+MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
 MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
 
@@ -31,11 +33,24 @@ def is_restored(problem: Problem, centre: Centre, point: Point, tol: Array) -> A
     return violation(problem, centre, point) <= RESTORED * centre.restoration.violation + tol
 
 
-def is_stuck(problem: Problem, centre: Centre, point: Point) -> Array:
-    """At a large violation, the multipliers and δ have begun to feed each other."""
+def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Array]:
+    """Also whether a large violation is stuck, though the filter still takes steps.
+
+    It has then stopped falling, or the multipliers and δ have begun to feed each other.
+    """
+    now, last = violation(problem, centre, point), centre.restoration
     # Factors can always meet their rows.
     own = violation(problem, centre, point, problem.sizes.factored)
-    return (own > THETA_MIN * centre.filter.first_infeasibility) & _diverges(centre)
+    small = own <= THETA_MIN * centre.filter.first_infeasibility
+    fallen = last._replace(violation=now, idle_steps=xp.int32(0))
+    record = choose(
+        small | (now <= PROGRESS * last.violation),
+        fallen,
+        last._replace(idle_steps=last.idle_steps + 1),
+    )
+    record = choose(centre.phase == Phase.CENTRING, record, last)
+    stuck = ~small & _diverges(centre) | (record.idle_steps >= MAX_IDLE_STEPS)
+    return centre._replace(restoration=record), stuck
 
 
 def _diverges(centre: Centre) -> Array:
@@ -51,7 +66,7 @@ def has_run_away(problem: Problem, centre: Centre, point: Point) -> Array:
 def switched(problem: Problem, centre: Centre, point: Point) -> Centre:
     """Into the restoration phase, or out of it."""
     enters, parameter = centre.phase == Phase.CENTRING, centre.barrier.parameter
-    begun = Restoration(point.x, violation(problem, centre, point), parameter)
+    begun = Restoration(point.x, violation(problem, centre, point), parameter, xp.int32(0))
     largest_residual = largest(xp.abs(centre.search.residual))
     parameter = xp.where(
         enters, xp.maximum(parameter, largest_residual), centre.restoration.barrier_parameter
