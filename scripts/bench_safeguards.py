@@ -39,6 +39,7 @@ SAFEGUARDS: dict[str, Any] = {
     "acceptance.penalty.MODERATE": 1e30,
     "acceptance.penalty.NEARLY": -1,
     "acceptance.penalty.SMALL_RADIUS": 0,
+    "acceptance.trust_region.LOST": 0,
     "steps.boxed.DRIFT": 0,
     "steps.boxed.SLACK": 0,
     "steps.boxed.TILT": 0,

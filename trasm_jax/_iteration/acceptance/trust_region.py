@@ -8,10 +8,10 @@ from trasm_jax._kernels.arrays import choose, epsilon
 from trasm_jax._kernels.backend import xp
 
 from ..domain import reached_limits
-from ..problem import Point, Problem
+from ..problem import Point, Problem, Sizes
 from ..state import State, Stop
 from ..steps.quasi_newton import symmetric_rank_one
-from ..units import update_units
+from ..units import objective_slopes, update_units
 from . import penalty
 
 ACCEPT = 1e-4  # ζ
@@ -19,6 +19,7 @@ POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
 REAL = 1e-5  # A reduction of this fraction of the merit, in any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
+LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
 GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25  # The radius after a good, a poor and a harmful step.
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
@@ -71,6 +72,10 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
     )
     ratio = xp.where(trial.unconditional, 1, ratio)
     ratio = xp.where(finite & ~xp.isnan(ratio), ratio, -xp.inf)
+    if problem.saturates:
+        ratio = xp.where(
+            (ratio < POOR) & _loses_a_variable(sizes, old, new), xp.minimum(ratio, 0), ratio
+        )
     accepted = first | (ratio > ACCEPT)
     point, steps = choose(accepted, new, old), state.steps + 1
 
@@ -116,6 +121,11 @@ def _next_radius(trial: Trial, ratio: Array) -> Array:
     grown = xp.maximum(trial.radius, grown)
     radius = xp.where(ratio < POOR, shrunk, xp.where(ratio > GOOD, grown, trial.radius))
     return xp.maximum(radius, epsilon(radius) ** 2)
+
+
+def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
+    """Whether a step lands on a plateau, from which no slope would lead back."""
+    return (objective_slopes(sizes, new) < LOST * objective_slopes(sizes, old)).any()
 
 
 def is_finite(point: Point) -> Array:
