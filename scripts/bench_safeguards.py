@@ -47,6 +47,7 @@ SAFEGUARDS: dict[str, Any] = {
     "termination.optimality.ALLOWANCE_GROWTH": 1.0,
     "termination.plateau.FULL": 1e30,
     "termination.plateau.SUSTAINED": NEVER,
+    "units.SHRINK_MARGIN": 1e30,
     "steps.centred.first.FAR": 1e30,
     "steps.centred.first.MIN_GRADIENT": 0,
     "steps.centred.line_search.PENALTY": 0,

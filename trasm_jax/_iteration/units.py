@@ -7,7 +7,8 @@ A unit should be the distance over which a variable matters, and two things sugg
                         function's terms, |f| + |∇f|·|x|.
 
 The unit is the peak, so that a long journey takes few steps and a variable can pass through zero.
-The range only lowers the first guess. A unit is never more than the width of the bounds.
+Where progress is slow and the range is far smaller, it falls towards the range. It is never less
+than |xⱼ|, and never more than the width of the bounds.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from trasm_jax._kernels.backend import xp
 from .problem import Point, Problem, Sizes
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
+SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
+SHRINK = 10.0  # by at most this factor a step.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -94,20 +97,27 @@ def _peak(units: Units, x: Array, sensitivity_range: Array) -> Array:
     return xp.maximum(x, xp.where(units.peak > 0, units.peak, guess))
 
 
+def _ceiling(units: Units, slopes: Array, sensitivity_range: Array, slow: Array) -> Array:
+    """The most that the range allows. A variable that the objective ignores has no such limit."""
+    wanted = SHRINK_MARGIN * xp.where(slopes > 0, sensitivity_range, xp.inf)
+    return xp.maximum(wanted, units.x / xp.where(slow, SHRINK, 1))
+
+
 def within_box(problem: Problem, unit: Array) -> Array:
     if problem.bounds is None:
         return unit
     return xp.minimum(unit, problem.bounds[1] - problem.bounds[0])
 
 
-def update_units(problem: Problem, units: Units, point: Point, first: Array) -> Units:
+def update_units(problem: Problem, units: Units, point: Point, first: Array, slow: Array) -> Units:
     """The units at a new point. A unit of zero is not known yet."""
     sizes, x = problem.sizes, xp.abs(point.x)
     slopes = objective_slopes(sizes, point)
     terms = xp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
     sensitivity_range = _sensitivity_range(sizes, point, slopes, terms)
     peak = _peak(units, x, sensitivity_range)
-    unit = within_box(problem, peak)
+    unit = xp.maximum(x, xp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
+    unit = within_box(problem, unit)
     return Units(
         x=unit,
         peak=peak,

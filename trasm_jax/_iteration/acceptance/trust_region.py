@@ -11,12 +11,14 @@ from ..domain import reached_limits
 from ..problem import Point, Problem, Sizes
 from ..state import State, Stop
 from ..steps.quasi_newton import symmetric_rank_one
+from ..termination.optimality import is_at_rounding
 from ..units import objective_slopes, update_units
 from . import penalty
 
 ACCEPT = 1e-4  # ζ
 POOR = 0.25  # Below this ρ the radius shrinks.
 GOOD = 0.75  # η
+SLOW = 0.01  # Only steps that gain under this fraction of the merit let the units shrink.
 REAL = 1e-5  # A reduction of this fraction of the merit, in any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
 LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
@@ -84,7 +86,8 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
         found = reached_limits(problem, old, new) & ~finite & ~state.singular
         region = region._replace(radius=xp.where(found.any(), state.region.radius, region.radius))
         state = state._replace(singular=state.singular | found)
-    units = update_units(problem, state.units, point, first)
+    slow = xp.where(accepted, ~(reduction > SLOW * xp.abs(before)), is_at_rounding(state))
+    units = update_units(problem, state.units, point, first, slow)
     stop = xp.where(first & ~finite, Stop.NONFINITE, state.stop)
     state = state._replace(point=point, region=region, units=units, steps=steps, stop=stop)
     if state.penalty is not None:
