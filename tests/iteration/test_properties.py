@@ -56,15 +56,11 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("method", ["boxed", "li1994"])
 def test_the_known_solution_is_found(method):
-    """The paper's rule releases one row at a time, and may stall where rows are dependent."""
-    failures = []
     for seed in range(100):
         data, y, bounds, x0 = program(seed)
         solution = solve(**FUNCTIONS, x0=x0, bounds=bounds, args=(data,), method=method)
-        if not solution.success:
-            failures.append(seed)
-        else:
-            close(solution.x, data["x"], 1e-6 if seed % 2 == 0 else 1e-4)
+        assert solution.success, seed
+        close(solution.x, data["x"], 1e-6 if seed % 2 == 0 else 1e-4)
         if seed % 2 == 0:
             found = solution.multipliers
             close(
@@ -72,7 +68,6 @@ def test_the_known_solution_is_found(method):
                 (y[0], y[1, 0], y[2], np.eye(N)[0]),
                 1e-5,
             )
-    assert len(failures) <= 0 * (method == "li1994") and all(seed % 2 for seed in failures)
 
 
 @pytest.mark.parametrize("method", ["boxed", "li1994"])
