@@ -274,12 +274,14 @@ def test_a_tie_between_concave_kinks_is_no_minimum():
 
 
 def test_a_jam_stops_early_and_names_its_line():
+    """The variables are too many for the certificate, which would slide along the kink."""
+
     def f(x):
         harmless = jnp.abs(x[0] + 100) * x[1] / 1e4
-        groups = jnp.linalg.norm(jnp.tile(x.reshape(4, 3), 9), axis=1)
-        return squares(x) + 10 * groups.sum() + harmless
+        groups = jnp.linalg.norm(jnp.tile(x[:12].reshape(4, 3), 90), axis=1)
+        return squares(x[:12]) + 3 * groups.sum() + harmless + x[12:] @ x[12:]
 
-    solution = pickle.loads(pickle.dumps(jax.jit(lambda x0: solve(f, x0=x0))(np.ones(12))))
+    solution = pickle.loads(pickle.dumps(jax.jit(lambda x0: solve(f, x0=x0))(np.ones(101))))
     assert solution.status == Status.STALLED and solution.steps < 200
     line = f.__code__.co_firstlineno + 2
     assert (
