@@ -24,7 +24,7 @@ def test_the_step_meets_the_conditions_for_a_global_minimum(kind, n, m):
 
     @jax.jit
     def kernel(a, weight, g, b, radius):
-        pencil = rows(a).factor(jnp.ones(n), weight).pencil(g, square(b), None, jnp.zeros(m))
+        pencil = square(b).pencil(rows(a).factor(jnp.ones(n), weight), g, None, jnp.zeros(m))
         return solve_subproblem(pencil, radius, accuracy=1e-9)[:2]
 
     for seed in range(40):

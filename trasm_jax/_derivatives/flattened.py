@@ -1,107 +1,26 @@
 """The problem as the iteration sees it: flat functions, with derivatives from JAX."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from trasm_jax._iteration.problem import Point, Sizes
-from trasm_jax._jaxprs.read import primitives
+from trasm_jax._jaxprs.closure import Closure, closure
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.backend import xp
-from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.matrix import Matrix
-from trasm_jax._kernels.products import PLAIN_ORDER, is_plain
+from trasm_jax._kernels.matrix import Hessian
 from trasm_jax._tracing.guard import restore
 from trasm_jax._tracing.kinks.remaining import active_kink
 from trasm_jax._tracing.reformulation import Reformulation
 
+from .matrix_free import ProductStorage
 from .modes import Modes
-
-TALL = 32  # rows
-SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
-
-
-Function = Callable[[Array], Any]
-
-
-class Storage(Protocol):
-    """How the first derivatives and the Hessian are evaluated and held."""
-
-    def blank(self, sizes: Sizes, dtype: Any) -> Matrix: ...
-
-    def first_derivatives(self, values: Function, x: Array, bounded: bool) -> Point:
-        """`values` gives f and the rows."""
-        ...
-
-    def hessian(self, gradient: Function, x: Array) -> Matrix: ...
-
-
-class DenseStorage(NamedTuple):
-    """Every entry is evaluated and held."""
-
-    sizes: Sizes
-    modes: Modes
-    one_by_one: bool  # The directions of a derivative are taken in turn.
-    one_pass: bool  # One forward pass gives the values, the gradient and the Jacobian.
-
-    @classmethod
-    def suiting(cls, functions: Reformulation, modes: Modes, quasi_newton: bool) -> "DenseStorage":
-        """All directions at once would turn a small problem's A @ x into a library call. In a
-        tall one, XLA would compute the functions again for each direction.
-
-        XLA shares nothing between two passes over a loop, and a forward pass compiles to a quarter
-        of the kernels of a reverse one. Its n directions cost little beside those of the Hessian.
-        """
-        n, m, names = functions.sizes.n, functions.sizes.m, primitives(functions.jaxpr)
-        has_loop = bool(names & {"scan", "while"})
-        in_turn = (
-            is_plain(n, n * (n + m)) if "dot_general" in names else n <= PLAIN_ORDER and m >= TALL
-        )
-        one_pass = has_loop and modes.forward and (m >= n or not quasi_newton)
-        return cls(functions.sizes, modes, in_turn and not has_loop, one_pass or not modes.reverse)
-
-    def blank(self, sizes: Sizes, dtype: Any) -> Dense:
-        return Dense(xp.zeros((sizes.n, sizes.m), dtype))
-
-    def first_derivatives(self, values: Function, x: Array, bounded: bool) -> Point:
-        if self.one_pass:
-            (f, rows), (gradient, columns) = self._pushed(values, x)
-            return Point(x, f, rows, gradient, Dense(columns))
-        n, m = self.sizes.n, self.sizes.m
-        f, gradient = jax.value_and_grad(lambda x: values(x)[0])(x)
-        if not m:
-            return Point(x, f, jnp.zeros(0, x.dtype), gradient, self.blank(self.sizes, x.dtype))
-        # Forward mode spreads an infinite derivative in a fixed variable over the other columns.
-        if self.modes.forward and m >= n and (not bounded or m * n > SMALL_JACOBIAN):
-            rows, columns = self._pushed(lambda x: values(x)[1], x)
-        else:
-            rows, pull = jax.vjp(lambda x: values(x)[1], x)
-            columns = self._columns(lambda y: pull(y)[0], m, x.dtype).T
-        return Point(x, f, rows, gradient, Dense(columns))
-
-    def hessian(self, gradient: Function, x: Array) -> Dense:
-        if self.modes.pushes_forward:
-            return Dense(self._pushed(gradient, x)[1])
-        return Dense(self._columns(self.modes.pushing(gradient, x), len(x), x.dtype))
-
-    def _pushed(self, function: Function, x: Array) -> tuple[Any, Any]:
-        """The value, and the derivative along each variable.
-
-        `jax.linearize` splits every loop in two, so it serves only directions that come in turn.
-        """
-        if self.one_by_one:
-            value, product = jax.linearize(function, x)
-            return value, self._columns(product, len(x), x.dtype)
-        push = jax.vmap(lambda tangent: jax.jvp(function, (x,), (tangent,)), out_axes=(None, 0))
-        return push(jnp.eye(len(x), dtype=x.dtype))
-
-    def _columns(self, product: Function, size: int, dtype: Any) -> Any:
-        basis = jnp.eye(size, dtype=dtype)
-        return lax.map(product, basis) if self.one_by_one else jax.vmap(product)(basis)
+from .storage import Bounds, Storage
 
 
 class FlatProblem(NamedTuple):
@@ -111,7 +30,7 @@ class FlatProblem(NamedTuple):
     modes: Modes
     storage: Storage
     parameters: Sequence[Any]
-    bounds: tuple[Array, Array] | None
+    bounds: Bounds
 
     @property
     def sizes(self) -> Sizes:
@@ -124,6 +43,10 @@ class FlatProblem(NamedTuple):
     @property
     def adds_variables(self) -> bool:
         return self.sizes.n > self.functions.user.sizes.n
+
+    @property
+    def by_products(self) -> bool:
+        return isinstance(self.storage, ProductStorage)
 
     def factorised(self, x: Array, push: Array) -> Array:
         return self.functions.factorised(x, push, self.parameters)
@@ -184,9 +107,17 @@ class FlatProblem(NamedTuple):
             jacobian = jacobian.map(lambda values: jnp.where(jnp.isfinite(values), values, cleared))
         return Point(x, f, rows, gradient, jacobian)
 
-    def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Matrix:
-        hessian = self.storage.hessian(lambda x: self.gradient(x, multipliers, factor), x)
+    def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Hessian:
+        gradient = partial(self.gradient, multipliers=multipliers, factor=factor)
+        hessian = self.storage.hessian(gradient, x, self.bounds)
         return hessian.map(restore) if self.functions.guarded else hessian
+
+    def linearised(self, x: Array, multipliers: Array, factor: Array) -> Closure:
+        """The Hessian's product, in a form that can leave compiled code."""
+        return closure(self.hessian(x, multipliers, factor).dot, x, self.parameters)
+
+    def product(self, linearised: Closure, v: Array) -> Array:
+        return linearised(v, self.parameters)
 
     def curvature(self, x: Array, step: Array) -> tuple[Array, Array]:
         push = self.modes.push

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from trasm_jax._kernels.backend import uncompiled
+from trasm_jax._kernels.matrix_free import Products
 
 from .flattened import FlatProblem
 
 # The methods that run the user's functions.
 COMPILED = frozenset(
     """
-    active_kink as_written curvature evaluate factorised hessian tight_values unsaturated_gradient
-    values
+    active_kink as_written curvature evaluate factorised tight_values unsaturated_gradient values
     """.split()  # noqa: SIM905
 )
 
@@ -28,14 +28,26 @@ class HostProblem:
     def __getattr__(self, name: str) -> Any:
         if name not in COMPILED:
             return getattr(self._problem, name)
-        dtype = self._problem.functions.dtype
+        return lambda *arrays: jax.tree.map(np.asarray, self._compiled(name, *arrays))
 
-        def method(*arrays: Any) -> Any:
-            # NumPy may have widened float32, which would compile again.
-            floats = [
-                np.asarray(v, bool if np.result_type(v).kind == "b" else dtype) for v in arrays
-            ]
+    def hessian(self, x: Any, *others: Any) -> Any:
+        """The linearised model of a Hessian by products stays in JAX's arrays."""
+        if not self._problem.by_products:
+            return jax.tree.map(np.asarray, self._compiled("hessian", x, *others))
+        linearised = self._compiled("linearised", x, *others)
+
+        def dot(v: Any) -> Any:
             with uncompiled(None):
-                return jax.tree.map(np.asarray, self._call(name, *floats))
+                return np.asarray(self._call("product", linearised, self._narrowed(v)))
 
-        return method
+        return Products(dot, len(x))
+
+    def _compiled(self, name: str, *arrays: Any) -> Any:
+        with uncompiled(None):
+            return self._call(name, *map(self._narrowed, arrays))
+
+    def _narrowed(self, v: Any) -> np.ndarray:
+        """NumPy may have widened float32, which would compile again."""
+        return np.asarray(
+            v, bool if np.result_type(v).kind == "b" else self._problem.functions.dtype
+        )

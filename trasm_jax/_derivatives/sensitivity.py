@@ -23,7 +23,8 @@ from jax.custom_derivatives import SymbolicZero
 from trasm_jax._iteration.outcome import Outcome
 from trasm_jax._iteration.state import Status
 from trasm_jax._kernels.arrays import divide, epsilon, largest
-from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
+from trasm_jax._kernels.matrix import Hessian, row_lengths, row_sums
+from trasm_jax._kernels.matrix_free import Products
 from trasm_jax._kernels.scaling import Rows
 
 from .flattened import FlatProblem
@@ -37,7 +38,7 @@ Pair = tuple[Array, Array]
 class _System(NamedTuple):
     """The matrix, in scaled variables and with rows of unit length."""
 
-    hessian: Matrix
+    hessian: Hessian
     rows: Rows
     active: Array
     unit: Array
@@ -129,7 +130,7 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
     if problem.bounds is not None:
         value = jnp.concatenate([value, problem.bounds[0] - x, x - problem.bounds[1]])
         norm = jnp.concatenate([norm, unit, unit])
-    curvature_terms = row_sums(hessian, sizes.n)
+    curvature_terms = row_sums(hessian, x)
     curvature_scale = largest(jnp.abs(point.gradient) * unit + curvature_terms) + largest(
         jnp.abs(y) * norm
     )
@@ -148,27 +149,46 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
     return _System(hessian, rows, active, unit, norm, curvature_scale)
 
 
+def _corrector(system: _System, force: Array, weight: Array) -> Callable[[Array, Array], Pair]:
+    """The changes that remove both residuals, with a penalty in place of the active rows."""
+    hessian, rows, scale = system.hessian, system.rows, system.curvature_scale
+    # The shift picks the least change where the solution is not unique.
+    shift = epsilon(force) ** 0.85 * scale
+    if isinstance(hessian, Products):
+        solve = rows.newton(hessian, shift, scale * weight, scale)
+
+        def iterated(unbalanced: Array, missed: Array) -> Pair:
+            """Rounding may look like negative curvature once the residual is only noise."""
+            change, of_multipliers, _ = solve(unbalanced, missed)
+            return jnp.nan_to_num(change), jnp.nan_to_num(of_multipliers)
+
+        return iterated
+    pencil = rows.scale(weight, len(force)).pencil(force, hessian, jnp.full_like(weight, scale))
+    inverse = pencil.shifted(shift)
+
+    def factorised(unbalanced: Array, missed: Array) -> Pair:
+        pull = rows.combine(unbalanced, scale * weight * missed)
+        change = -pencil.expand(inverse(pencil.reduce(pull)))
+        return change, scale * weight * (rows.dot(change) + missed)
+
+    return factorised
+
+
 def _solve(system: _System, top: Array, bottom: Array) -> Pair:
     """Solve the system, or return NaN if it has no solution."""
     hessian, rows, active, unit, norm, curvature_scale = system
     eps = epsilon(top)
     force, gap = top * unit, jnp.where(active, bottom / norm, 0)
     weight = jnp.where(active, eps**-0.7, 0).astype(top.dtype)
-    pencil = rows.scale(weight, len(top)).pencil(
-        force, hessian, jnp.full_like(gap, curvature_scale)
-    )
-    # The shift picks the least change where the solution is not unique.
-    inverse = pencil.shifted(eps**0.85 * curvature_scale)
+    correction = _corrector(system, force, weight)
 
     def residuals(dx: Array, dy: Array) -> Pair:
         return rows.combine(hessian.dot(dx) - force, dy), jnp.where(active, rows.dot(dx) - gap, 0)
 
     def refine(_: Array, pair: Pair) -> Pair:
         dx, dy = pair
-        unbalanced, missed = residuals(dx, dy)
-        pull = rows.combine(unbalanced, curvature_scale * weight * missed)
-        change = -pencil.expand(inverse(pencil.reduce(pull)))
-        return dx + change, dy + curvature_scale * weight * (rows.dot(change) + missed)
+        change, of_multipliers = correction(*residuals(dx, dy))
+        return dx + change, dy + of_multipliers
 
     dx, dy = lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(top), jnp.zeros_like(gap)))
     unbalanced, _ = residuals(dx, dy)

@@ -11,21 +11,26 @@ from trasm_jax._iteration.problem import Sizes
 # The step's peak, as numbers of m×n and of n×n matrices.
 JACOBIANS = 6
 SQUARES = 12
+VECTORS = 400  # of length n, which count only where there are no n×n matrices
 TRIVIAL = 2**26  # Bytes that any machine has.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def dense_bytes(sizes: Sizes, itemsize: int) -> int:
-    return itemsize * sizes.n * (JACOBIANS * sizes.m + SQUARES * sizes.n)
+def working_bytes(sizes: Sizes, itemsize: int, by_products: bool) -> int:
+    others = VECTORS if by_products else SQUARES * sizes.n
+    return itemsize * sizes.n * (JACOBIANS * sizes.m + others)
 
 
-def check_dense_fits(sizes: Sizes, itemsize: int) -> None:
-    needed = dense_bytes(sizes, itemsize)
-    if needed > TRIVIAL and needed > (limit := available_bytes()):
+def fits(needed: int) -> bool:
+    return needed <= TRIVIAL or needed <= available_bytes()
+
+
+def check_fits(sizes: Sizes, needed: int) -> None:
+    if not fits(needed):
         raise ValueError(
             f"x0 has {sizes.n} variables and the functions have {sizes.m} rows. A dense solve "
-            f"needs about {needed / 2**30:.1f} GiB of memory, and {limit / 2**30:.1f} GiB is "
-            "available. Pass sparse=True, or make the problem smaller."
+            f"needs about {needed / 2**30:.1f} GiB of memory, and {available_bytes() / 2**30:.1f} "
+            "GiB is available. Pass sparse=True, or make the problem smaller."
         )
 
 

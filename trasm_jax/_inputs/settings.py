@@ -35,7 +35,11 @@ def checked_settings(
     tol = _setting(TOLERANCE[dtype.itemsize] if tol is None else tol, "tol", dtype)
     limit = _setting(max_steps, "max_steps", np.dtype(np.int32))
     check.check_choice(method, "method", METHODS)
-    check.check_choice(hessian, "hessian", ("exact", "quasi-newton"))
+    check.check_choice(hessian, "hessian", ("exact", "products", "quasi-newton"))
+    if hessian == "products" and method.startswith("li1994"):
+        raise ValueError(
+            f'method="{method}" forms the Hessian. Leave it out with hessian="products".'
+        )
     if history and isinstance(max_steps, Tracer):
         raise TypeError("With history=True, max_steps sets an array's size and cannot be traced.")
     if jit is None:  # A sparse loop compiles for as long as dozens of its solves would take.
@@ -43,7 +47,8 @@ def checked_settings(
     if not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit must be None, True or False, not {jit!r}.")
     rows = int(max_steps) + 1 if history else 0
-    return Options(method, hessian != "exact", rows, verbose, bool(jit)), tol, limit
+    quasi_newton, products = hessian == "quasi-newton", hessian == "products"
+    return Options(method, quasi_newton, rows, verbose, bool(jit), products), tol, limit
 
 
 def compiled_by_default(settings: dict[str, Any]) -> dict[str, Any]:

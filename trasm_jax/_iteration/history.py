@@ -82,6 +82,8 @@ def _report(before: State, centre: Centre | None, step: Array, row: History) -> 
     else:
         titles = "mu", "length", "shift"
         figures = centre.barrier.parameter, step_length(centre), centre.shift
+        if centre.direction.products is not None:
+            titles, figures = (*titles, "products"), (*figures, centre.direction.products)
         begins, restoring = centre.phase == Phase.STARTING, centre.phase == Phase.RESTORING
     figures = step, begins, row.accepted, restoring, row.objective, row.violation, *figures
     figures = xp.stack([figure.astype(row.objective.dtype) for figure in figures])
@@ -94,7 +96,7 @@ def _print(titles: tuple[str, ...], figures: np.ndarray) -> None:
         print(f"{'step':>5} {'objective':>16}", *(f"{t:>10}" for t in ("violation", *titles)))
         others = others[: 1 + ("radius" in titles)]
     cells = [f"{figure:10.2e}" for figure in others]
-    if "ratio" in titles and not begins:
-        cells[-1] = f"{others[-1]:10.3g}"
+    if titles[-1] in ("ratio", "products") and not begins:
+        cells[-1] = f"{others[-1]:10.3g}" if "ratio" in titles else f"{others[-1]:10.0f}"
     notes = [" rejected"] * (not accepted) + [" restoring"] * bool(restoring)
     print(f"{step:5.0f} {value:16.9e}", *cells, *notes)

@@ -28,7 +28,7 @@ def iterate(problem: Problem, stages: Sequence[Stage], state: State, until: Arra
         new = _evaluate(problem, state, stage.trial_point(state))  # f and c at x + u
         state = stage.accept_or_reject(state, new)  # Steps 4 and 5: ρ, the next x, and Δ
         linearised, request = stage.linearise(state)  # Step 1: the multipliers, and M
-        hessian = _hessian(problem, request)  # B
+        hessian = _hessian(problem, state, request)  # B
         return stage.propose(state, new, linearised, hessian)  # Steps 2 and 3: s, and then u
 
     for stage in stages:
@@ -46,8 +46,10 @@ def _evaluate(problem: Problem, state: State, request: PointRequest | None) -> P
     return or_else(wanted, lambda: problem.evaluate(x, tight), state.point)
 
 
-def _hessian(problem: Problem, request: HessianRequest | None) -> Any:
+def _hessian(problem: Problem, state: State, request: HessianRequest | None) -> Any:
     if request is None:
         return None
     x, multipliers, factor, wanted = request
+    if problem.by_products:  # The linearised model costs one gradient, and cannot leave a branch.
+        return problem.hessian(choose(wanted, x, state.point.x), multipliers, factor)
     return only_if(wanted, lambda: problem.hessian(x, multipliers, factor))

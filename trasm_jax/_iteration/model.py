@@ -18,7 +18,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest, norm
 from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.line_search import Line, restrict
-from trasm_jax._kernels.matrix import Matrix, row_lengths, row_sums
+from trasm_jax._kernels.matrix import Hessian, row_lengths, row_sums
 from trasm_jax._kernels.scaling import Rows
 
 from .domain import with_walls
@@ -52,9 +52,9 @@ class Model(NamedTuple):
         """`hi` without the walls of the bounds, which no step crosses."""
         return xp.where(self.hi == xp.inf, 0, self.hi) if self.rows.bounded else self.hi
 
-    def curvature_scale(self, hessian: Matrix) -> Array:
+    def curvature_scale(self, hessian: Hessian) -> Array:
         """A curvature for held rows that is not small beside anything else in the model."""
-        return largest(xp.abs(self.gradient) + row_sums(hessian, len(self.gradient)))
+        return largest(xp.abs(self.gradient) + row_sums(hessian, self.gradient))
 
     def cost(self, value: Array) -> Array:
         """Each row's part of the penalty function."""
@@ -102,7 +102,7 @@ class Step(NamedTuple):
     predicted_reduction: Array  # -Γ(s)
     length: Array  # in the trust region's norm
     multipliers: Array  # y, inside [lo, hi]
-    hessian: Matrix  # B
+    hessian: Hessian  # B
     weight: Array  # the M⁻² for the correction, all zero for none
     factorisations: Array | int = 0  # that the boxed step took
 

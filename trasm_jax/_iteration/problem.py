@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian, Matrix
 
 
 class Point(NamedTuple):
@@ -97,6 +97,11 @@ class Problem(Protocol):
         """Whether x ends with variables that stand for kinks."""
         ...
 
+    @property
+    def by_products(self) -> bool:
+        """Whether the Hessian is known only by its products."""
+        ...
+
     def factorised(self, x: Array, push: Array) -> Array:
         """With new factors. They are the best for the user's variables if `push` is 0."""
         ...
@@ -113,7 +118,7 @@ class Problem(Protocol):
         """x with all added variables at their best values, and f and the rows there."""
         ...
 
-    def hessian(self, x: Array, multipliers: Array, factor: Array) -> Matrix:
+    def hessian(self, x: Array, multipliers: Array, factor: Array) -> Hessian:
         """B = factor·∇²f + Σ y ∇²c."""
         ...
 

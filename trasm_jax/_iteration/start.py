@@ -59,6 +59,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
     y, memory = warm.multipliers, warm.memory
     y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)
     centred = is_centred(problem, options, blank)
+    has_secant = options.quasi_newton and not problem.by_products
     has_limits = problem.bounds is not None or sizes.own_inequalities().any()
     return State(
         point=blank,
@@ -75,7 +76,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
         incumbent=first_incumbent(x) if sizes.constraints else None,
         plateau=first_watch(x),
         probes=first_probes(x) if problem.has_remaining_kinks else None,
-        secant=xp.zeros((n, n), x.dtype) if options.quasi_newton else None,
+        secant=xp.zeros((n, n), x.dtype) if has_secant else None,
         centre=blank_centre(problem, x, y, warm.given) if centred else None,
         history=blank_history(options.history, x) if options.history else None,
         moves=xp.int32(0) if sizes.own_inequalities().any() else None,

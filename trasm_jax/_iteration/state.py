@@ -56,6 +56,7 @@ class Options(NamedTuple):
     history: int = 0  # rows to record
     verbose: bool = False
     jit: bool = True
+    products: bool = False  # The user has asked for them.
 
     @property
     def as_published(self) -> bool:

@@ -5,13 +5,13 @@ null-space basis [Z; W] of (3.6) in O(mn²), with Z = R⁻¹. Then s = Zz, w = W
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from jax import Array
 
 from .arrays import divide, epsilon, largest
 from .backend import cholesky, cholesky_solve, lax, xp
-from .matrix import PairSolver, Pencil, Solver
+from .matrix import NewtonSolver, Pencil, Solver
 from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
 
@@ -36,12 +36,15 @@ class Dense(NamedTuple):
     def tdot(self, y: Array) -> Array:
         return apply(self.values, y)
 
-    def scaled(self, rows: Array, columns: Array) -> "Dense":
-        factors = columns[:, None] * rows[None]
-        return Dense(xp.where(factors == 0, 0, self.values * factors))
+    def absolute_dot(self, v: Array) -> Array:
+        return self.map(xp.abs).dot(v)
 
-    def map(self, function: Callable[[Array], Array]) -> "Dense":
-        return Dense(function(self.values))
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        factors = columns[:, None] * rows[None]
+        return self._replace(values=xp.where(factors == 0, 0, self.values * factors))
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return self._replace(values=function(self.values))
 
     def factor(self, diagonal: Array, weight: Array) -> "ScaledQR":
         shrink = lax.rsqrt(diagonal)
@@ -50,36 +53,45 @@ class Dense(NamedTuple):
         inverse = inverse_qr(self.values * shrink[:, None] * xp.sqrt(weight)[None])
         return ScaledQR(self, diagonal, weight, inverse * shrink[None])
 
-    def newton(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
+    def newton(self, rows: "Dense", diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
         """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
-        squares = (self.values**2).sum(0)
+        squares = (rows.values**2).sum(0)
         capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale * divide(1, squares, 1))
         kept = xp.where(weight > 0, capped / weight, 1)
-        lower = self._cholesky(hessian, diagonal, capped, scale)
+        lower = self._cholesky(rows, diagonal, capped, scale)
 
-        def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
+        def solve(gradient: Array, offset: Array) -> tuple[Array, Array, int]:
             def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
                 step, multipliers = pair
                 multipliers = multipliers + (
-                    capped * (self.dot(step) + offset) - kept * multipliers
+                    capped * (rows.dot(step) + offset) - kept * multipliers
                 )
-                force = gradient + hessian.dot(step) + diagonal * step + self.tdot(multipliers)
+                force = gradient + self.dot(step) + diagonal * step + rows.tdot(multipliers)
                 change = -cholesky_solve(lower, force)
-                return step + change, multipliers + capped * self.dot(change)
+                return step + change, multipliers + capped * rows.dot(change)
 
-            return lax.fori_loop(0, SOLVES, refine, (0 * gradient, 0 * offset))
+            step, multipliers = lax.fori_loop(0, SOLVES, refine, (0 * gradient, 0 * offset))
+            return step, multipliers, 0
 
         return solve
 
-    def is_definite(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
+    def is_definite(self, rows: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
         capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale)
-        return xp.isfinite(self._cholesky(hessian, diagonal, capped, scale)[-1, -1])
+        return xp.isfinite(self._cholesky(rows, diagonal, capped, scale)[-1, -1])
 
-    def _cholesky(self, hessian: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
-        rows = self.values * xp.sqrt(weight)[None]
-        matrix = hessian.values + product(rows, rows.T)
+    def _cholesky(self, rows: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
+        weighted = rows.values * xp.sqrt(weight)[None]
+        matrix = self.values + product(weighted, weighted.T)
         extra = diagonal + ROUNDING * epsilon(scale) * (scale + xp.abs(xp.diagonal(matrix)))
         return cholesky(matrix + xp.diag(extra))
+
+    def pencil(
+        self, factor: "ScaledQR", gradient: Array, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
+        basis = factor.basis
+        smooth = product(product(basis, self.values), basis.T)
+        kinks = product(basis, factor.matrix.values) * xp.sqrt(factor.weight * curvature)[None]
+        return pencil_in_basis(basis, gradient, smooth, kinks, diagonal)
 
 
 class ScaledQR(NamedTuple):
@@ -102,26 +114,25 @@ class ScaledQR(NamedTuple):
         step = -apply_transposed(self.basis, reduced)
         return step, multipliers + self.weight * self.matrix.dot(step)
 
-    def pencil(
-        self, gradient: Array, hessian: Dense, diagonal: Array | None, curvature: Array
-    ) -> Pencil:
-        basis = self.basis
-        identity = xp.eye(len(basis), dtype=basis.dtype)
-        smooth = product(product(basis, hessian.values), basis.T)
-        kinks = product(basis, self.matrix.values) * xp.sqrt(self.weight * curvature)[None]
-        walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
-        reduced = smooth + product(kinks, kinks.T) + walls
-        reduced = reduced * (1 + ROUNDING * epsilon(basis) * identity)
 
-        def shifted(shift: Array) -> Solver:
-            inverse = inverse_cholesky(reduced + shift * identity)
-            return lambda v: apply_transposed(inverse, apply(inverse, v))
+def pencil_in_basis(
+    basis: Array, gradient: Array, smooth: Array, kinks: Array, diagonal: Array | None
+) -> Pencil:
+    """For a basis that is orthonormal in the metric. In it, H is `smooth` + `kinks`·`kinks`ᵀ."""
+    identity = xp.eye(len(basis), dtype=basis.dtype)
+    walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
+    reduced = smooth + product(kinks, kinks.T) + walls
+    reduced = reduced * (1 + ROUNDING * epsilon(basis) * identity)
 
-        return Pencil(
-            gradient=apply(basis, gradient),
-            bound=largest(xp.abs(smooth).sum(1)),
-            shifted=shifted,
-            metric=lambda z: z,
-            expand=lambda z: apply_transposed(basis, z),
-            reduce=lambda v: apply(basis, v),
-        )
+    def shifted(shift: Array) -> Solver:
+        inverse = inverse_cholesky(reduced + shift * identity)
+        return lambda v: apply_transposed(inverse, apply(inverse, v))
+
+    return Pencil(
+        gradient=apply(basis, gradient),
+        bound=largest(xp.abs(smooth).sum(1)),
+        shifted=shifted,
+        metric=lambda z: z,
+        expand=lambda z: apply_transposed(basis, z),
+        reduce=lambda v: apply(basis, v),
+    )

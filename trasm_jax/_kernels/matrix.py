@@ -1,4 +1,6 @@
-"""What the iteration needs of a matrix. `dense.py` and `sparse.py` provide it.
+"""What the iteration needs of a Jacobian and of a Hessian.
+
+`dense.py` and `sparse.py` provide both, `wide.py` a Jacobian and `matrix_free.py` a Hessian.
 
 With row weights M⁻², the step is measured by the metric N = I + AᵀM⁻²A, the paper's ‖[s; w]‖².
 """
@@ -11,7 +13,7 @@ from jax import Array
 from .backend import xp
 
 Solver = Callable[[Array], Array]
-PairSolver = Callable[[Array, Array], tuple[Array, Array]]
+NewtonSolver = Callable[[Array, Array], tuple[Array, Array, Array | int]]
 
 
 class Pencil(NamedTuple):
@@ -28,14 +30,17 @@ class Pencil(NamedTuple):
 class Factor(Protocol):
     """A factorisation of diag(diagonal) + Aᵀdiag(weight)A."""
 
+    @property
+    def matrix(self) -> "Matrix": ...
+
+    @property
+    def diagonal(self) -> Array: ...
+
+    @property
+    def weight(self) -> Array: ...
+
     def solve(self, gradient: Array, offset: Array) -> tuple[Array, Array]:
         """The s and λ with diagonal·s + Aᵀλ = -gradient and λ = weight·(As + offset)."""
-        ...
-
-    def pencil(
-        self, gradient: Array, hessian: Any, diagonal: Array | None, curvature: Array
-    ) -> Pencil:
-        """The pencil with H = hessian + diag(diagonal) + Aᵀdiag(weight·curvature)A."""
         ...
 
 
@@ -47,11 +52,6 @@ class Matrix(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]: ...
-
-    @property
-    def missed(self) -> Array | None:
-        """For a Hessian with a pattern, the size in each row of any entries outside it."""
-        ...
 
     def dot(self, v: Array) -> Array: ...
 
@@ -69,15 +69,45 @@ class Matrix(Protocol):
 
     def factor(self, diagonal: Array, weight: Array) -> Factor: ...
 
-    def newton(self, hessian: Any, diagonal: Array, weight: Array, scale: Array) -> PairSolver:
-        """Like `Factor.solve`, with `hessian` added to the diagonal and weights up to infinity.
 
-        It gives NaN unless the sum is positive definite. `scale` is a typical curvature.
+class Hessian(Protocol):
+    """A symmetric n×n matrix H."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def missed(self) -> Array | None:
+        """If it has a pattern, the size in each row of any entries outside it."""
+        ...
+
+    @property
+    def dot(self) -> Callable[[Array], Array]: ...
+
+    def absolute_dot(self, v: Array) -> Array:
+        """The product with the absolute values of the entries."""
+        ...
+
+    def scaled(self, rows: Array, columns: Array) -> Self: ...
+
+    def map(self, function: Callable[[Array], Array]) -> Self: ...
+
+    def newton(self, rows: Any, diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
+        """Like `Factor.solve`, with H added to the diagonal and weights up to infinity.
+
+        It gives NaN unless the sum is positive definite. `scale` is a typical curvature. The
+        solver's third result counts the products of an iterative solve.
         """
         ...
 
-    def is_definite(self, hessian: Any, diagonal: Array, weight: Array, scale: Array) -> Array:
+    def is_definite(self, rows: Any, diagonal: Array, weight: Array, scale: Array) -> Array:
         """Whether the matrix of `newton` is, as far as rounding lets that be seen."""
+        ...
+
+    def pencil(
+        self, factor: Any, gradient: Array, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
+        """The pencil of H + diag(diagonal) + Aᵀdiag(weight·curvature)A, in the factor's metric."""
         ...
 
 
@@ -86,6 +116,6 @@ def row_lengths(matrix: Matrix, unit: Array) -> Array:
     return xp.sqrt(matrix.map(xp.square).dot(unit**2))
 
 
-def row_sums(matrix: Matrix, n: int) -> Array:
-    """The sum of the absolute values in each row of n entries."""
-    return matrix.map(xp.abs).dot(xp.ones(n, matrix.values.dtype))
+def row_sums(hessian: Hessian, like: Array) -> Array:
+    """The sum of the absolute values in each row, as a vector like the one given."""
+    return hessian.absolute_dot(xp.ones_like(like))

@@ -10,7 +10,7 @@ import jax
 from jax import Array
 
 from .backend import xp
-from .matrix import Factor, Matrix, PairSolver, Pencil
+from .matrix import Factor, Hessian, Matrix, NewtonSolver, Pencil
 
 
 @jax.tree_util.register_dataclass
@@ -43,24 +43,24 @@ class Rows:
         general, lower, upper = self.split(weight, n)
         return Scaling(self, weight, self.matrix.factor(1 + lower + upper, general))
 
-    def newton(self, hessian: Matrix, shift: Array, weight: Array, scale: Array) -> PairSolver:
+    def newton(self, hessian: Hessian, shift: Array, weight: Array, scale: Array) -> NewtonSolver:
         """(g, offset) -> s and λ, with (B + shift·I)s + Aᵀλ = -g and λ = weight·(As + offset)."""
         n = hessian.shape[0]
         general, lower, upper = self.split(weight, n)
-        solve = self.matrix.newton(hessian, shift + lower + upper, general, scale)
+        solve = hessian.newton(self.matrix, shift + lower + upper, general, scale)
 
-        def with_bounds(gradient: Array, offset: Array) -> tuple[Array, Array]:
+        def with_bounds(gradient: Array, offset: Array) -> tuple[Array, Array, Array | int]:
             offset, below, above = self.split(offset, n)
-            step, multipliers = solve(gradient - lower * below + upper * above, offset)
+            step, multipliers, products = solve(gradient - lower * below + upper * above, offset)
             on_bounds = lower * (below - step), upper * (above + step)
-            return step, xp.concatenate([multipliers, *on_bounds])
+            return step, xp.concatenate([multipliers, *on_bounds]), products
 
         return with_bounds if self.bounded else solve
 
-    def is_definite(self, hessian: Matrix, shift: Array, weight: Array, scale: Array) -> Array:
+    def is_definite(self, hessian: Hessian, shift: Array, weight: Array, scale: Array) -> Array:
         """Whether B + shift·I + Aᵀdiag(weight)A is."""
         general, lower, upper = self.split(weight, hessian.shape[0])
-        return self.matrix.is_definite(hessian, shift + lower + upper, general, scale)
+        return hessian.is_definite(self.matrix, shift + lower + upper, general, scale)
 
 
 class Scaling(NamedTuple):
@@ -90,11 +90,11 @@ class Scaling(NamedTuple):
         on_upper = (upper * above + crossing) / (1 + lower + upper) + upper * rest
         return pull + rest, xp.concatenate([multipliers, on_lower, on_upper])
 
-    def pencil(self, gradient: Array, hessian: Matrix, curvature: Array) -> Pencil:
+    def pencil(self, gradient: Array, hessian: Hessian, curvature: Array) -> Pencil:
         """The subproblem (3.25) with B = `hessian` and C = diag(`curvature`)."""
         n = len(gradient)
         _, lower, upper = self.rows.split(self.weight * curvature, n)
         general, _, _ = self.rows.split(curvature, n)
-        return self.factor.pencil(
-            gradient, hessian, lower + upper if self.rows.bounded else None, general
+        return hessian.pencil(
+            self.factor, gradient, lower + upper if self.rows.bounded else None, general
         )

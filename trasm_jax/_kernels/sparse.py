@@ -12,7 +12,7 @@ from jax import Array
 from .arrays import largest
 from .backend import add_up, call_numpy, take, xp
 from .ldl import EXACT, INERTIA, ROUGH, Effort, SaddleSystem
-from .matrix import PairSolver, Pencil, Solver, row_sums
+from .matrix import NewtonSolver, Pencil, Solver, row_sums
 
 METRIC_WEIGHT = 1e10  # A stiffer row would add only rounding error to the length of a step.
 
@@ -37,7 +37,7 @@ class Pattern:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """The `Matrix` of a fixed pattern."""
+    """The `Matrix` or `Hessian` of a fixed pattern."""
 
     values: Array
     pattern: Pattern = field(metadata={"static": True})
@@ -55,6 +55,9 @@ class Sparse:
         at = self.pattern
         return add_up(self.values * take(y, at.rows), at.columns, at.shape[1])
 
+    def absolute_dot(self, v: Array) -> Array:
+        return self.map(xp.abs).dot(v)
+
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         factors = take(rows, self.pattern.rows) * take(columns, self.pattern.columns)
         missed = None if self.missed is None else self.missed * rows * columns
@@ -66,29 +69,45 @@ class Sparse:
     def factor(self, diagonal: Array, weight: Array) -> "SparseFactor":
         return SparseFactor(self, diagonal, weight)
 
-    def newton(self, hessian: "Sparse", diagonal: Array, weight: Array, scale: Array) -> PairSolver:
-        system = self.pattern.system(hessian.pattern)
+    def newton(self, rows: "Sparse", diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
+        system = rows.pattern.system(self.pattern)
 
-        def solve(gradient: Array, offset: Array) -> tuple[Array, Array]:
+        def solve(gradient: Array, offset: Array) -> tuple[Array, Array, int]:
             right = -xp.concatenate([gradient, offset])
-            solution = _on_host(
-                system,
-                ROUGH,
-                right,
-                scale,
-                self.values,
-                weight,
-                diagonal,
-                hessian.values,
-            )
-            return solution[: len(gradient)], solution[len(gradient) :]
+            values = (rows.values, weight, diagonal, self.values)
+            solution = _on_host(system, ROUGH, right, scale, *values)
+            return solution[: len(gradient)], solution[len(gradient) :], 0
 
         return solve
 
-    def is_definite(self, hessian: "Sparse", diagonal: Array, weight: Array, scale: Array) -> Array:
-        system, zero = self.pattern.system(hessian.pattern), xp.zeros(sum(self.shape), scale.dtype)
-        values = (self.values, weight, diagonal, hessian.values)
+    def is_definite(self, rows: "Sparse", diagonal: Array, weight: Array, scale: Array) -> Array:
+        system, zero = rows.pattern.system(self.pattern), xp.zeros(sum(rows.shape), scale.dtype)
+        values = (rows.values, weight, diagonal, self.values)
         return xp.isfinite(_on_host(system, INERTIA, zero, scale, *values)[0])
+
+    def pencil(
+        self, factor: "SparseFactor", gradient: Array, diagonal: Array | None, curvature: Array
+    ) -> Pencil:
+        matrix, system = factor.matrix, factor.matrix.pattern.system(self.pattern)
+        bound = largest(row_sums(self, gradient))
+
+        def shifted(shift: Array) -> Solver:
+            weight = factor.weight * (curvature + shift)
+            total = shift * factor.diagonal + (0 if diagonal is None else diagonal)
+            scale = xp.maximum(bound + shift, 1e-4 * largest(xp.abs(gradient)))
+
+            def solve(v: Array) -> Array:
+                right = xp.pad(v, (0, len(weight)))
+                values = (matrix.values, weight, total, self.values)
+                return _on_host(system, EXACT, right, scale, *values)[: len(v)]
+
+            return solve
+
+        def metric(z: Array) -> Array:
+            weight = xp.minimum(factor.weight, METRIC_WEIGHT)
+            return factor.diagonal * z + matrix.tdot(weight * matrix.dot(z))
+
+        return Pencil(gradient, bound, shifted, metric, expand=lambda z: z, reduce=lambda v: v)
 
 
 def _on_host(system: SaddleSystem, effort: Effort, right: Array, *values: Array) -> Array:
@@ -109,27 +128,3 @@ class SparseFactor(NamedTuple):
         values = (self.matrix.values, self.weight, self.diagonal, gradient[:0])
         solution = _on_host(self.matrix.pattern.system(None), EXACT, right, one, *values)
         return solution[: len(gradient)], solution[len(gradient) :]
-
-    def pencil(
-        self, gradient: Array, hessian: Sparse, diagonal: Array | None, curvature: Array
-    ) -> Pencil:
-        matrix, system = self.matrix, self.matrix.pattern.system(hessian.pattern)
-        bound = largest(row_sums(hessian, len(gradient)))
-
-        def shifted(shift: Array) -> Solver:
-            weight = self.weight * (curvature + shift)
-            total = shift * self.diagonal + (0 if diagonal is None else diagonal)
-            scale = xp.maximum(bound + shift, 1e-4 * largest(xp.abs(gradient)))
-
-            def solve(v: Array) -> Array:
-                right = xp.pad(v, (0, len(weight)))
-                values = (matrix.values, weight, total, hessian.values)
-                return _on_host(system, EXACT, right, scale, *values)[: len(v)]
-
-            return solve
-
-        def metric(z: Array) -> Array:
-            weight = xp.minimum(self.weight, METRIC_WEIGHT)
-            return self.diagonal * z + matrix.tdot(weight * matrix.dot(z))
-
-        return Pencil(gradient, bound, shifted, metric, expand=lambda z: z, reduce=lambda v: v)

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from trasm_jax._derivatives.flattened import DenseStorage
+from trasm_jax._derivatives.choice import storage_for
 from trasm_jax._derivatives.modes import find_modes
 from trasm_jax._derivatives.sparse.pattern import UndetectedKinks
 from trasm_jax._derivatives.sparse.request import Request, sparse_request
 from trasm_jax._inputs import checks as check
 from trasm_jax._inputs.layout import Layout
-from trasm_jax._inputs.memory import check_dense_fits
 from trasm_jax._inputs.settings import checked_settings
 from trasm_jax._iteration.start import memory_size
 from trasm_jax._iteration.state import Options
@@ -133,16 +132,11 @@ def _built(
     options: Options,
     request: Request | None,
 ) -> Program:
-    if request is None:
-        check_dense_fits(form.sizes, form.dtype.itemsize)
     modes = find_modes(form.user, [*constants, *numbers], options.quasi_newton)
     closed_over = len(constants)
     if modes.push is None:
         options = options._replace(quasi_newton=True)
-    if request is None:
-        storage = DenseStorage.suiting(form, modes, options.quasi_newton)
-    else:
-        storage = request.storage(form, modes, options, [*constants], [*numbers])
+    storage = storage_for(form, modes, options, request, constants, numbers)
 
     def as_written(program: Program, inputs: Inputs) -> tuple[Program, Inputs]:
         parts = inputs.parameters[:closed_over], inputs.parameters[closed_over:]

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from trasm_jax._derivatives.flattened import FlatProblem, Storage
+from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._derivatives.host import HostProblem
+from trasm_jax._derivatives.matrix_free import ProductStorage
 from trasm_jax._derivatives.modes import Modes
 from trasm_jax._derivatives.sensitivity import differentiable
+from trasm_jax._derivatives.storage import Storage
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.loop import iterate
 from trasm_jax._iteration.outcome import Outcome, Statistics, statistics
@@ -85,6 +87,10 @@ class Program:
     @property
     def functions(self) -> Functions:
         return self.form.user
+
+    @property
+    def by_products(self) -> bool:
+        return isinstance(self.storage, ProductStorage)
 
     def places(self, functions: Functions) -> np.ndarray | None:
         """Equal functions may have been written elsewhere, so these are an input."""

@@ -20,10 +20,8 @@ from trasm_jax._kernels.sparse import Pattern, Sparse
 from trasm_jax._versions.asdex import asdex
 from trasm_jax._versions.names import eval_context
 
-from ..flattened import Function
 from ..modes import Modes
-
-AT_ONCE = 32  # Products that are evaluated together. It bounds the memory.
+from ..storage import AT_ONCE, Bounds, Function
 
 
 def _long_rows(matrix: Any) -> np.ndarray:
@@ -65,10 +63,10 @@ def _products(
     return lax.map(of_colour, every, batch_size=len(every) // batches)[:total]
 
 
-class SparseStorage:
-    """The `Storage` of two boolean CSR patterns."""
+class SparseRows:
+    """The `FirstDerivatives` of a boolean CSR pattern."""
 
-    def __init__(self, jacobian: Any, hessian: Any, modes: Modes) -> None:
+    def __init__(self, jacobian: Any, modes: Modes) -> None:
         m, n = jacobian.shape
         rows, columns = jacobian.nonzero()
         self._jacobian, self._modes = Pattern((m, n), rows, columns), modes
@@ -83,16 +81,6 @@ class SparseStorage:
             pulled[rows],
             pushed + self._row_colours[rows] * n + columns,
             self._column_colours[columns].astype(int) * m + rows,
-        )
-
-        rows, columns = hessian.nonzero()
-        self._hessian, long = Pattern((n, n), rows, columns), _long_rows(hessian)
-        colours = np.zeros(n, int)
-        colours[~long] = _colours(hessian[~long][:, ~long]) + long.sum()
-        colours[long] = np.arange(long.sum())
-        self._hessian_colours = colours
-        self._hessian_places = np.where(
-            long[rows], colours[rows] * n + columns, colours[columns] * n + rows
         )
 
     def blank(self, sizes: Sizes, dtype: Any) -> Sparse:
@@ -124,7 +112,24 @@ class SparseStorage:
         missed = _missed(matrix, Sparse.dot if forward else Sparse.tdot, probe, parts[0][-1])
         return matrix.map(lambda values: jnp.where(missed.any(), jnp.nan, values))
 
-    def hessian(self, gradient: Function, x: Array) -> Sparse:
+
+class SparseStorage(SparseRows):
+    """The `Storage` of two boolean CSR patterns."""
+
+    def __init__(self, jacobian: Any, hessian: Any, modes: Modes) -> None:
+        super().__init__(jacobian, modes)
+        n = hessian.shape[0]
+        rows, columns = hessian.nonzero()
+        self._hessian, long = Pattern((n, n), rows, columns), _long_rows(hessian)
+        colours = np.zeros(n, int)
+        colours[~long] = _colours(hessian[~long][:, ~long]) + long.sum()
+        colours[long] = np.arange(long.sum())
+        self._hessian_colours = colours
+        self._hessian_places = np.where(
+            long[rows], colours[rows] * n + columns, colours[columns] * n + rows
+        )
+
+    def hessian(self, gradient: Function, x: Array, bounds: Bounds) -> Sparse:
         probe, product = _probe(len(x), x.dtype), self._modes.pushing(gradient, x)
         products = _products(product, self._hessian_colours, x.dtype, probe)
         matrix = Sparse(take(products.ravel(), self._hessian_places), self._hessian)

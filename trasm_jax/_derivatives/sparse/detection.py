@@ -26,7 +26,7 @@ from trasm_jax._versions.asdex import asdex
 from trasm_jax._versions.names import eval_context
 
 from ..modes import Modes
-from .pattern import Sparsity, UndetectedKinks, entries, is_known
+from .pattern import NoPattern, Sparsity, UndetectedKinks, entries, is_known
 from .stand_ins import with_stand_ins
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
@@ -53,8 +53,11 @@ def find_patterns(
     given: Sparsity,
     constants: list[Any],
     numbers: list[Any],
-) -> tuple[Any, Any]:
-    """Boolean CSR matrices. The Hessian's is symmetric, and has its whole diagonal."""
+) -> tuple[Any, Callable[[], Any]]:
+    """The Jacobian's boolean CSR matrix, and a function that finds the Hessian's.
+
+    That one is symmetric, and has its whole diagonal.
+    """
     n, m, own = functions.sizes.n, functions.sizes.m, functions.user.sizes
     parameters, chains = constants + numbers, sorted(CHAINS & primitives(functions.user.jaxpr))
     known = {k: np.asarray(v) for k, v in enumerate(constants) if is_known(v)}
@@ -125,8 +128,11 @@ def find_patterns(
         except ValueError as error:
             raise UndetectedKinks from error
 
-    jacobian, hessian = pattern("jacobian", rows, m, own.m), pattern("hessian", gradient, n, own.n)
-    return jacobian, (hessian + hessian.T + sparse.eye_array(n, dtype=bool)).tocsr()
+    def hessian() -> Any:
+        found = pattern("hessian", gradient, n, own.n)
+        return (found + found.T + sparse.eye_array(n, dtype=bool)).tocsr()
+
+    return pattern("jacobian", rows, m, own.m), hessian
 
 
 def _zeros(value: Any) -> Array:
@@ -153,7 +159,7 @@ def _detect(
             CHAIN_CURE.format(" or ".join(chains)) if chains else OTHER_CURES
         )
         if typical * len(x) > room:
-            raise ValueError(complaint + ADVICE)
+            raise NoPattern(complaint + ADVICE)
         if chains and typical > MAX_FILL * height:
             warnings.warn(complaint, stacklevel=8)
     found = _trace(name, function, x, *rest)
@@ -171,7 +177,7 @@ def _trace(name: str, function: Callable, *arguments: Any) -> Any:
                 np.int32(0),
             )
     except Exception as error:
-        raise ValueError(f"The pattern of the {name} could not be detected. {ADVICE}") from error
+        raise NoPattern(f"The pattern of the {name} could not be detected. {ADVICE}") from error
 
 
 @contextlib.contextmanager

@@ -22,6 +22,10 @@ class Sparsity:
     hessian: Any = None
 
 
+class NoPattern(ValueError):
+    """Detection has failed, or has found a pattern that is too full."""
+
+
 class UndetectedKinks(ValueError):
     """A pattern is given for the user's own rows, and none was found for those of the kinks."""
 

@@ -1,5 +1,6 @@
 """The `sparse` argument. Nothing here needs the `sparse` extra until it is used."""
 
+import contextlib
 import hashlib
 import importlib.util
 from collections.abc import Hashable, Sequence
@@ -7,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trasm_jax._iteration.state import Options
 from trasm_jax._tracing.reformulation import Reformulation
 
-from ..flattened import Storage
 from ..modes import Modes
-from .pattern import Sparsity, entries, is_known
+from ..storage import FirstDerivatives, Storage
+from .pattern import NoPattern, Sparsity, entries, is_known
 
 _DETECT = Sparsity()
 
@@ -37,19 +37,21 @@ class Request(NamedTuple):
         self,
         functions: Reformulation,
         modes: Modes,
-        options: Options,
         known: list[Any],
         unknown: list[Any],
-    ) -> Storage:
-        if options.quasi_newton:
-            raise ValueError(
-                "sparse needs second derivatives, since the quasi-Newton matrix is dense. "
-                "Use hessian='exact' with twice differentiable functions, or sparse=False."
-            )
-        from .colouring import SparseStorage
+        with_hessian: bool,
+        may_do_without: bool,
+    ) -> tuple[FirstDerivatives, Storage | None]:
+        """The second is None if the Hessian's pattern is not wanted, too full or not found."""
+        from .colouring import SparseRows, SparseStorage
         from .detection import find_patterns
 
-        return SparseStorage(*find_patterns(functions, modes, self.patterns, known, unknown), modes)
+        jacobian, find_hessian = find_patterns(functions, modes, self.patterns, known, unknown)
+        with contextlib.suppress(*[NoPattern] * may_do_without):
+            if with_hessian:
+                whole = SparseStorage(jacobian, find_hessian(), modes)
+                return whole, whole
+        return SparseRows(jacobian, modes), None
 
 
 def sparse_request(sparse: Any) -> Request | None:

@@ -12,7 +12,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, norm, repeat
 from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.line_search import minimise
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian
 from trasm_jax._kernels.multipliers import Box, boxed_multipliers
 from trasm_jax._kernels.subproblem import solve_subproblem
 
@@ -63,7 +63,7 @@ class Estimate(NamedTuple):
 
 
 def boxed_step(
-    model: Model, radius: Array, hints: Hints, estimate: Estimate, hessian: Matrix
+    model: Model, radius: Array, hints: Hints, estimate: Estimate, hessian: Hessian
 ) -> Step:
     """`hessian` is B for the estimated multipliers."""
     rows, value, eps = model.rows, model.value, epsilon(radius)
@@ -139,7 +139,7 @@ def estimate_multipliers(model: Model, hints: Hints) -> Estimate:
     return Estimate(descent, y, _WorkingSet(weight, slope, pinned, xp.zeros_like(slack)), passes)
 
 
-def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Array) -> _Candidate:
+def _search(model: Model, hessian: Hessian, radius: Array, step: Array, held: Array) -> _Candidate:
     """Minimise the model along a step.
 
     Negative curvature may not tunnel through a kink, behind which the penalty function may be
@@ -156,7 +156,7 @@ def _search(model: Model, hessian: Matrix, radius: Array, step: Array, held: Arr
     return _Candidate(xp.where(reduction > 0, t * step, 0), reduction, reduction)
 
 
-def _orient(model: Model, hessian: Matrix, step: Array, held: Array) -> Array:
+def _orient(model: Model, hessian: Hessian, step: Array, held: Array) -> Array:
     """The step, unless its projection on the box or its opposite is better.
 
     At a saddle on a kink or a bound, the subproblem cannot tell which way along it is open.

@@ -9,7 +9,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, divide, inner
 from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.line_search import Line, minimise
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian
 from trasm_jax._kernels.subproblem import solve_subproblem
 
 from ..model import Model, Step
@@ -25,7 +25,7 @@ class _Scaled(NamedTuple):
     weight: Array  # M⁻²
     slope: Array  # sgn(c)
     change: Array  # λ of (3.19)
-    hessian: Matrix
+    hessian: Hessian
     step: Array
     length: Array
     decrease: Array  # Γ of the step
@@ -46,7 +46,10 @@ class _Direction(NamedTuple):
 
 
 def li1994_step(
-    model: Model, radius: Array, hessian_for: Callable[[Array], Matrix], second_scaling: bool = True
+    model: Model,
+    radius: Array,
+    hessian_for: Callable[[Array], Hessian],
+    second_scaling: bool = True,
 ) -> Step:
     n = len(model.gradient)
 
@@ -85,7 +88,11 @@ def _held(model: Model, weight: Array) -> Array:
 
 
 def _gradient_step(
-    model: Model, radius: Array, weight: Array, slope: Array, hessian_for: Callable[[Array], Matrix]
+    model: Model,
+    radius: Array,
+    weight: Array,
+    slope: Array,
+    hessian_for: Callable[[Array], Hessian],
 ) -> _Scaled:
     """Step 1, for one scaling."""
     scaling = model.rows.scale(weight, len(model.gradient))
@@ -118,7 +125,7 @@ def _free_one_row(model: Model, scaled: _Scaled) -> tuple[Array, Array]:
 
 
 def _direction(
-    model: Model, radius: Array, step: Array, weight: Array, change: Array, hessian: Matrix
+    model: Model, radius: Array, step: Array, weight: Array, change: Array, hessian: Hessian
 ) -> _Direction:
     held = _held(model, weight)
     w_squared = xp.where(held, 0, weight * model.rows.dot(step) ** 2)

@@ -5,7 +5,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import epsilon
 from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian
 
 from ..acceptance import penalty
 from ..domain import free_units
@@ -30,7 +30,9 @@ def estimate(
     The paper's rule and the sampled step try several sets of multipliers within one step, so they
     have no estimate, and evaluate their Hessians themselves.
     """
-    if options.as_published or draws(problem.sizes, model.rows.matrix):
+    if options.as_published or (
+        draws(problem.sizes, model.rows.matrix) and not problem.by_products
+    ):
         return None, None
     found = estimate_multipliers(model, _hints(problem, state, model))
     exact = state.secant is None
@@ -43,11 +45,11 @@ def find_step(
     state: State,
     model: Model,
     estimate: Estimate | None = None,
-    hessian: Matrix | None = None,
+    hessian: Hessian | None = None,
 ) -> Step:
     """`hessian` answers the request that came with the estimate."""
 
-    def hessian_for(multipliers: Array) -> Matrix:
+    def hessian_for(multipliers: Array) -> Hessian:
         if state.secant is not None:
             return _scaled(state, model, Dense(state.secant))
         if hessian is None:
@@ -76,7 +78,7 @@ def _request(state: State, model: Model, multipliers: Array) -> HessianRequest:
     return HessianRequest(x, y, xp.ones((), x.dtype))
 
 
-def _scaled(state: State, model: Model, hessian: Matrix) -> Matrix:
+def _scaled(state: State, model: Model, hessian: Hessian) -> Hessian:
     """B in scaled variables. An infinite curvature is dropped: the radius then limits the step."""
     unit = state.units.x
     if state.singular is not None:

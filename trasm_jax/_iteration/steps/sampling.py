@@ -15,7 +15,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, norm, repeat
 from trasm_jax._kernels.backend import lax, put, xp
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian, Matrix
 from trasm_jax._kernels.scaling import Rows
 
 from ..model import ROUNDING, Model, Step
@@ -45,7 +45,7 @@ def draws(sizes: Sizes, matrix: Matrix) -> int:
 
 
 def sampled_step(
-    sizes: Sizes, model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+    sizes: Sizes, model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Hessian]
 ) -> Step:
     size = draws(sizes, model.rows.matrix)
     sample = _draw(model, sizes.terms, size)
@@ -72,7 +72,7 @@ def sampled_step(
 
 
 def _boxed(
-    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Hessian]
 ) -> Step:
     estimate = estimate_multipliers(model, hints)
     return boxed_step(model, radius, hints, estimate, hessian_for(estimate.multipliers))
@@ -122,7 +122,7 @@ def _thin(model: Model, sample: _Sample) -> Model:
 
 
 def _descend(
-    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Matrix]
+    model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Hessian]
 ) -> Step:
     """Several steps on one model. The multipliers and the Hessian are those of the first."""
     zero, none = xp.zeros_like(radius), xp.zeros_like(model.gradient)
@@ -147,7 +147,7 @@ def _descend(
     return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
 
 
-def _moved(model: Model, step: Array, hessian: Matrix) -> Model:
+def _moved(model: Model, step: Array, hessian: Hessian) -> Model:
     """The same model, seen from the end of a step."""
     eps, change = epsilon(step), model.rows.dot(step)
     value = model.value + change

@@ -48,7 +48,7 @@ def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value
 
 def _in_curvature(step: Step, x: Array, value: Array) -> Array:
     net = xp.abs(inner(x, step.hessian.dot(x)))
-    noise = epsilon(x) * inner(xp.abs(x), step.hessian.map(xp.abs).dot(xp.abs(x)))
+    noise = epsilon(x) * inner(xp.abs(x), step.hessian.absolute_dot(xp.abs(x)))
     # A sum of squares that is zero but for the rounding of x is about eps·noise.
     something = value > GRADIENT_ROUNDING * epsilon(x) * noise
     return (net < CURVATURE_CANCELS * noise) & (noise > SIZEABLE * value) & something

@@ -65,7 +65,7 @@ def _ends_on_a_ray(sizes: Sizes, state: State, model: Model, step: Step) -> Arra
     slope = inner(model.gradient, d) + xp.where(kinds.term, model.cost(change), 0).sum()
     rises = xp.where(kinds.equality, xp.abs(change), change) > eps**0.5
     blocked = rises & ~kinds.term & (model.value > -(eps**-2))
-    rounding = eps**LEAK * inner(xp.abs(d), step.hessian.map(xp.abs).dot(xp.abs(d)))
+    rounding = eps**LEAK * inner(xp.abs(d), step.hessian.absolute_dot(xp.abs(d)))
     straight = xp.abs(inner(d, step.hessian.dot(d))) <= rounding
     ray = straight & ~blocked.any() & (slope < rounding)
     no_digits = ~state.feasible | (slope > -rounding)

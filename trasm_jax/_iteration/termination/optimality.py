@@ -70,7 +70,7 @@ def check_optimality(
     value, least = objective(sizes, state.point), least_scale(state)
     gradient_terms, curvature_terms = (
         _gradient_terms(model, step.multipliers),
-        row_sums(step.hessian, sizes.n),
+        row_sums(step.hessian, model.gradient),
     )
     typical = largest(gradient_terms + curvature_terms) if typical is None else typical
     y = _with_inactive_at_slopes(sizes, model, step.multipliers, typical)

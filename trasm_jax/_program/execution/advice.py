@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from trasm_jax._derivatives.flattened import DenseStorage, FlatProblem
+from trasm_jax._derivatives.flattened import FlatProblem
+from trasm_jax._derivatives.storage import DenseStorage
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.termination.probes import direction, nudged
 from trasm_jax._iteration.units import move_inside

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from trasm_jax._inputs.checks import x64
-from trasm_jax._inputs.memory import dense_bytes
+from trasm_jax._inputs.memory import working_bytes
 from trasm_jax._versions.names import enable_x64, gathered
 
 from ..program import Inputs, Program
@@ -33,7 +33,7 @@ def solve_in_chunks(
     devices, total, wide = jax.devices(), len(inputs.x0[0]), x64()
     on_cpu = devices[0].platform == "cpu"
     functions = program.form
-    each = dense_bytes(functions.sizes, functions.dtype.itemsize)
+    each = working_bytes(functions.sizes, functions.dtype.itemsize, program.by_products)
     each += program.options.history * (functions.sizes.n + 5) * functions.dtype.itemsize
     if chunk_size is None:
         most, memory = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from trasm_jax._derivatives.flattened import DenseStorage
+from trasm_jax._derivatives.storage import DenseStorage
 from trasm_jax._iteration.inside import MoveInside
 from trasm_jax._iteration.stage import Stage
 from trasm_jax._iteration.stages import STAGES, due

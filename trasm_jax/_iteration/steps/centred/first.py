@@ -36,7 +36,7 @@ WARM = 0.1  # A warm start's μ, over the size of its residuals.
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) -> Centre:
     m, zero, no, none = problem.sizes.m, xp.zeros((), x.dtype), xp.bool_(False), xp.int32(0)
     rows, slack = xp.zeros_like(multipliers), xp.zeros(m + len(multipliers), x.dtype)
-    iterate = Iterate(slack, slack, rows)
+    iterate, products = Iterate(slack, slack, rows), none if problem.by_products else None
     return Centre(
         phase=xp.int32(Phase.STARTING),
         attempt=Attempt(x, zero, zero, none, warm, no, no),
@@ -45,7 +45,7 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) ->
         iterate=iterate,
         barrier=first_barrier(zero, no),
         filter=first_filter(zero),
-        direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero),
+        direction=Direction(xp.zeros_like(x), iterate, slack, zero, zero, zero, products),
         search=LineSearch(zero, zero, zero, zero, zero, zero, none, no, rows, zero),
         restoration=Restoration(x, zero, zero, none),
         relaxation=xp.zeros_like(x),

@@ -7,7 +7,7 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import choose, inner
 from trasm_jax._kernels.backend import lax, xp
-from trasm_jax._kernels.matrix import Matrix
+from trasm_jax._kernels.matrix import Hessian
 
 from ...acceptance import trust_region
 from ...history import record
@@ -102,6 +102,8 @@ def _centre(state: State) -> Centre:
 def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
     slacks, steps = Slacks.of(problem, _centre(state)), state.steps + 1
     centre, trial = line_search.accept_or_reject(slacks, state, _centre(state), new)
+    if centre.direction.products is not None:
+        centre = centre._replace(direction=centre.direction._replace(products=xp.int32(0)))
     point = choose(trial.accepted, new, state.point)
     unit = within_box(problem, xp.maximum(state.units.x, xp.abs(point.x)))
     last_progress = xp.where(trial.accepted, steps, state.region.last_progress)
@@ -141,7 +143,7 @@ def _recover(problem: Problem, state: State, trial: Trial, tol: Array) -> State:
     return state._replace(centre=centre._replace(needs=needs))
 
 
-def _find_direction(problem: Problem, state: State, hessian: Matrix, tol: Array) -> State:
+def _find_direction(problem: Problem, state: State, hessian: Hessian, tol: Array) -> State:
     centre = _centre(state)
     slacks, old, anew = Slacks.of(problem, centre), centre.barrier, centre.needs.new_search
     system = newton_system(slacks, state, centre, hessian)

@@ -7,7 +7,7 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, repeat
 from trasm_jax._kernels.backend import lax, xp
-from trasm_jax._kernels.matrix import Matrix, row_sums
+from trasm_jax._kernels.matrix import Hessian, row_sums
 from trasm_jax._kernels.scaling import Rows
 
 from ...problem import Point
@@ -34,7 +34,7 @@ class System(NamedTuple):
     unit: Array
     rows: Rows
     norm: Array  # What a row of `rows` was divided by. Only the bounds' differ from 1.
-    hessian: Matrix
+    hessian: Hessian
     proximity: Array  # a diagonal that adds to the Hessian
     gradient: Array
     dual_residual: Array  # g + Aᵀy
@@ -52,7 +52,7 @@ def _objective_factor(centre: Centre) -> Array:
     return xp.where(centre.phase == Phase.RESTORING, 0, centre.objective_scale)
 
 
-def newton_system(slacks: Slacks, state: State, centre: Centre, hessian: Matrix) -> System:
+def newton_system(slacks: Slacks, state: State, centre: Centre, hessian: Hessian) -> System:
     problem, point, (slack, dual, y) = slacks.problem, state.point, centre.iterate
     bounded = problem.bounds is not None
     unit = xp.where(state.units.x > 0, xp.maximum(1, xp.abs(point.x)), 0)
@@ -64,7 +64,7 @@ def newton_system(slacks: Slacks, state: State, centre: Centre, hessian: Matrix)
     pull = proximity(slacks, centre)
     gradient = unit * (factor * point.gradient + pull * (point.x - centre.restoration.x))
     residual = rows.combine(gradient, y * norm)
-    curvature = row_sums(hessian, len(unit)) + xp.abs(gradient)
+    curvature = row_sums(hessian, unit) + xp.abs(gradient)
     weight = xp.where(slacks.counts, norm**2 / slacks.collect(slack / dual), 0)
     diagonal = xp.where(unit > 0, pull * unit**2, 1)
     return System(unit, rows, norm, hessian, diagonal, gradient, residual, weight, curvature)
@@ -93,7 +93,10 @@ def with_direction(
         shift = xp.where(carry[0] > 0, carry[0] * xp.where(last > 0, RISE, FIRST_RISE), first)
         shift = xp.where(count > 0, shift, xp.where(anew, least, centre.shift))
         solve = system.rows.newton(system.hessian, shift + system.proximity, system.weight, scale)
-        found = _predicted_and_corrected(slacks, centre, system, solve, floor, anew)
+        counted = centre.direction._replace(products=carry[1][1].products)
+        found = _predicted_and_corrected(
+            slacks, centre._replace(direction=counted), system, solve, floor, anew
+        )
         return xp.isfinite(found[1].slope), (shift, found)
 
     blank = zero, centre.direction
@@ -144,7 +147,7 @@ def _predicted_and_corrected(
             lambda: mehrotra(slacks, centre.iterate, last[1].iterate, floor, blocked),
             lambda: (parameter, target),
         )
-        direction = _solved(slacks, centre, system, solve, *aim)
+        direction = _solved(slacks, centre._replace(direction=last[1]), system, solve, *aim)
         return ~predicts | ~xp.isfinite(direction.slope), (aim[0], direction)
 
     return repeat(once, (parameter, centre.direction), 2)
@@ -157,12 +160,17 @@ def _solved(
     # Each slack's change, before that of its row's multiplier.
     free = (target - slack * (cost + slacks.signed(slacks.spread(y)))) / dual
     offset = centre.search.residual + slacks.collect(slacks.signed(free))
-    step, dy = solve(system.dual_residual, offset / system.norm)
+    step, dy, products = solve(system.dual_residual, offset / system.norm)
     dy = dy / system.norm
     d_slack = xp.where(slacks.live, free - slack / dual * slacks.signed(slacks.spread(dy)), 0)
     d_dual = xp.where(slacks.live, (target - dual * d_slack) / slack - dual, 0)
     slope = inner(system.gradient, step) + inner(cost - parameter / slack, d_slack)
     change = Iterate(d_slack, d_dual, dy)
+    before = centre.direction.products
     return centre.direction._replace(
-        x=system.unit * step, iterate=change, target=target, slope=slope
+        x=system.unit * step,
+        iterate=change,
+        target=target,
+        slope=slope,
+        products=None if before is None else before + products,
     )

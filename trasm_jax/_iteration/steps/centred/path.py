@@ -28,6 +28,7 @@ class Direction(NamedTuple):
     slope: Array  # of φ, and NaN if there is no direction
     max_step_length: Array  # by the fraction to the boundary
     dual_step_length: Array
+    products: Array | None  # with the Hessian, by conjugate gradients since the last trial point
 
 
 class Filter(NamedTuple):

@@ -1,6 +1,8 @@
 """Which problems get the centred step."""
 
 from trasm_jax._kernels.dense import Dense
+from trasm_jax._kernels.sparse import Sparse
+from trasm_jax._kernels.wide import Wide
 
 from ...problem import Point, Problem, Sizes
 from ...state import Options
@@ -15,12 +17,14 @@ MANY_FACTORS = 32  # So many seldom have the unique multipliers that the boxed s
 
 
 def is_large(sizes: Sizes, point: Point) -> bool:
-    return not isinstance(point.jacobian, Dense) and sizes.n + sizes.m >= SPARSE_SIZE
+    return isinstance(point.jacobian, Sparse | Wide) and sizes.n + sizes.m >= SPARSE_SIZE
 
 
 def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
-    if options.method not in ("auto", "centred") or options.quasi_newton:
+    if options.method not in ("auto", "centred"):
         return False
+    if problem.by_products or options.quasi_newton:
+        return problem.by_products
     sizes = problem.sizes
     if options.method == "centred" or len(sizes.factors) >= MANY_FACTORS or is_large(sizes, blank):
         return True

@@ -94,7 +94,7 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     problem, centre = slacks.problem, state.centre
     assert centre is not None
     model, step = _as_a_step(slacks, state, centre, system)
-    terms = row_sums(step.hessian, problem.sizes.n)
+    terms = row_sums(step.hessian, model.gradient)
     terms = terms + objective_slopes(problem.sizes, state.point) * state.units.x
     # Centring gives redundant rows huge multipliers, so the largest term is no measure.
     scale = xp.maximum(terms.mean(), least_scale(state) / len(terms))
