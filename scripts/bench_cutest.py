@@ -3,7 +3,8 @@
 We run beside IPOPT, Uno and SLSQP. Every solver runs from the standard starts, and we and IPOPT
 also run the programs from three perturbed ones. A crash, or a run that passes the time limit,
 counts as a failure. The solver "float32" is ours in JAX's default precision, judged in float64.
-It runs on CUTEst alone. The solver "uncompiled" is ours with `jit=False`.
+It runs on CUTEst alone. The solver "uncompiled" is ours with `jit=False`, and "products" the same
+with `hessian="products"`.
 """
 
 import argparse
@@ -25,13 +26,14 @@ import trasm_jax
 
 US = "trasm_jax"
 SOLVERS = (US, *peers.PEERS)
-SINGLE, SINGLE_TOLERANCE, UNCOMPILED = "float32", 1e-3, "uncompiled"
-EVERYONE = (*SOLVERS, UNCOMPILED, SINGLE)
+SINGLE, SINGLE_TOLERANCE, UNCOMPILED, PRODUCTS = "float32", 1e-3, "uncompiled", "products"
+EVERYONE = (*SOLVERS, UNCOMPILED, PRODUCTS, SINGLE)
 KINDS = {kind: reliability.SETS[kind] for kind in ("nlp", "l1")}
 
 
 def _ours(case: Case, x0: np.ndarray, solver: str) -> tuple[peers.Outcome, str]:
-    own = {"x0": x0.astype("f4" if solver == SINGLE else "f8"), "jit": solver != UNCOMPILED}
+    own = {"x0": x0.astype("f4" if solver == SINGLE else "f8"), "jit": solver in (US, SINGLE)}
+    own |= {"hessian": "products"} if solver == PRODUCTS else {}
     with jax.enable_x64(solver != SINGLE):
         solution = trasm_jax.solve(**case.arguments | own)
     x, status = np.asarray(solution.x, float), trasm_jax.Status(int(solution.status))
