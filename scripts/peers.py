@@ -223,7 +223,7 @@ def sparse_ipopt(case: Case) -> Callable[[Any], Outcome]:
 
     def second(x: jax.Array, y: jax.Array, factor: jax.Array) -> jax.Array:
         gradient = jax.grad(lambda x: factor * values(x)[0] + y @ values(x)[1])
-        return storage.hessian(gradient, x).values[triangle]
+        return storage.hessian(gradient, x, None).values[triangle]
 
     derivatives = (
         lambda x: problem.evaluate(x).gradient,

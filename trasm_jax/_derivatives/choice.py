@@ -13,7 +13,7 @@ from .modes import Modes
 from .sparse.request import Request
 from .storage import DenseStorage, Storage
 
-MANY_VARIABLES = 3000  # From this size products are the default, if the rows are few:
+MANY_VARIABLES = 5000  # From this size products are the default, if the rows are few:
 FEW_ROWS = 0.1  # at most this fraction of the variables.
 
 

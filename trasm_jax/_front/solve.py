@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from trasm_jax._program.execution.advice import suggest_sparse
+from trasm_jax._program.execution.advice import suggest_products, suggest_sparse
 from trasm_jax._program.execution.slices import run
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution
@@ -43,7 +43,8 @@ def solve(
         args: More arguments for the functions. Their numbers can change without a compilation.
         method: "auto" chooses by size between "boxed" and "centred", which suits many rows.
             "li1994" is the paper's, and "li1994-d" the same with the scaling D alone.
-        hessian: "exact", or "quasi-newton" for functions with first derivatives only.
+        hessian: "exact" forms the matrix, unless it is too large. "products" uses only its products
+            with vectors. "quasi-newton" is for functions with first derivatives only.
         tol: The relative tolerance. The default is 1e-8 in float64 and 1e-5 in float32.
         max_steps: The most steps to take, rejected ones included.
         warm_start: An earlier `Solution`. Its point replaces `x0`, and its multipliers and
@@ -67,4 +68,6 @@ def solve(
         verbose=verbose, jit=jit,
     )  # fmt: skip
     suggest_sparse(program, inputs)
-    return run(program, inputs)
+    solution = run(program, inputs)
+    suggest_products(program, solution)
+    return solution

@@ -72,6 +72,16 @@ def dependents(program: Any, inputs: Sequence[Any] | None = None) -> set[int]:
     return found
 
 
+def entries_computed(program: Any, varying: set[int]) -> int:
+    """The size of all results among the `dependents`. A `while` loop counts for one pass."""
+    total = 0
+    for equation in opened(program)[0].eqns:
+        passes = equation.params["length"] if equation.primitive.name == "scan" else 1
+        inside = passes * sum(entries_computed(inner, varying) for inner in nested(equation))
+        total += inside or sum(var.aval.size for var in equation.outvars if id(var) in varying)
+    return total
+
+
 def scan_parts(equation: Any) -> tuple[slice, slice]:
     """Where a scan's carry is among its operands, and among its results."""
     settings = equation.params

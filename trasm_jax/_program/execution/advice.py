@@ -1,4 +1,4 @@
-"""Point to `sparse=True` before a slow dense solve of a problem that is plainly sparse."""
+"""Point to `sparse=True` or to `hessian=`, where a solve is slow for lack of them."""
 
 import warnings
 
@@ -8,25 +8,37 @@ import numpy as np
 from jax import Array, lax
 
 from trasm_jax._derivatives.flattened import FlatProblem
+from trasm_jax._derivatives.matrix_free import FewRows, ProductStorage
 from trasm_jax._derivatives.storage import DenseStorage
 from trasm_jax._inputs.layout import flatten
 from trasm_jax._iteration.termination.probes import direction, nudged
 from trasm_jax._iteration.units import move_inside
+from trasm_jax._jaxprs.read import dependents, entries_computed
 from trasm_jax._versions.names import is_transformed
 
 from ..program import Inputs, Program
+from ..solution import Solution
 from .residuals import Residuals
 
 SLOW = 1e9  # multiplications in a step
 SAMPLE = 9  # columns
 FILL = 0.05  # A typical column of a plainly sparse problem has under this fraction of its entries.
 NUDGE = 1e-3  # A start such as zero would hide entries.
+MANY_DIRECTIONS = 100  # With fewer variables, a step by products needs as many passes.
+NEARLY_ALL = 0.5  # Entries computed for the Hessian, over the multiplications of the factorisation.
+LONG = 1e9  # So many entries take some seconds.
 
 
 def suggest_sparse(program: Program, inputs: Inputs) -> None:
     """It warns once for each problem."""
     n, m = program.form.sizes.n, program.form.sizes.m
-    if n * n * (n + m) < SLOW or not isinstance(program.storage, DenseStorage):
+    storage = program.storage
+    first = storage.first if isinstance(storage, ProductStorage) else storage
+    if (
+        n * n * (n + m) < SLOW
+        or program.options.products
+        or not isinstance(first, DenseStorage | FewRows)
+    ):
         return
 
     def look() -> None:
@@ -39,6 +51,21 @@ def suggest_sparse(program: Program, inputs: Inputs) -> None:
 
     if not (is_transformed() or program.options.quasi_newton):
         program.once(suggest_sparse, look)
+
+
+def suggest_products(program: Program, solution: Solution) -> None:
+    """After a long solve whose time went into forming the Hessian. It warns once."""
+    n, m, jaxpr = program.form.sizes.n, program.form.sizes.m, program.form.jaxpr
+    formed = isinstance(program.storage, DenseStorage) and not program.options.quasi_newton
+    if n < MANY_DIRECTIONS or not (formed and program.modes.reverse) or is_transformed():
+        return
+    each = program.once(entries_computed, lambda: n * entries_computed(jaxpr, dependents(jaxpr)))
+    if each > NEARLY_ALL * n * n * (n + m) and each * int(solution.steps) > LONG:
+        text = (
+            f"Forming the Hessian took nearly all of this solve: {n} passes through the functions "
+            'at each step. hessian="products" or hessian="quasi-newton" may be much faster.'
+        )
+        program.once(suggest_products, lambda: warnings.warn(text, stacklevel=5))
 
 
 def _fill(problem: FlatProblem, x0: list[Array]) -> Array:
