@@ -34,6 +34,7 @@ def _false(*_: Any) -> np.bool_:
 
 # Each is a name under `trasm_jax._iteration`, and the value that switches its safeguard off.
 SAFEGUARDS: dict[str, Any] = {
+    "acceptance.penalty.GIVING_WAY": np.inf,
     "acceptance.penalty.GRAZE": 0,
     "acceptance.penalty.LEAP": 1e30,
     "acceptance.penalty.MODERATE": 1e30,

@@ -119,7 +119,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
         norm = xp.where(kinds.term, 1, norm)
     hi = xp.ones(sizes.terms, unit.dtype)
     if state.penalty is not None:
-        hi = xp.concatenate([hi, state.penalty.weights])
+        hi = xp.concatenate([hi, state.penalty.weights(sizes)])
     hi = hi * norm
     two_sided = (np.arange(sizes.m) < sizes.terms - sizes.hinges) | kinds.equality
     lo = xp.where(two_sided, -hi, 0)

@@ -14,6 +14,7 @@ stationary, the problem is locally infeasible.
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, epsilon, inner, largest, norm
@@ -40,6 +41,8 @@ SLOW = 0.01  # and the iteration has settled if it then gains under this fractio
 RESTORED = 0.1  # The parameter may fall when a step leaves under this fraction of the violation,
 SURPLUS = 2.0  # and it is this many times its target.
 LEAP = 100.0  # One far above its target falls to this multiple of their geometric mean.
+# An epigraph row is about to give way when its multiplier is this fraction of its weight.
+GIVING_WAY = 0.9
 NEARLY = 1e-3  # Constraints are nearly met within this fraction of their first scale.
 MODERATE = 1e3  # A parameter that has risen further than this is in trouble.
 SMALL_RADIUS = 0.2  # So is a smaller radius than this: the curvature of the violation then matters.
@@ -53,12 +56,16 @@ class Penalty(NamedTuple):
     first_parameter: Array
     first_row_scale: Array
     decreases: Array  # how often the parameter was lowered
+    epigraph_factor: Array  # a further factor on the weights of the epigraph rows
     uniform: Array  # all scales were made equal, to confirm infeasibility
     went_back: Array  # The iteration has gone back to put feasibility first: see `retreat.py`.
 
-    @property
-    def weights(self) -> Array:
-        return self.parameter / self.row_scale
+    def weights(self, sizes: Sizes) -> Array:
+        weights = self.parameter / self.row_scale
+        if not sizes.epigraph:
+            return weights
+        is_epigraph = np.arange(sizes.constraints) >= sizes.constraints - sizes.epigraph
+        return xp.where(is_epigraph, self.epigraph_factor * weights, weights)
 
 
 class _Effect(NamedTuple):
@@ -81,6 +88,7 @@ def first_penalty(parameter: Array, row_scale: Array) -> Penalty:
         first_parameter=zero,
         first_row_scale=row_scale,
         decreases=xp.int32(0),
+        epigraph_factor=zero + 1,
         uniform=xp.bool_(False),
         went_back=xp.bool_(False),
     )
@@ -90,7 +98,8 @@ def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
     """The penalty function Υ."""
     if penalty is None:
         return objective(sizes, point)
-    return objective(sizes, point) + inner(penalty.weights, violations(sizes, point))
+    weights = penalty.parameter / penalty.row_scale
+    return objective(sizes, point) + inner(weights, violations(sizes, point))
 
 
 def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array) -> Penalty:
@@ -145,6 +154,14 @@ def steer(
     if state.penalty is None:
         return state, xp.bool_(False)
     penalty, again, infeasible = _reweigh(sizes, state.penalty, state, model, step, optimality)
+    if sizes.epigraph:
+        gives_way = _epigraph_gives_way(sizes, state.penalty, model, step)
+        heavier = state.penalty._replace(epigraph_factor=FACTOR * state.penalty.epigraph_factor)
+        penalty, again, infeasible = (
+            choose(gives_way, heavier, penalty),
+            again | gives_way,
+            infeasible & ~gives_way,
+        )
     state = state._replace(penalty=penalty, trial=state.trial._replace(pending=~again))
     zero, one = xp.zeros_like(state.steps), xp.ones_like(state.region.radius)
     fresh = state.region._replace(idle_steps=zero, poor_steps=zero, radius=one)
@@ -273,3 +290,13 @@ def _decrease(penalty: Penalty, effect: _Effect, usage: Array) -> tuple[Array, A
     )
     lower = xp.minimum(penalty.parameter / FACTOR, LEAP * xp.sqrt(penalty.parameter * target))
     return may, xp.maximum(target, lower)
+
+
+def _epigraph_gives_way(sizes: Sizes, penalty: Penalty, model: Model, step: Step) -> Array:
+    """Whether the model would trade another row's violation for that of an epigraph row.
+
+    The next evaluation would undo the trade, and no parameter could stop it.
+    """
+    epigraph = slice(sizes.m - sizes.epigraph, sizes.m)
+    gives_way = (step.multipliers[epigraph] >= GIVING_WAY * model.hi[epigraph]).any()
+    return gives_way & (penalty.epigraph_factor < epsilon(model.hi) ** -0.5)
