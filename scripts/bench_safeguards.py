@@ -42,6 +42,7 @@ SAFEGUARDS: dict[str, Any] = {
     "acceptance.penalty.SMALL_RADIUS": 0,
     "acceptance.trust_region.LOST": 0,
     "steps.boxed.DRIFT": 0,
+    "steps.boxed.FREEING_LANDINGS": NEVER,
     "steps.boxed.SLACK": 0,
     "steps.boxed.TILT": 0,
     "steps.rules.EARLY": 0,

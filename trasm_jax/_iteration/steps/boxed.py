@@ -21,6 +21,7 @@ from ..model import Model, Step
 GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as much as the others.
 CUT = 0.5  # Rows are in the way of a step that the line search cuts below this fraction.
 MAX_LANDINGS = 8
+FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
 NEAR = 0.1  # A row that the step brings within this fraction of its value is pinned.
 NORMAL_FRACTION = 0.8  # Of the radius, for reaching the pinned rows.
 ENFORCED_DISTANCE = 1e-3  # The fraction of its distance that an enforced row keeps in (3.19).
@@ -94,7 +95,8 @@ def boxed_step(
         def land() -> _WorkingSet:
             force = gradient + hessian.dot(step) + shift * step
             multipliers = working.slope + scaling.project(force, xp.zeros_like(value))[1]
-            return _land(model, working._replace(shift=shift), step, multipliers, hints.enforced)
+            kept = working.pinned & (count > FREEING_LANDINGS) | hints.enforced
+            return _land(model, working._replace(shift=shift), step, multipliers, kept)
 
         following = lax.cond(clear, lambda: working, land)
         same = (following.pinned == working.pinned) & (
