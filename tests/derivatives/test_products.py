@@ -1,6 +1,7 @@
 """Hessians by their products. Each answer is judged by a known value or by the formed Hessian."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from problems import wide
 
 from trasm_jax import Status
 from trasm_jax._jaxprs.read import equations
+from trasm_jax._program.execution import advice
 
 N = 601  # It is large enough to be centred again after a saddle, and no other size equals it.
 RNG = np.random.default_rng(0)
@@ -209,6 +211,21 @@ def test_quasi_newton_with_sparse_rows_takes_differences():
     )
     assert found.success
     close(found.x, TARGET - np.clip(TARGET, -1, 1), 1e-6)
+
+
+def test_products_are_named_once_where_forming_the_hessian_takes_the_time(monkeypatch):
+    monkeypatch.setattr(advice, "LONG", 0)
+    inputs = RNG.normal(size=(1000, 10))
+
+    def network(weights):
+        return jnp.mean((jnp.tanh(inputs @ weights).sum(1) - inputs[:, 0]) ** 2)
+
+    start = {"x0": RNG.normal(size=(10, 12)), "max_steps": 1}
+    with pytest.warns(UserWarning, match='120 passes.*hessian="products"'):
+        solve(network, **start)
+    with warnings.catch_warnings(action="error"):
+        solve(network, **start)
+        solve(lambda weights: jnp.sum(weights**4), **start)
 
 
 def test_what_cannot_do_without_a_matrix_is_refused():

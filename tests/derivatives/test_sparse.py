@@ -86,12 +86,10 @@ def test_a_long_chain_of_second_differences(shape, n):
     close(f(solution.x), -0.5 * pull @ pull - pull @ target, 1e-6)
 
 
-@pytest.mark.parametrize(
-    ("f", "n"), [(lambda x: x.sum() ** 2, 50_000), (lambda x: (jnp.cumsum(x) ** 4).sum(), 5000)]
-)
-def test_a_dense_hessian_is_refused(f, n):
-    with pytest.raises(ValueError, match="hessian looks dense"):
-        solve(f, x0=np.ones(n), sparse=True)
+@pytest.mark.parametrize(("c", "n"), [(lambda x: x - x.sum(), 50_000), (jnp.cumsum, 5000)])
+def test_a_dense_jacobian_is_refused(c, n):
+    with pytest.raises(ValueError, match="jacobian looks dense"):
+        solve(c=c, x0=np.ones(n), sparse=True)
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

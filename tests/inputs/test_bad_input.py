@@ -56,7 +56,7 @@ def assigns(x):
         ({"c": lambda x: math.exp(x[0])}, "cannot trace c"),
         ({"eq": lambda x: x if x[0] > 0 else -x}, "cannot trace eq.*jnp.where"),
         ({"c": assigns}, "cannot trace c"),
-        ({"x0": np.zeros(10**6)}, "GiB.*sparse=True"),
+        ({"x0": np.zeros(10**6), "c": lambda x: x}, "GiB.*sparse=True"),
     ],
 )
 def test_the_error_names_the_argument_and_the_cure(change, words):
@@ -79,7 +79,7 @@ def test_an_oversized_problem_is_refused_under_a_memory_cap():
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
         try:
-            trasm_jax.solve(lambda x: x @ x, x0=np.ones(6000))
+            trasm_jax.solve(c=lambda x: x, x0=np.ones(6000))
         except ValueError as error:
             print(error)
     """)

@@ -12,7 +12,7 @@ Random products stand for what the entries would tell:
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -47,20 +47,20 @@ class Products(NamedTuple):
         """The diagonal of the rows' sizes stands for |H|."""
         return self.row_sizes * v
 
-    def scaled(self, rows: Array, columns: Array) -> "Products":
+    def scaled(self, rows: Array, columns: Array) -> Self:
         def dot(v: Array) -> Array:
             return xp.where(rows == 0, 0, rows * self.dot(columns * v))
 
         def add(squares: Array, sample: Array) -> tuple[Array, None]:
             return xp.hypot(squares, dot(sample.astype(rows.dtype))), None
 
-        total, _ = lax.scan(add, xp.zeros_like(rows), _samples(self.n))
-        return Products(dot, self.n, total / SAMPLES**0.5)
+        total, _ = lax.scan(add, xp.zeros_like(rows), xp.asarray(_samples(self.n)))
+        return self._replace(dot=dot, row_sizes=total / SAMPLES**0.5)
 
-    def map(self, function: Callable[[Array], Array]) -> "Products":
+    def map(self, function: Callable[[Array], Array]) -> Self:
         """The function acts on each product, so it may change only entries that are not finite."""
         sizes = None if self.row_sizes is None else function(self.row_sizes)
-        return Products(lambda v: function(self.dot(v)), self.n, sizes)
+        return self._replace(dot=lambda v: function(self.dot(v)), row_sizes=sizes)
 
     def newton(self, rows: Matrix, diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
         system = self._system(rows, diagonal, weight, scale)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -58,13 +58,13 @@ class Sparse:
     def absolute_dot(self, v: Array) -> Array:
         return self.map(xp.abs).dot(v)
 
-    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+    def scaled(self, rows: Array, columns: Array) -> Self:
         factors = take(rows, self.pattern.rows) * take(columns, self.pattern.columns)
         missed = None if self.missed is None else self.missed * rows * columns
-        return Sparse(xp.where(factors == 0, 0, self.values * factors), self.pattern, missed)
+        return type(self)(xp.where(factors == 0, 0, self.values * factors), self.pattern, missed)
 
-    def map(self, function: Callable[[Array], Array]) -> "Sparse":
-        return Sparse(function(self.values), self.pattern, self.missed)
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return type(self)(function(self.values), self.pattern, self.missed)
 
     def factor(self, diagonal: Array, weight: Array) -> "SparseFactor":
         return SparseFactor(self, diagonal, weight)
