@@ -13,9 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from judge import lagrangian_gradient
 from measure import geometric_mean, isolated, peak_gib, timed
 from peers import IPYOPT_OPTIONS, _into
-from problems import Case, wide
+from problems import Case, wide, wide_unseen
 from scipy import optimize, sparse
 
 import trasm_jax
@@ -29,7 +30,7 @@ LIMITED_MEMORY = {"hessian_approximation": "limited-memory", "max_iter": MANY}
 def built(name: str, *size: int) -> Case:
     if name == "bounds_alone":
         return dataclasses.replace(wide.deblurring(), eq=None, best=-np.inf)
-    return wide.FAMILIES[name](*size)
+    return (wide.FAMILIES | wide_unseen.FAMILIES)[name](*size)
 
 
 def measures(case: Case) -> Callable[[Any], tuple[float, float]]:
@@ -194,6 +195,24 @@ def beside_peers(options: argparse.Namespace) -> None:
         print(f"{solver} takes at least {stop:.2f} times as long, and {first:.2f} to be right")
 
 
+def first_try(name: str) -> Iterator[str]:
+    """With no option but `sparse` for l1 terms, and judged by the problem's own derivatives."""
+    case = built(name)
+    found, seconds = timed(lambda: trasm_jax.solve(**case.arguments, sparse=case.c is not None))
+    value, violation = measures(case)(found.x)
+    left = np.abs(lagrangian_gradient(case, found)).max() / np.abs(jax.grad(case.f)(case.x0)).max()
+    yield (
+        f"{trasm_jax.Status(int(found.status)).name}, {found.steps} steps, {seconds:.0f} s, "
+        f"{peak_gib():.2f} GiB, {value:.10g}, violation {violation:.0e}, gradient {left:.0e}"
+    )
+
+
+def unseen(options: argparse.Namespace) -> None:
+    for name in wide_unseen.FAMILIES:
+        lines = isolated(first_try, name, limit=5 * options.limit)
+        print(f"{name}:", *lines or ["not done in time"], flush=True)
+
+
 def growth(_: argparse.Namespace) -> None:
     small, large = (shown(f"{side}×{side} pixels", "deblurring", side) for side in (128, 512))
     print(f"16 times the variables take {large['warm'] / small['warm']:.1f} times as long")
@@ -211,7 +230,7 @@ def beside_the_matrix(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"peers": beside_peers, "growth": growth, "matrix": beside_the_matrix}
+    parts = {"peers": beside_peers, "growth": growth, "matrix": beside_the_matrix, "unseen": unseen}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*wide.FAMILIES, "bounds_alone"])
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
