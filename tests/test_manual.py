@@ -18,7 +18,11 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+FITTING = ROOT / "docs" / "fitting.md"
+WITH_CODE = [page for page in PAGES if python_blocks(page) and page != FITTING]
+
+
+@pytest.mark.parametrize("page", [*WITH_CODE, *slow(FITTING)], ids=lambda page: page.name)
 def test_the_code_of_a_page_prints_what_it_says(page, capsys):
     """A comment after a `print` is its output."""
     code = "\n".join(python_blocks(page))

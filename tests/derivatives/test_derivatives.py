@@ -27,6 +27,7 @@ def test_an_active_equality_in_every_mode():
     close(jax.hessian(lambda a: on_line(a).objective)(3.0), 1)
 
 
+@pytest.mark.slow
 def test_an_inequality_and_a_bound_composed_with_vmap_and_jit():
     def x(p):
         return project(
@@ -104,6 +105,7 @@ def test_a_while_loop_needs_no_option():
     close(solve(lambda x: (power(x) - 8) ** 2, x0=1.5).x, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_default_diffrax_solve_needs_no_option():
     times = np.linspace(0.2, 2, 6)

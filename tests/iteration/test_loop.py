@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close
 from jax import lax
 
 from trasm_jax import Status, init, solve, step
@@ -68,7 +68,8 @@ def test_a_step_runs_the_same_loop():
     assert copies(loop) == 3
 
 
-@pytest.mark.parametrize("method", ["boxed", *slow("centred")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["boxed", "centred"])
 def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method, monkeypatch):
     """They end on the tip of a norm, off it, or infeasible. One start must be moved inside."""
 

@@ -273,6 +273,7 @@ def test_a_tie_between_concave_kinks_is_no_minimum():
     close(abs(solution.x), 0.5)
 
 
+@pytest.mark.slow
 def test_a_jam_stops_early_and_names_its_line():
     """The variables are too many for the certificate, which would slide along the kink."""
 

@@ -67,6 +67,7 @@ def test_a_donated_state_takes_nothing_else_with_it():
     close([state.x, solve(f, x0=x0, args=(data,)).x], [(data + centre) / 2] * 2)
 
 
+@pytest.mark.slow
 def test_shard_map_with_its_defaults():
     run(
         """
