@@ -81,8 +81,7 @@ class Hessian(Protocol):
         """If it has a pattern, the size in each row of any entries outside it."""
         ...
 
-    @property
-    def dot(self) -> Callable[[Array], Array]: ...
+    def dot(self, v: Array) -> Array: ...
 
     def absolute_dot(self, v: Array) -> Array:
         """The product with the absolute values of the entries."""

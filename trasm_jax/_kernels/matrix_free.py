@@ -34,7 +34,7 @@ LEAST_PIVOT = 0.4  # Of the preconditioner, over the typical curvature, as a pow
 class Products(NamedTuple):
     """The `Hessian` of a function v -> Hv."""
 
-    dot: Callable[[Array], Array]
+    times: Callable[[Array], Array]
     n: int
     row_sizes: Any = None  # Only `scaled` estimates them.
     missed: None = None
@@ -42,6 +42,9 @@ class Products(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
+
+    def dot(self, v: Array) -> Array:
+        return self.times(v)
 
     def absolute_dot(self, v: Array) -> Array:
         """The diagonal of the rows' sizes stands for |H|."""
@@ -55,12 +58,12 @@ class Products(NamedTuple):
             return xp.hypot(squares, dot(sample.astype(rows.dtype))), None
 
         total, _ = lax.scan(add, xp.zeros_like(rows), xp.asarray(_samples(self.n)))
-        return self._replace(dot=dot, row_sizes=total / SAMPLES**0.5)
+        return self._replace(times=dot, row_sizes=total / SAMPLES**0.5)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """The function acts on each product, so it may change only entries that are not finite."""
         sizes = None if self.row_sizes is None else function(self.row_sizes)
-        return self._replace(dot=lambda v: function(self.dot(v)), row_sizes=sizes)
+        return self._replace(times=lambda v: function(self.dot(v)), row_sizes=sizes)
 
     def newton(self, rows: Matrix, diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
         system = self._system(rows, diagonal, weight, scale)
