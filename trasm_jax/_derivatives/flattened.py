@@ -41,10 +41,6 @@ class FlatProblem(NamedTuple):
         return self.functions.has_remaining_kinks
 
     @property
-    def adds_variables(self) -> bool:
-        return self.sizes.n > self.functions.user.sizes.n
-
-    @property
     def by_products(self) -> bool:
         return isinstance(self.storage, ProductStorage)
 

@@ -38,6 +38,7 @@ class Sizes(NamedTuple):
     factored: int = 0  # The first equalities tie added factors to their norms and eigenvalues.
     factors: range = range(0)  # Those variables.
     positive: int = 0  # The last epigraph rows keep factors positive.
+    added: int = 0  # The last variables stand for kinks.
 
     @property
     def constraints(self) -> int:
@@ -50,6 +51,14 @@ class Sizes(NamedTuple):
     def lower_slopes(self, dtype: Any) -> np.ndarray:
         """Of the terms. The upper ones are all 1."""
         return np.where(np.arange(self.terms) < self.terms - self.hinges, -1, 0).astype(dtype)
+
+    def own_variables(self) -> slice:
+        return slice(self.n - self.added)
+
+    def own_constraints(self) -> np.ndarray:
+        """A mask of the user's own among the constraints."""
+        index = np.arange(self.constraints)
+        return (index >= self.factored) & (index < self.constraints - self.epigraph)
 
     def own_inequalities(self) -> np.ndarray:
         """A mask of the rows of the user's `ineq`."""
@@ -90,11 +99,6 @@ class Problem(Protocol):
 
     def unsaturated_gradient(self, x: Array, multipliers: Array) -> Array:
         """∇f + Aᵀy, with a slope of about 1 for each `exp` or its like that has saturated."""
-        ...
-
-    @property
-    def adds_variables(self) -> bool:
-        """Whether x ends with variables that stand for kinks."""
         ...
 
     @property

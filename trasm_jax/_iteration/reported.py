@@ -12,7 +12,7 @@ def reported_point(problem: Problem, state: State) -> Point:
     Factors need not meet their rows on the way, and centring leaves the epigraph rows slack.
     """
     factored = problem.sizes.factored
-    if not (factored or (state.centre is not None and problem.adds_variables)):
+    if not (factored or (state.centre is not None and problem.sizes.added)):
         return state.point
 
     def tight() -> Point:

@@ -42,9 +42,22 @@ def test_further_programs(method):
 )
 def test_no_false_success_at_any_scale(name, double):
     with enable_x64(double):
-        runs = [(1e-6, 0), (1e-6, 1), (1.0, 0), (1e6, 1)]
+        runs = [(1e-6, 0), (1e-6, 1), (1.0, 0), (1e6, 1), (1e-8, 3)]
         verdicts = [planted.family_verdict(name, *run, jit=False, max_steps=150) for run in runs]
     assert "wrong" not in verdicts and verdicts[2] == "right"
+
+
+@pytest.mark.parametrize("name", ["simplex", *slow("ball", "l1 norm")])
+def test_an_answer_far_smaller_than_the_start_is_found(name):
+    for seed in (0, 2):
+        assert planted.family_verdict(name, 1e-8, seed, jit=False) == "right"
+
+
+@pytest.mark.parametrize("name, scale", [("maximum", 1e8), *slow(("2-norms", 1e4))])
+def test_what_stands_for_a_kink_may_be_large_in_float32(name, scale):
+    """Its variable is no sign of divergence, and its row is no violation of the user's."""
+    with enable_x64(False):
+        assert planted.family_verdict(name, scale, 2, jit=False) == "right"
 
 
 def test_success_does_not_come_from_patience():

@@ -25,9 +25,11 @@ def growth(state: State) -> Array:
     return xp.abs(state.point.x) / state.units.first_size
 
 
-def has_diverged(state: State, value: Array, level: Array) -> Array:
+def has_diverged(sizes: Sizes, state: State, value: Array, level: Array) -> Array:
+    """A variable that stands for a kink may be as large as the objective, so it does not count."""
     limit = max(DIVERGENCE, epsilon(value) ** DIVERGENCE_POWER)
-    return (value < -limit * state.units.first_terms) | (growth(state) > limit).any() & ~level
+    has_grown = (growth(state)[sizes.own_variables()] > limit).any()
+    return (value < -limit * state.units.first_terms) | has_grown & ~level
 
 
 def has_lost_digits(state: State) -> Array:

@@ -34,6 +34,7 @@ from .divergence import has_diverged
 
 # Where all scales vanish at the solution, this fraction of the largest seen is used.
 VANISHING = 1e-6
+ORIGIN = 1e-10  # A point that is smaller than this, over its peak, is taken for zero.
 IDLE_AT_ROUNDING = 2  # steps
 GRADIENT_ROUNDING = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
@@ -83,9 +84,11 @@ def check_optimality(
     # Dependent rows allow huge multipliers that cancel, and these must not excuse a residual.
     own = largest(objective_slopes(sizes, state.point) * state.units.x)
     terms = xp.minimum(gradient_terms, xp.where(own > 0, own / tol**0.5, xp.inf))
-    stationarity = _stationarity(state, model, y, terms, curvature_terms, least, tol)
+    shrunk = relative_size(sizes, state)
+    stationarity = _stationarity(state, model, y, terms, curvature_terms, least, shrunk, tol)
 
-    scale = xp.maximum(xp.minimum(xp.abs(value), (gradient_terms + curvature_terms).sum()), least)
+    scale = xp.minimum(xp.abs(value), (gradient_terms + curvature_terms).sum())
+    scale = xp.maximum(scale, least * shrunk)
     negligible = tol * scale + of_values + inner(xp.abs(y), model.noise)
     excess = xp.where(sizes.kinds(len(y)).constraint, model.cost(model.value), 0)
     level = step.predicted_reduction - excess.sum() <= negligible
@@ -99,7 +102,7 @@ def check_optimality(
         negligible=negligible,
         converged=stationary & state.feasible & (_gap(sizes, model, y) <= negligible),
         restoring=stationary & ~state.feasible,
-        diverged=has_diverged(state, value, level),
+        diverged=has_diverged(sizes, state, value, level),
         collapsed=state.region.poor_steps >= most,
         stuck=_is_stuck(state),
     )  # fmt: skip
@@ -114,6 +117,15 @@ def least_scale(state: State) -> Array:
     """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
     slope = state.units.slope
     return VANISHING * xp.where(slope > 0, xp.minimum(1, slope), 1)
+
+
+def relative_size(sizes: Sizes, state: State) -> Array:
+    """Of x, over its peak. Beside a far larger start, any point looks as if its scales vanished.
+
+    The tolerances therefore shrink with x, until rounding ends the progress.
+    """
+    size = largest(divide(xp.abs(state.point.x), state.units.peak)[sizes.own_variables()])
+    return xp.where(is_at_rounding(state), 1, xp.clip(size, ORIGIN, 1))
 
 
 def _gradient_terms(model: Model, y: Array) -> Array:
@@ -140,7 +152,8 @@ def with_feasibility(sizes: Sizes, state: State, tol: Array, tight: bool) -> Sta
     size = xp.maximum(size, xp.minimum(VANISHING, penalty.row_scale / tol**0.5))
     # Far from the start, rounding could hide a violation that is plain in the user's units.
     plain = xp.maximum(tol, epsilon(tol) ** PLAIN) * xp.maximum(1, penalty.first_row_scale)
-    allowed = xp.minimum(tol * size, xp.minimum(plain, largest_violation(tol)))
+    cap = xp.where(sizes.own_constraints(), xp.minimum(plain, largest_violation(tol)), xp.inf)
+    allowed = xp.minimum(tol * size * relative_size(sizes, state), cap)
     feasible = (violations(sizes, point) <= allowed).all()
     best = improved(sizes, state.incumbent, point, feasible, tight)
     return state._replace(feasible=feasible, incumbent=best)
@@ -162,10 +175,11 @@ def _stationarity(
     gradient_terms: Array,
     curvature_terms: Array,
     least: Array,
+    shrunk: Array,
     tol: Array,
 ) -> Array:
     """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
-    floor = xp.minimum(xp.maximum(curvature_terms, least), state.units.x)
+    floor = xp.minimum(xp.maximum(curvature_terms * shrunk, least), state.units.x)
     floor = floor + xp.where(
         is_at_rounding(state), GRADIENT_ROUNDING * epsilon(y) * curvature_terms / tol, 0
     )

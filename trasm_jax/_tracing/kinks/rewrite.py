@@ -138,7 +138,7 @@ def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | Non
 
     vector = vector_of(free + layouts[1].size)
     jaxpr = jax.make_jaxpr(rows)(vector, *types[1:])
-    sizes = Sizes(vector.size, *counts)
+    sizes = Sizes(vector.size, *counts)._replace(added=vector.size - n)
     if sizes == functions.sizes:
         return None, budgets[-1].refused
     tighten = jax.make_jaxpr(lowest)(vector_of(free), *types[1:])

@@ -16,7 +16,13 @@ from ...model import Model, Step, linearise
 from ...problem import Sizes
 from ...state import State, Stop
 from ...termination.cones import CONE_SHIFT, within_cones
-from ...termination.optimality import VANISHING, check_optimality, least_scale, with_feasibility
+from ...termination.optimality import (
+    VANISHING,
+    check_optimality,
+    least_scale,
+    relative_size,
+    with_feasibility,
+)
 from ...termination.plateau import watch_growth
 from ...termination.probes import nudged, with_probes_due
 from ...termination.stop import with_stop
@@ -50,7 +56,8 @@ def distance(slacks: Slacks, state: State, system: System, errors: Errors) -> Di
     terms = system.curvature.sum() / slacks.objective_scale
     terms = terms + inner(objective_slopes(sizes, point), system.unit)
     size = xp.minimum(xp.abs(objective(sizes, point)), terms)
-    size = slacks.objective_scale * xp.maximum(size, VANISHING * xp.where(slope > 0, slope, 1))
+    least = VANISHING * xp.where(slope > 0, slope, 1) * relative_size(sizes, state)
+    size = slacks.objective_scale * xp.maximum(size, least)
     primal = divide(largest(xp.abs(errors.primal)), largest(system.unit))
     dual = xp.abs(errors.dual).sum() / xp.maximum(size, system.curvature.sum())
     return Distance(size, errors.complementarity.sum() / size, xp.maximum(primal, dual), primal)
@@ -79,7 +86,7 @@ def tested(
     count = xp.where(near, centre.steps_near_solution + 1, 0)
     centre = centre._replace(steps_near_solution=count, active=xp.zeros_like(centre.active))
     state = state._replace(centre=centre)
-    state = with_feasibility(problem.sizes, state, tol, tight=not problem.adds_variables)
+    state = with_feasibility(problem.sizes, state, tol, tight=not problem.sizes.added)
 
     def on_the_way() -> State:
         stationary = slacks.restoring & (error(0) <= RESTORATION_COST * tol) & (centre.shift == 0)
