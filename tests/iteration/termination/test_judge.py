@@ -53,7 +53,9 @@ def test_an_answer_far_smaller_than_the_start_is_found(name):
         assert planted.family_verdict(name, 1e-8, seed, jit=False) == "right"
 
 
-@pytest.mark.parametrize("name, scale", [("maximum", 1e8), *slow(("2-norms", 1e4))])
+@pytest.mark.parametrize(
+    "name, scale", [("maximum", 1e8), pytest.param("2-norms", 1e4, marks=pytest.mark.slow)]
+)
 def test_what_stands_for_a_kink_may_be_large_in_float32(name, scale):
     """Its variable is no sign of divergence, and its row is no violation of the user's."""
     with enable_x64(False):
