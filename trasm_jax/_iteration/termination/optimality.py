@@ -12,7 +12,8 @@ where negligible = tol·(the objective's scale) + its rounding error. No measure
 `tol` alone. Each has a scale taken from the problem, and 1 serves only as a cap on that scale: a
 tiny problem is held to a tighter test, never a large one to a looser. Both of the first two
 also allow for rounding, in proportion to |aᵢ|ᵀ|x| and to the curvature. The iteration stops on
-that allowance only once its steps gain nothing, since it can often do better.
+that allowance only once its steps gain nothing, since it can often do better. Where all of x has
+shrunk since the start, the allowed violation and the floors shrink with it: see `relative_size`.
 
 These tests also hold at some points that are no minima: see `probes.py` and `plateau.py`.
 """
@@ -120,9 +121,10 @@ def least_scale(state: State) -> Array:
 
 
 def relative_size(sizes: Sizes, state: State) -> Array:
-    """Of x, over its peak. Beside a far larger start, any point looks as if its scales vanished.
+    """The size of x, over the largest that it has had.
 
-    The tolerances therefore shrink with x, until rounding ends the progress.
+    Beside a far larger start, any point looks as if its scales vanished. The tolerances therefore
+    shrink with x, until rounding ends the progress.
     """
     size = largest(divide(xp.abs(state.point.x), state.units.peak)[sizes.own_variables()])
     return xp.where(is_at_rounding(state), 1, xp.clip(size, ORIGIN, 1))
