@@ -143,6 +143,14 @@ class Regression(NamedTuple):
     def factors(self, weights: Any) -> Any:
         return losses.factors(self.loss, weights, self.scale)
 
+    def rounding(self) -> float:
+        """The objective of an exact fit whose residuals are the rounding errors of y."""
+        y = self.data.y
+        errors = np.finfo(y.dtype).eps * np.abs(self.factors(self.data.weights) * y.T)
+        if self.loss == "max":
+            return float(errors.max())
+        return float((errors**2 if self.loss == "squares" else errors).sum())
+
     def _problem(self, quantile: Any, weights: Any, exact: bool, own: dict[str, Any]) -> dict:
         options = self.options | own
         for name in ("eq", "ineq"):

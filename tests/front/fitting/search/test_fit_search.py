@@ -71,6 +71,14 @@ def test_a_good_start_is_kept(p0):
         close(result.params["floor"], 300)
 
 
+@pytest.mark.parametrize("loss", ["absolute", *slow("squares", "max")])
+@pytest.mark.parametrize("offset", [1e5, 1e6])
+def test_a_gain_that_is_only_rounding_does_not_replace_the_start(loss, offset):
+    result = fit(decay, T, Y + offset, [4e4, 1e-3, offset], loss=loss, search=True)
+    assert not result.searched
+    np.testing.assert_allclose([*result.params.values()], [5e4, 1 / 900, 300 + offset], rtol=1e-7)
+
+
 def test_without_the_search_a_dead_parameter_is_named():
     with pytest.warns(UserWarning, match="do not determine rate") as caught:
         result = fit(decay, T, Y, [1, 10, 1], search=False)  # The exp underflows to zero.

@@ -42,6 +42,7 @@ class _Trial(NamedTuple):
     solution: Solution
     x: np.ndarray
     loss: float  # infinite unless it is feasible
+    rounding: float  # of the loss
 
 
 def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
@@ -57,7 +58,7 @@ def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -
 
 def _improved(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
     layout, start = Layout.of(p0), vector(p0).astype(first.objective.dtype)
-    own = _trial(start, first)
+    own = _trial(regression, start, first)
     sample = for_the_search(_sampled(regression), p0, first.x)
     quiet = {key: value for key, value in sample.options.items() if key not in _SHOWN}
     quiet["max_steps"] = min(STEPS, quiet.get("max_steps", STEPS))
@@ -68,7 +69,7 @@ def _improved(regression: Regression, quantile: float, p0: Any, first: Solution)
             return trial
         # From the far end of a valley, a new solve could not see that it is one.
         x = trial.x if is_success(trial.solution) else trial.start
-        return _trial(x, regression.descend(quantile, layout.unflatten(x)))
+        return _trial(regression, x, regression.descend(quantile, layout.unflatten(x)))
 
     residuals, adaptive = sample.residuals(p0), regression.loops is not None
     count = 1 if adaptive else FINALISTS  # They are solved by the slow adjoint equation.
@@ -80,7 +81,7 @@ def _improved(regression: Regression, quantile: float, p0: Any, first: Solution)
         best = trial if _is_better(trial, best, adaptive) else best
     x = with_signs_of(start, best.x, residuals) if is_success(best.solution) else best.x
     if not np.array_equal(x, best.x, equal_nan=True):
-        twin = _trial(x, regression.descend(quantile, layout.unflatten(x)))
+        twin = _trial(regression, x, regression.descend(quantile, layout.unflatten(x)))
         best = best if _is_lower(best, twin) or not is_success(twin.solution) else twin
     return best.solution
 
@@ -97,7 +98,7 @@ def _explore(regression: Regression, quantile: float, layout: Layout, own: _Tria
         parts = [screened(residuals, b, linear, regression.loss, quantile) for b in batches]
         points, values = map(np.concatenate, zip(*parts, strict=True))
         return [
-            _trial(x, regression.descend(quantile, layout.unflatten(x)))
+            _trial(regression, x, regression.descend(quantile, layout.unflatten(x)))
             for x in points[_chosen(points, values, limits, solves)]
         ]
 
@@ -137,10 +138,11 @@ def _are_allowed(problem: Any, points: Any) -> Any:
     return jax.vmap(lambda x: (problem.rows(x) <= 0).all())(points)
 
 
-def _trial(start: np.ndarray, solution: Solution) -> _Trial:
+def _trial(regression: Regression, start: np.ndarray, solution: Solution) -> _Trial:
     loss, x = float(solution.objective), vector(solution.x)
     allowed = is_success(solution) or float(solution.violation) <= np.finfo(x.dtype).eps ** FEASIBLE
-    return _Trial(start, solution, x, loss if allowed and np.isfinite(loss) else np.inf)
+    loss = loss if allowed and np.isfinite(loss) else np.inf
+    return _Trial(start, solution, x, loss, regression.rounding())
 
 
 def _has_ended(trial: _Trial) -> bool:
@@ -159,7 +161,7 @@ def _basins(trials: list[_Trial]) -> list[list[_Trial]]:
 
 def _is_lower(one: _Trial, other: _Trial, share: float = SAME) -> bool:
     eps = np.finfo(one.x.dtype).eps
-    return one.loss + eps < other.loss * (1 - max(share, 100 * eps))
+    return one.loss + eps + one.rounding < other.loss * (1 - max(share, 100 * eps))
 
 
 def _is_better(new: _Trial, old: _Trial, adaptive: bool) -> bool:
