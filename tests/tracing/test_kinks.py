@@ -45,6 +45,14 @@ def test_classic_minimax_problems(name):
     assert case["pieces"](solution.x).max() == pytest.approx(case["best"], 1e-6, 1e-9)
 
 
+@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
+def test_a_minimax_whose_slopes_vanish_at_the_origin(seed):
+    matrix = np.random.default_rng(seed).normal(size=(8, 5))
+    solution = solve(lambda x, a: ((a @ x) ** 2).max(), x0=np.arange(1.0, 6), args=(matrix,))
+    assert solution.success and solution.steps < 200
+    assert np.abs(solution.x).max() < 1e-8
+
+
 @pytest.mark.parametrize(
     "outer",
     [

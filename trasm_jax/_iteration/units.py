@@ -7,8 +7,9 @@ A unit should be the distance over which a variable matters, and two things sugg
                         function's terms, |f| + |∇f|·|x|.
 
 The unit is the peak, so that a long journey takes few steps and a variable can pass through zero.
-Where progress is slow and the range is far smaller, it falls towards the range. It is never less
-than |xⱼ|, and never more than the width of the bounds.
+Where progress is slow and the range is far smaller, it falls towards the range. A variable that the
+objective ignores, as that of a minimax problem does once it is lifted, follows the size of all of x
+instead. A unit is never less than |xⱼ|, and never more than the width of the bounds.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .problem import Point, Problem, Sizes
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
 SHRINK = 10.0  # by at most this factor a step.
+ORIGIN = 1e-10  # A point that is smaller than this, over its peak, is taken for zero.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
 
@@ -78,6 +80,11 @@ def objective_slopes(sizes: Sizes, point: Point) -> Array:
     return xp.abs(point.gradient) + point.jacobian.map(xp.abs).tdot(slopes)
 
 
+def size_over_peak(sizes: Sizes, x: Array, peak: Array) -> Array:
+    """By how much all of the user's variables have shrunk: 1 if any is at its largest."""
+    return xp.clip(largest(divide(xp.abs(x), peak)[sizes.own_variables()]), ORIGIN, 1)
+
+
 def _sensitivity_range(sizes: Sizes, point: Point, slopes: Array, value: Array) -> Array:
     """The larger of the objective's range and the harmonic mean of the constraints'."""
     sensitivity_range = divide(value, slopes)
@@ -97,12 +104,6 @@ def _peak(units: Units, x: Array, sensitivity_range: Array) -> Array:
     return xp.maximum(x, xp.where(units.peak > 0, units.peak, guess))
 
 
-def _ceiling(units: Units, slopes: Array, sensitivity_range: Array, slow: Array) -> Array:
-    """The most that the range allows. A variable that the objective ignores has no such limit."""
-    wanted = SHRINK_MARGIN * xp.where(slopes > 0, sensitivity_range, xp.inf)
-    return xp.maximum(wanted, units.x / xp.where(slow, SHRINK, 1))
-
-
 def within_box(problem: Problem, unit: Array) -> Array:
     if problem.bounds is None:
         return unit
@@ -116,8 +117,10 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     terms = xp.abs(point.f) + term_costs(sizes, point.rows).sum() + inner(slopes, x)
     sensitivity_range = _sensitivity_range(sizes, point, slopes, terms)
     peak = _peak(units, x, sensitivity_range)
-    unit = xp.maximum(x, xp.minimum(peak, _ceiling(units, slopes, sensitivity_range, slow)))
-    unit = within_box(problem, unit)
+    shrunk = MARGIN * xp.where(first, 1, size_over_peak(sizes, x, peak)) * peak
+    wanted = xp.where(slopes > 0, SHRINK_MARGIN * sensitivity_range, shrunk)
+    ceiling = xp.maximum(wanted, units.x / xp.where(slow, SHRINK, 1))
+    unit = within_box(problem, xp.maximum(x, xp.minimum(peak, ceiling)))
     return Units(
         x=unit,
         peak=peak,

@@ -30,12 +30,11 @@ from ..incumbent import improved
 from ..model import ROUNDING, Model, Step
 from ..problem import Sizes
 from ..state import State
-from ..units import objective, objective_slopes, violations
+from ..units import objective, objective_slopes, size_over_peak, violations
 from .divergence import has_diverged
 
 # Where all scales vanish at the solution, this fraction of the largest seen is used.
 VANISHING = 1e-6
-ORIGIN = 1e-10  # A point that is smaller than this, over its peak, is taken for zero.
 IDLE_AT_ROUNDING = 2  # steps
 GRADIENT_ROUNDING = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
 PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
@@ -126,8 +125,8 @@ def relative_size(sizes: Sizes, state: State) -> Array:
     Beside a far larger start, any point looks as if its scales vanished. The tolerances therefore
     shrink with x, until rounding ends the progress.
     """
-    size = largest(divide(xp.abs(state.point.x), state.units.peak)[sizes.own_variables()])
-    return xp.where(is_at_rounding(state), 1, xp.clip(size, ORIGIN, 1))
+    size = size_over_peak(sizes, state.point.x, state.units.peak)
+    return xp.where(is_at_rounding(state), 1, size)
 
 
 def _gradient_terms(model: Model, y: Array) -> Array:
