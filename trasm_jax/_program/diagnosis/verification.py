@@ -8,7 +8,7 @@ is evidence for the judge, and a caller that has control solves again with the f
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from trasm_jax._derivatives.flattened import FlatProblem
@@ -18,7 +18,7 @@ from trasm_jax._iteration.reported import reported_point
 from trasm_jax._iteration.state import State, Status, Stop
 from trasm_jax._iteration.termination.judge import judge
 from trasm_jax._iteration.units import objective, objective_slopes, term_costs, violations
-from trasm_jax._jaxprs.read import equations
+from trasm_jax._jaxprs.read import equations, is_inexact
 from trasm_jax._kernels.arrays import epsilon, inner, largest
 from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.branching import or_else
@@ -109,5 +109,5 @@ def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array
 def _coarsest_eps(jaxpr: Any) -> float:
     """Functions may do a part of their work in a lower precision than that of x."""
     results = (var for equation in equations(jaxpr) for var in equation.outvars)
-    dtypes = {getattr(var.aval, "dtype", np.dtype(bool)) for var in (jaxpr.invars[0], *results)}
-    return max(float(xp.finfo(dtype).eps) for dtype in dtypes if xp.issubdtype(dtype, xp.inexact))
+    dtypes = {var.aval.dtype for var in (jaxpr.invars[0], *results) if is_inexact(var)}
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
