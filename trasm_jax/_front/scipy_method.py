@@ -73,7 +73,7 @@ def _as_range(constraint: Any) -> _Range:
 def _product(matrix: Any) -> Callable[[Array], Array]:
     """x -> matrix @ x, on the stored entries alone if it is sparse."""
     if not hasattr(matrix, "tocoo"):
-        return lambda x: jnp.asarray(matrix) @ x
+        return lambda x: jnp.matmul(matrix, x, precision="highest")
     entries = matrix.tocoo()
     values, (height, width) = entries.data.astype(float), matrix.shape
 

@@ -6,6 +6,7 @@ the nuclear norm of M        =  min (‖U‖² + ‖V‖²)/2    with  M = UVᵀ
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from jax import Array, lax
 from .factored import Factored, pushed
 from .graph import marked
 
+# A GPU would otherwise round float32 to ten bits.
+matmul = partial(jnp.matmul, precision="highest")
 TIE = 0.5  # Eigenvalues are equal within eps to this power.
 
 
@@ -22,7 +25,7 @@ def _weighted(matrix: Array, weights: Callable[[Array, Array], Array]) -> Array:
     fixed = lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(fixed)
     tie = float(jnp.finfo(values.dtype).eps) ** TIE * jnp.abs(values).max(-1, keepdims=True)
-    d, change = weights(values, tie), vectors.mT @ (matrix - fixed) @ vectors
+    d, change = weights(values, tie), matmul(matmul(vectors.mT, matrix - fixed), vectors)
     gaps, steps = (v[..., :, None] - v[..., None, :] for v in (values, d))
     bends = steps / jnp.where(jnp.abs(gaps) > tie[..., None], gaps, jnp.inf)
     first = (d * (values + change.diagonal(0, -2, -1))).sum(-1)
@@ -65,7 +68,7 @@ def _best_root(matrix: Array, push: Array) -> tuple[Array, Array]:
     size = jnp.abs(values).max(-1, keepdims=True)
     room = push * jnp.where(size > 0, size, 1)
     return (values[..., -1:] + room)[..., 0], _upper(
-        (vectors * jnp.sqrt(gaps + room)[..., None, :]) @ vectors.mT
+        matmul(vectors * jnp.sqrt(gaps + room)[..., None, :], vectors.mT)
     )
 
 
@@ -76,7 +79,8 @@ def _root_form(matrix: Array, factors: tuple[Array, Array]) -> tuple[Array, Arra
     root = entries[..., np.maximum(index, index.T)]
     # Where the rows hold this is t. Written so, it has curvature before they have multipliers.
     value = (jnp.trace(matrix, 0, -2, -1) + (root**2).sum((-2, -1))) / order
-    return value, _upper(t[..., None, None] * np.eye(order, dtype=t.dtype) - matrix - root @ root)
+    shifted = t[..., None, None] * np.eye(order, dtype=t.dtype) - matrix
+    return value, _upper(shifted - matmul(root, root))
 
 
 def _best_product(matrix: Array, push: Array) -> tuple[Array, Array]:
@@ -87,7 +91,8 @@ def _best_product(matrix: Array, push: Array) -> tuple[Array, Array]:
 
 def _product_form(matrix: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
     left, right = factors
-    return ((left**2).sum((-2, -1)) + (right**2).sum((-2, -1))) / 2, matrix - left @ right.mT
+    value = ((left**2).sum((-2, -1)) + (right**2).sum((-2, -1))) / 2
+    return value, matrix - matmul(left, right.mT)
 
 
 FORMS = {
