@@ -38,6 +38,8 @@ def spawn(code, *argv, **env):
     """A fresh interpreter in float64 unless `env` says otherwise."""
     paths = os.pathsep.join([str(ROOT), str(ROOT / "scripts")])
     env = os.environ | {"JAX_ENABLE_X64": "1", "PYTHONPATH": paths} | env
+    if "JAX_NUM_CPU_DEVICES" in env:
+        env["JAX_PLATFORMS"] = "cpu"
     head = "import sys, jax, jax.numpy as jnp, numpy as np\n"
     command = [sys.executable, "-c", head + textwrap.dedent(code), *map(str, argv)]
     return subprocess.Popen(

@@ -82,7 +82,7 @@ def test_an_oversized_problem_is_refused_under_a_memory_cap():
             trasm_jax.solve(c=lambda x: x, x0=np.ones(6000))
         except ValueError as error:
             print(error)
-    """)
+    """, JAX_PLATFORMS="cpu")  # fmt: skip
     assert "sparse=True" in out
 
 

@@ -9,6 +9,7 @@ from jax import lax
 
 from trasm_jax import Status, init, solve, step
 from trasm_jax._jaxprs.read import equations, nested
+from trasm_jax._versions.devices import as_accelerator
 
 
 def copies(jaxpr):
@@ -70,7 +71,7 @@ def test_a_step_runs_the_same_loop():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["boxed", "centred"])
-def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method, monkeypatch):
+def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method):
     """They end on the tip of a norm, off it, or infeasible. One start must be moved inside."""
 
     def solved(x0, weight, limit):
@@ -84,8 +85,8 @@ def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method, mo
 
     starts = np.array([[2.0, 2], [-1, 0], [2, 0], [1, 2]])
     weights, limits = np.array([9.0, 9, 0, 0]), np.array([-2.0, -2, -2, 5])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    batch = jax.jit(jax.vmap(solved))(starts, weights, limits)
+    with as_accelerator(True):
+        batch = jax.jit(jax.vmap(solved))(starts, weights, limits)
     assert batch.success[:3].all() and batch.status[3] == Status.INFEASIBLE
     close(batch.x[:3], np.array([[1, 1], [1, 1], [0.05**0.5, 0]]), 1e-6)
 

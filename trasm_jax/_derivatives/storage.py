@@ -14,6 +14,7 @@ from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Hessian, Matrix
 from trasm_jax._kernels.products import PLAIN_ORDER, is_plain
 from trasm_jax._tracing.reformulation import Reformulation
+from trasm_jax._versions.devices import is_cpu
 
 from .modes import Modes
 
@@ -52,8 +53,8 @@ class DenseStorage(NamedTuple):
 
     @classmethod
     def suiting(cls, functions: Reformulation, modes: Modes, quasi_newton: bool) -> "DenseStorage":
-        """All directions at once would turn a small problem's A @ x into a library call. In a
-        tall one, XLA would compute the functions again for each direction.
+        """On a CPU, all directions at once would turn a small problem's A @ x into a library call.
+        In a tall one, XLA would compute the functions again for each direction.
 
         XLA shares nothing between two passes over a loop, and a forward pass compiles to a quarter
         of the kernels of a reverse one. Its n directions cost little beside those of the Hessian.
@@ -63,8 +64,9 @@ class DenseStorage(NamedTuple):
         in_turn = (
             is_plain(n, n * (n + m)) if "dot_general" in names else n <= PLAIN_ORDER and m >= TALL
         )
+        in_turn = in_turn and not has_loop and is_cpu()
         one_pass = has_loop and modes.forward and (m >= n or not quasi_newton)
-        return cls(functions.sizes, modes, in_turn and not has_loop, one_pass or not modes.reverse)
+        return cls(functions.sizes, modes, in_turn, one_pass or not modes.reverse)
 
     def blank(self, sizes: Sizes, dtype: Any) -> Dense:
         return Dense(xp.zeros((sizes.n, sizes.m), dtype))

@@ -18,6 +18,7 @@ from trasm_jax._program.diagnosis.verification import in_place_of
 from trasm_jax._program.execution.batches import solve_in_chunks
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution, brief, html_table
+from trasm_jax._versions.devices import on_device_of
 from trasm_jax._versions.names import Tracer
 
 from .minima import group
@@ -101,7 +102,7 @@ def multistart(
     progress: bool | None = None,
     **options: Any,
 ) -> MultistartResult:
-    """Solve from every start along the leading axis, on all devices.
+    """Solve from every start along the leading axis, on all devices unless one is chosen.
 
     Under `jax.distributed`, every process makes the same call and receives the whole result.
 
@@ -122,13 +123,16 @@ def multistart(
     if len({shape[:1] for shape in layout.shapes}) != 1 or not layout.shapes[0]:
         raise ValueError(f"starts needs one leading axis for all its arrays, not {layout.shapes}.")
     first = layout.tree.unflatten([leaf[0] for leaf in leaves])
-    program, inputs = prepare(f, c, first, **compiled_by_default(options))
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
-        raise TypeError("multistart cannot run inside jit, vmap or grad. Use jax.vmap over solve.")
-    leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-    inputs = inputs._replace(x0=leaves)
-    solutions = solve_in_chunks(program, inputs, chunk_size, progress)
-    if (misread := is_misread(solutions._cause)).any():
-        again = solve_in_chunks(*program.as_written(program, inputs), chunk_size, progress)
-        solutions = jax.vmap(choose)(misread, in_place_of(solutions, again), solutions)
+    with on_device_of(starts, options.get("args"), options.get("bounds")):
+        program, inputs = prepare(f, c, first, **compiled_by_default(options))
+        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
+            raise TypeError(
+                "multistart cannot run inside jit, vmap or grad. Use jax.vmap over solve."
+            )
+        leaves = [np.asarray(leaf, dtype) for leaf in leaves]
+        inputs = inputs._replace(x0=leaves)
+        solutions = solve_in_chunks(program, inputs, chunk_size, progress)
+        if (misread := is_misread(solutions._cause)).any():
+            again = solve_in_chunks(*program.as_written(program, inputs), chunk_size, progress)
+            solutions = jax.vmap(choose)(misread, in_place_of(solutions, again), solutions)
     return MultistartResult(solutions, layout.tree.unflatten(leaves))

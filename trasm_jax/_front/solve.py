@@ -7,6 +7,7 @@ from trasm_jax._program.execution.advice import suggest_products, suggest_sparse
 from trasm_jax._program.execution.slices import run
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.solution import Solution
+from trasm_jax._versions.devices import on_device_of
 
 
 def solve(
@@ -62,12 +63,13 @@ def solve(
     >>> round(float(solve(c=lambda x: x - data, x0=0.0).x), 4)
     2.0
     """
-    program, inputs = prepare(
-        f, c, x0, eq=eq, ineq=ineq, bounds=bounds, args=args, method=method, hessian=hessian,
-        tol=tol, max_steps=max_steps, warm_start=warm_start, sparse=sparse, history=history,
-        verbose=verbose, jit=jit,
-    )  # fmt: skip
-    suggest_sparse(program, inputs)
-    solution = run(program, inputs)
+    with on_device_of(x0, args, bounds, getattr(warm_start, "x", None)):
+        program, inputs = prepare(
+            f, c, x0, eq=eq, ineq=ineq, bounds=bounds, args=args, method=method, hessian=hessian,
+            tol=tol, max_steps=max_steps, warm_start=warm_start, sparse=sparse, history=history,
+            verbose=verbose, jit=jit,
+        )  # fmt: skip
+        suggest_sparse(program, inputs)
+        solution = run(program, inputs)
     suggest_products(program, solution)
     return solution

@@ -17,6 +17,7 @@ from trasm_jax._program.execution.compiled import Compiled
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.program import Inputs, Program, is_done
 from trasm_jax._program.solution import Solution
+from trasm_jax._versions.devices import on_device_of
 
 if TYPE_CHECKING:
     import optax
@@ -48,7 +49,8 @@ class State:
         report = self._program.report
         for _ in range(self._state.steps.ndim):
             report = jax.vmap(report)
-        return report(self._inputs, self._state)
+        with on_device_of(self._inputs):
+            return report(self._inputs, self._state)
 
     def __repr__(self) -> str:
         return f"State(steps={self._state.steps}, done={self.done})"
@@ -58,17 +60,16 @@ def init(
     f: Callable | None = None, c: Callable | None = None, x0: Any = None, **options: Any
 ) -> State:
     """Evaluate the start. It takes the arguments of `solve`."""
-    program, inputs = prepare(f, c, x0, **compiled_by_default(options))
-    return State(
-        program,
-        jax.device_put(inputs, may_alias=False),  # Copies, since the caller may donate the state.
-        program.advance(inputs, program.begin(inputs), np.int32(0)),
-    )
+    with on_device_of(x0, options.get("args"), options.get("bounds")):
+        program, inputs = prepare(f, c, x0, **compiled_by_default(options))
+        copies = jax.device_put(inputs, may_alias=False)  # The caller may donate the state.
+        return State(program, copies, program.advance(inputs, program.begin(inputs), np.int32(0)))
 
 
 def step(state: State) -> State:
     """Take one step of `solve`'s iteration. A state that is `done` comes back unchanged."""
-    following = state._program.advance(state._inputs, state._state, state._state.steps + 1)
+    with on_device_of(state._inputs):
+        following = state._program.advance(state._inputs, state._state, state._state.steps + 1)
     return dataclasses.replace(state, _state=following)
 
 

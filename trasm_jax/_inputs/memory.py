@@ -4,9 +4,8 @@ import contextlib
 import os
 from pathlib import Path
 
-import jax
-
 from trasm_jax._iteration.problem import Sizes
+from trasm_jax._versions.devices import current_device
 
 # The step's peak, as numbers of m×n and of n×n matrices.
 JACOBIANS = 6
@@ -35,10 +34,12 @@ def check_fits(sizes: Sizes, needed: int) -> None:
 
 
 def available_bytes() -> float:
-    """The least of the limits that this platform reports."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"]
+    """The memory of the device that the solve runs on."""
+    return (current_device().memory_stats() or {}).get("bytes_limit") or host_bytes()
+
+
+def host_bytes() -> float:
+    """The least of the limits that the operating system reports."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

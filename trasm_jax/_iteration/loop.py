@@ -16,7 +16,7 @@ from trasm_jax._kernels.branching import only_if, or_else
 
 from .problem import Point, Problem
 from .stage import HessianRequest, PointRequest, Stage
-from .stages import Turn, due
+from .stages import Turn, has_turn
 from .state import State
 
 
@@ -33,7 +33,7 @@ def iterate(problem: Problem, stages: Sequence[Stage], state: State, until: Arra
 
     for stage in stages:
         state = stage.entered(state)
-    state = lax.while_loop(lambda state: due(stages, state, until) < len(stages), one_pass, state)
+    state = lax.while_loop(lambda state: has_turn(stages, state, until), one_pass, state)
     return state._replace(certificate=None)
 
 

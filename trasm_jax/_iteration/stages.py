@@ -6,7 +6,6 @@ from typing import Any
 
 from jax import Array
 
-from trasm_jax._kernels.arrays import choose
 from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.branching import least_in_batch, switch, switch_optional
 
@@ -52,16 +51,21 @@ def due(stages: Sequence[Stage], state: State, until: Array) -> Array:
     return index
 
 
-class Turn:
-    """The methods of the stage that is due, which in compiled code is known only at run time.
+def has_turn(stages: Sequence[Stage], state: State, until: Array) -> Array:
+    """Whether a stage is due.
 
     A vectorised batch would run every branch of a choice that differs among its members. So the
     whole batch takes the earliest stage that any member is due for, and the other members wait.
     """
+    own = due(stages, state, until)
+    return (own < len(stages)) & (own == least_in_batch(own))
+
+
+class Turn:
+    """The methods of the stage that is due, which in compiled code is known only at run time."""
 
     def __init__(self, stages: Sequence[Stage], state: State, until: Array) -> None:
-        self._stages, self._before, self._own = stages, state, due(stages, state, until)
-        self._index = least_in_batch(self._own) if len(stages) > 1 else self._own
+        self._stages, self._index = stages, least_in_batch(due(stages, state, until))
 
     def trial_point(self, state: State) -> Any:
         return self._request(lambda stage: (None, stage.trial_point(state)))[1]
@@ -76,10 +80,7 @@ class Turn:
     def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:
         pairs = zip(self._stages, linearised, strict=True)
         branches = [partial(stage.propose, state, new, own, hessian) for stage, own in pairs]
-        after = switch(self._index, branches)
-        if len(branches) == 1:
-            return after
-        return choose(self._own == self._index, after, self._before)
+        return switch(self._index, branches)
 
     def _request(self, method: Any) -> tuple[Any, Any]:
         return switch_optional(self._index, [partial(method, stage) for stage in self._stages])

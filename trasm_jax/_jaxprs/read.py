@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -90,6 +91,11 @@ def scan_parts(equation: Any) -> tuple[slice, slice]:
     else:  # From JAX 0.11.
         shared, carried, _ = map(len, settings["ft_in"].unpack())
     return slice(shared, shared + carried), slice(carried)
+
+
+def holds_arrays(equation: Any) -> bool:
+    """Whether its operands are all values, and none is a mutable reference or a token."""
+    return all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.invars)
 
 
 def is_literal(atom: Any) -> bool:

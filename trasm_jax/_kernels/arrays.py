@@ -1,14 +1,18 @@
 """Small array helpers."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import Array
 
-from .backend import is_uncompiled, lax, xp
+from .backend import is_accelerated, is_uncompiled, lax, xp
 
 T = TypeVar("T")
+Body = Callable[[Array, T], tuple[Array, T]]
+
+SMALL = 1024  # On so few entries, a pass that turns out needless costs a GPU little.
 
 
 def epsilon(array: Array) -> float:
@@ -31,8 +35,8 @@ def largest(v: Array) -> Array:
 
 def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
     """top / bottom, or `otherwise` where the divisor is zero."""
-    # XLA flushes a subnormal number to zero, and NumPy does not.
-    zero = xp.abs(bottom) < xp.finfo(bottom.dtype).tiny if is_uncompiled() else bottom == 0
+    # XLA flushes a subnormal number to zero on a CPU, but not on a GPU, and nor does NumPy.
+    zero = xp.abs(bottom) < xp.finfo(bottom.dtype).tiny
     return lax.select(zero, xp.full_like(bottom, otherwise), top / (bottom + zero))
 
 
@@ -43,12 +47,15 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
-def repeat(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> T:
-    """Apply `body(count, carry) -> (done, carry)` until it is done, and at most `limit` times."""
-    return counted(body, start, limit)[1]
+def repeat(body: Body[T], start: T, limit: int, size: float = math.inf) -> T:
+    """Apply `body(count, carry) -> (done, carry)` until it is done, and at most `limit` times.
+
+    `size` is the number of entries that a body without a loop of its own works on.
+    """
+    return counted(body, start, limit, size)[1]
 
 
-def counted(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -> tuple[Array, T]:
+def counted(body: Body[T], start: T, limit: int, size: float = math.inf) -> tuple[Array, T]:
     """`repeat`, with the number of times that it took."""
 
     def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
@@ -56,6 +63,11 @@ def counted(body: Callable[[Array, T], tuple[Array, T]], start: T, limit: int) -
         done, carry = body(count, carry)
         return count + 1, ~done & (count + 1 < limit), carry
 
+    def advance_twice(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        return lax.fori_loop(0, 2, lambda _, loop: choose(loop[1], advance(loop), loop), loop)
+
+    # Each test of a loop makes a GPU wait for the host. A fixed number of passes needs no test.
+    one_pass = advance_twice if size <= SMALL and is_accelerated() else advance
     first = xp.int32(0), xp.bool_(True), start
-    count, _, carry = lax.while_loop(lambda loop: loop[1], advance, first)
+    count, _, carry = lax.while_loop(lambda loop: loop[1], one_pass, first)
     return count, carry

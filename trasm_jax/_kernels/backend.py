@@ -23,6 +23,7 @@ from jax import Array
 from scipy.linalg import get_lapack_funcs
 
 from trasm_jax._versions.callbacks import debug_call, pure_call
+from trasm_jax._versions.devices import is_cpu
 
 _precision: ContextVar[Any] = ContextVar("precision", default=None)  # None while JAX traces
 
@@ -40,6 +41,11 @@ def uncompiled(dtype: np.dtype | None) -> Iterator[None]:
 
 def is_uncompiled() -> bool:
     return _precision.get() is not None
+
+
+def is_accelerated() -> bool:
+    """Whether the code is compiled for a device other than a CPU."""
+    return not (is_uncompiled() or is_cpu())
 
 
 class _Either:

@@ -25,8 +25,7 @@ def only_if(wanted: Array | bool, function: Callable[[], Any]) -> Any:
     if wanted is True or is_uncompiled():
         return function() if wanted else None
     jitted = jax.jit(function)  # It is traced once, for its shapes and its code.
-    unwanted = least_in_batch(xp.logical_not(wanted))
-    return lax.cond(unwanted, lambda: _zeros(jitted.eval_shape()), jitted)
+    return lax.cond(any_in_batch(wanted), jitted, lambda: _zeros(jitted.eval_shape()))
 
 
 def switch_optional(
@@ -56,6 +55,10 @@ def switch_optional(
 def least_in_batch(value: Array) -> Array:
     """The value itself, or under `vmap` the least of all members', which is then not batched."""
     return value if is_uncompiled() else _least(value)
+
+
+def any_in_batch(flag: Array | bool) -> Array:
+    return ~least_in_batch(xp.logical_not(flag))
 
 
 @custom_vmap

@@ -1,7 +1,8 @@
 """Minimise slope·t + ½curvature·t² + Σ max(lo·(c + tv), hi·(c + tv)) over 0 ≤ t ≤ limit.
 
 Each row that crosses zero adds a jump to the derivative at its breakpoint (3.29). Sorting the
-breakpoints would cost as much as hundreds of masked sums, so nothing here sorts.
+breakpoints costs a CPU as much as hundreds of masked sums, so it searches among them instead. A GPU
+sorts, since each probe of a search would make it wait for the host.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from .arrays import divide, repeat
-from .backend import xp
+from .backend import is_accelerated, lax, xp
 
 PAIRWISE_ROWS = 16  # Up to this many rows, trying every piece is cheaper than a search.
 MAX_PROBES = 100
@@ -48,8 +49,10 @@ def minimise(line: Line, limit: Array) -> tuple[Array, Array]:
     It is global, except with negative curvature and many rows: there it is the better of a local
     minimiser and the end of the interval.
     """
-    few = len(line.knots) <= PAIRWISE_ROWS
-    inside = _piece_minimisers(line, limit) if few else _bracket(line, limit)[None]
+    if len(line.knots) <= PAIRWISE_ROWS:
+        inside = _piece_minimisers(line, limit)
+    else:
+        inside = (_by_sorting if is_accelerated() else _bracket)(line, limit)[None]
     points = xp.concatenate([xp.zeros_like(limit)[None], inside, limit[None]])
     values = line.value(points)
     lowest = values.min()
@@ -61,6 +64,16 @@ def _piece_minimisers(line: Line, limit: Array) -> Array:
     slopes = line.slope + xp.where(line.knots[None] <= starts[:, None], line.jumps[None], 0).sum(1)
     stationary = -slopes * xp.where(line.curvature > 0, divide(1, line.curvature), 0)
     return xp.clip(stationary, starts, limit)
+
+
+def _by_sorting(line: Line, limit: Array) -> Array:
+    """The first point at which the derivative is not negative."""
+    knots, jumps = lax.sort_key_val(xp.minimum(line.knots, limit), line.jumps)
+    starts, ends = xp.pad(knots, (1, 0)), xp.append(knots, limit)
+    slopes = line.slope + xp.pad(jumps.cumsum(), (1, 0))
+    at_start, at_end = slopes + line.curvature * starts, slopes + line.curvature * ends
+    roots = xp.clip(-slopes * divide(1, line.curvature), starts, ends)
+    return xp.where(at_start >= 0, starts, xp.where(at_end >= 0, roots, limit)).min()
 
 
 def _bracket(line: Line, limit: Array) -> Array:

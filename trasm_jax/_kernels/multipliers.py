@@ -103,7 +103,7 @@ def boxed_multipliers(
     first = _first_point(box, -rows.combine(gradient, box.centre))
     latest = NEWTON_PASSES + INTERIOR_PASSES
     search = _Search(_Iterate(first.answer.step, guess), first, xp.int32(latest), xp.bool_(False))
-    passes, search = counted(one_pass, search, latest + NEWTON_PASSES)
+    passes, search = counted(one_pass, search, latest + NEWTON_PASSES, len(gradient) * len(guess))
     iterate = choose(search.solved, search.iterate, search.point.answer)
     return iterate.step, xp.clip(iterate.unclipped, box.lo, box.hi), passes
 

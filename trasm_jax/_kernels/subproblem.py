@@ -100,7 +100,7 @@ def solve_subproblem(
         worthwhile = shift * radius**2 > -WORTHWHILE * inner(gradient, z)
         z = xp.where(hard & worthwhile & ~solved & ~search.damping, z + reach * probe, z)
         z = z * xp.minimum(1, divide(radius, length, 1))
-        done = solved | hard | (high - low <= eps * high)
+        done = solved | hard | ~(high - low > eps * high)  # NaN ends the search too.
         # Without curvature of about -γ along it, no step shrinks by more than γ grows.
         sensitive = -inner(gradient, z) < 0.5 * shift * radius**2
         damping = done & definite & sensitive & (shift > floor) & (shift <= VALLEY * pull * radius)
@@ -121,5 +121,5 @@ def solve_subproblem(
     probe = xp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
     shift, zero = xp.clip(guess, floor, ceiling), xp.zeros_like(gradient)
     start = _Search(shift, floor, ceiling, probe, zero, floor, xp.bool_(False))
-    count, search = counted(attempt, start, MAX_FACTORISATIONS)
+    count, search = counted(attempt, start, MAX_FACTORISATIONS, len(gradient) ** 2)
     return pencil.expand(search.best), search.best_shift, count

@@ -21,7 +21,8 @@ from trasm_jax._tracing.key import has_users_rules, rule_constants
 from trasm_jax._tracing.literals import generalised
 from trasm_jax._tracing.merge import sharing_constants
 from trasm_jax._tracing.reformulation import Reformulation
-from trasm_jax._versions.names import Tracer, eval_context
+from trasm_jax._versions.devices import is_cpu
+from trasm_jax._versions.names import Tracer, eval_context, trace_settings
 from trasm_jax._versions.stale import refreshed
 
 from .cache.recent import Recent
@@ -77,7 +78,7 @@ def prepare(
 
     signature = tuple(map(_kind, numbers))
     identities = tuple(map(identity, functions + static))
-    key = (identities, layout, dtype, tree, signature, options, request, check.x64())
+    key = (identities, layout, dtype, tree, signature, options, request, trace_settings())
     call = _calls.get(key)
     if call is None or not call.snapshot.is_current():
         snapshot = Snapshot((*functions, *static, tree, layout.tree))
@@ -109,7 +110,8 @@ def _program(
     options: Options,
     request: Request | None,
 ) -> Program:
-    rest = options, request and request.key(constants)
+    # Some settings, such as that of the random generator, act only when a trace is compiled.
+    rest = options, request and request.key(constants), trace_settings(), is_cpu()
     program = _programs.get((functions, *rest))
     if program is not None and not program.functions.is_current():
         functions = dataclasses.replace(functions)  # Its key may be as old.
@@ -147,7 +149,7 @@ def _built(
         warm = np.asarray(inputs.warm)[: vector_size(plain.form)]
         return plain, inputs._replace(warm=warm, places=plain.places(form.user))
 
-    return Program(form, modes, storage, options, as_written)
+    return Program(form, modes, storage, options, request is not None, as_written)
 
 
 def _strongly_typed(leaf: Any, dtype: np.dtype) -> Any:

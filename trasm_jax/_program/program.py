@@ -35,7 +35,7 @@ from .diagnosis.blame import diagnose
 from .diagnosis.cause import encoded
 from .diagnosis.verification import Verified, verified
 from .execution.compiled import Compiled
-from .execution.cpu import for_cpu
+from .execution.device import for_device
 from .execution.uncompiled import from_python
 from .execution.warm import remembered, vector_size, warm_start
 from .solution import Multipliers, Solution
@@ -64,15 +64,6 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def _undifferentiated(function: Callable) -> Callable:
-    """The iteration is never differentiated: the derivatives come from its result."""
-
-    def run(*arguments: Any) -> Any:
-        return (function if is_uncompiled() else for_cpu(function))(*lax.stop_gradient(arguments))
-
-    return run
-
-
 @dataclass(frozen=True, eq=False)
 class Program:
     """Everything that is fixed for a problem. Equal problems share one instance."""
@@ -81,6 +72,7 @@ class Program:
     modes: Modes
     storage: Storage
     options: Options
+    is_sparse: bool
     as_written: Callable[["Program", Inputs], tuple["Program", Inputs]]  # without its rewrites
     _made: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -122,12 +114,12 @@ class Program:
     @cached_property
     def advance(self) -> Callable[[Inputs, State, Any], State]:
         """The state after so many steps in all."""
-        return self._runnable(_undifferentiated(self.run))
+        return self._runnable(self._undifferentiated(self.run))
 
     @cached_property
     def report(self) -> Callable[[Inputs, State], Solution]:
         def report(inputs: Inputs, state: State) -> Solution:
-            return self.finished(inputs, *_undifferentiated(self.diagnosed)(inputs, state))
+            return self.finished(inputs, *self._undifferentiated(self.diagnosed)(inputs, state))
 
         return self._runnable(report)
 
@@ -139,9 +131,19 @@ class Program:
             return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
 
         def solve(inputs: Inputs) -> Solution:
-            return self.finished(inputs, *_undifferentiated(iterated)(inputs))
+            return self.finished(inputs, *self._undifferentiated(iterated)(inputs))
 
         return self._runnable(solve)
+
+    def _undifferentiated(self, function: Callable) -> Callable:
+        """The iteration is never differentiated: the derivatives come from its result."""
+
+        def run(*arguments: Any) -> Any:
+            if is_uncompiled():
+                return function(*arguments)
+            return for_device(function, on_host=self.is_sparse)(*lax.stop_gradient(arguments))
+
+        return run
 
     def _runnable(self, function: Callable) -> Callable:
         if self.options.jit:

@@ -1,5 +1,6 @@
 """Names that have moved within JAX, or may. Each fallback is needless from JAX 0.10."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -25,6 +26,14 @@ def is_transformed(if_unknown: bool = True) -> bool:
     What serves there also serves outside, without the shortcuts of a plain call.
     """
     return _trace_state() != _UNTRANSFORMED if _trace_state else if_unknown
+
+
+def trace_settings() -> Hashable:
+    """Every setting that can change a trace, as in the key of JAX's own caches.
+
+    Where they cannot be read, the result equals nothing, and so no trace is used again.
+    """
+    return (optional("jax._src.config", "trace_context") or object)()
 
 
 def gathered(array: jax.Array) -> Any:

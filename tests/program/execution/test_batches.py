@@ -9,8 +9,9 @@ from helpers import close, finish, run, slow, spawn
 from problems.paper import HS71
 
 from trasm_jax import Status, multistart, solve
-from trasm_jax._program.execution import cpu
+from trasm_jax._program.execution import device
 from trasm_jax._versions import kernel
+from trasm_jax._versions.devices import as_accelerator
 
 
 def shifted(x0, a, upper):
@@ -20,34 +21,30 @@ def shifted(x0, a, upper):
     )  # fmt: skip
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_members_match_single_solves_and_nan_stays_in_its_own(backend, monkeypatch):
-    """With another default backend, the batch is vectorised as it would be there."""
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_members_match_single_solves_and_nan_stays_in_its_own(vectorised):
     starts, a = np.array([[1.0, 2.0], [3.0, 0.5], [np.nan, 1.0]]), np.array([0.5, 3.0, np.nan])
     upper = np.array([5.0, 1.5, 2.0])
     singles = [[shifted(x, *rest) for x in starts] for rest in zip(a, upper, strict=True)]
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     nested = jax.vmap(jax.vmap(shifted, (0, None, None)), (None, 0, 0))
-    _, batch = jax.lax.scan(lambda _, x: (None, nested(x, a, upper)), None, starts[None])
+    with as_accelerator(vectorised):
+        _, batch = jax.lax.scan(lambda _, x: (None, nested(x, a, upper)), None, starts[None])
     assert (batch.status[0, 2] == Status.NONFINITE).all() and batch.success[0, :2, :2].all()
     for i, j in np.ndindex(2, 2):
         close(batch.x[0, i, j], singles[i][j].x, 1e-9)
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize("method", ["boxed", *slow("li1994")])
 def test_a_large_batch_never_hangs(method):
     out = run("""
         import trasm_jax
-        from trasm_jax._kernels import products
+        from trasm_jax._versions.devices import as_accelerator
         c = lambda x: jnp.append(x[1:] - x[:-1] ** 2, 1 - x)
         starts = 1 + 0.1 * np.random.default_rng(0).normal(size=(2048, 10))
-        for backend in ("cpu", "gpu"):  # The second is vectorised, and uses batched LAPACK.
-            batch = jax.vmap(lambda x: trasm_jax.solve(c=c, x0=x, method=sys.argv[1]).x)(starts)
-            print(np.abs(batch - 1).max())
-            jax.default_backend, products.PLAIN_ORDER = lambda: "gpu", 0
-            jax.clear_caches()
+        batch = jax.vmap(lambda x: trasm_jax.solve(c=c, x0=x, method=sys.argv[1]).x)
+        for vectorised in (False, True):  # The second uses batched LAPACK.
+            with as_accelerator(vectorised):
+                print(np.abs(batch(starts) - 1).max())
     """, method)  # fmt: skip
     close([float(word) for word in out.split()], [0, 0])
 
@@ -56,7 +53,8 @@ def test_the_dense_solve_lowers_for_cuda_without_a_callback():
     for n in (4, 40):
         problem = HS71.arguments
         batch = jax.jit(jax.vmap(lambda x, problem=problem: solve(**problem | {"x0": x}).x))
-        text = jax.export.export(batch, platforms=["cuda"])(np.ones((3, n))).mlir_module()
+        with as_accelerator(True):
+            text = jax.export.export(batch, platforms=["cuda"])(np.ones((3, n))).mlir_module()
         targets = set(re.findall(r"custom_call @(\w+)", text))
         assert "stablehlo.while" in text
         assert all(target.startswith("cu") for target in targets), targets
@@ -84,9 +82,10 @@ def test_every_listed_operation_compiles_inside_one_kernel():
         ]
         return jnp.hstack(parts)
 
-    x, hinted = np.array([0.1, 0.5, 0.7]), jax.jit(cpu.for_cpu(work))
-    assert "xla_cpu_small_call" in hinted.lower(x).as_text()
-    close(hinted(x), jax.jit(work)(x), 1e-12)
+    with jax.default_device("cpu"), as_accelerator(False):
+        x, hinted = np.array([0.1, 0.5, 0.7]), jax.jit(device.for_device(work))
+        assert "xla_cpu_small_call" in hinted.lower(x).as_text()
+        close(hinted(x), jax.jit(work)(x), 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +132,8 @@ def test_multistart_counts_the_distinct_minima(capsys):
 
 
 SHARDED = """
-    import trasm_jax
+    import os, trasm_jax
+    from trasm_jax._versions.devices import as_accelerator
     if sys.argv[1:]:
         address, rank = sys.argv[1:]
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
@@ -148,21 +148,24 @@ SHARDED = """
     batches._spread = watch
     for count in (3, 37):
         starts = np.linspace(-2, 2.1, count)
-        result = trasm_jax.multistart(None, lambda x: x**2 - 1, starts, chunk_size=1)
+        with as_accelerator("VECTORISED" in os.environ):
+            result = trasm_jax.multistart(None, lambda x: x**2 - 1, starts, chunk_size=1)
         np.testing.assert_allclose(np.abs(result.all.x), np.ones(count), rtol=1e-7)
         assert result.all.x[0] < 0 < result.all.x[-1]
     print("devices", len(used))
 """
 
 
-def test_multistart_on_four_devices():
-    assert "devices 4" in run(SHARDED, JAX_NUM_CPU_DEVICES="4")
+@pytest.mark.parametrize("env", [{}, *slow({"VECTORISED": "1"})])
+def test_multistart_on_four_devices(env):
+    assert "devices 4" in run(SHARDED, JAX_NUM_CPU_DEVICES="4", **env)
 
 
-@pytest.mark.parametrize("runs", slow(1, 2))
-def test_multistart_on_two_processes(runs, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(("runs", "env"), [(1, {}), (2, {}), (1, {"VECTORISED": "1"})])
+def test_multistart_on_two_processes(runs, env, tmp_path):
     """In a second run, the first process finds its program in the persistent cache."""
-    env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    env = env | {"JAX_NUM_CPU_DEVICES": "2", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     for _ in range(runs):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))

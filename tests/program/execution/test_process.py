@@ -86,7 +86,7 @@ def test_shard_map_with_its_defaults():
         da, db = jax.jit(jax.grad(lambda a, b: sharded(a, b) @ jnp.arange(4.0), (0, 1)))(a, 2.0)
         np.testing.assert_allclose([*da, db], [0, 2, 4, 6, 20], atol=1e-8)
         """,
-        XLA_FLAGS="--xla_force_host_platform_device_count=2",
+        JAX_NUM_CPU_DEVICES="2",
     )
 
 

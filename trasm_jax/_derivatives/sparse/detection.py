@@ -17,7 +17,7 @@ from jax import Array
 from scipy import sparse
 
 from trasm_jax._inputs.layout import flatten
-from trasm_jax._inputs.memory import available_bytes
+from trasm_jax._inputs.memory import host_bytes
 from trasm_jax._jaxprs.read import primitives
 from trasm_jax._jaxprs.rebuild import evaluate, pruned
 from trasm_jax._tracing.key import has_users_rules
@@ -146,7 +146,7 @@ def _detect(
     shape = (height, len(x))
     if not (height and len(x)):
         return sparse.csr_array(shape, dtype=bool)
-    room = min(available_bytes() / BYTES_PER_ENTRY, max(QUICK_ENTRIES, MAX_FILL * height * len(x)))
+    room = min(host_bytes() / BYTES_PER_ENTRY, max(QUICK_ENTRIES, MAX_FILL * height * len(x)))
     if height * len(x) > (min(room, NOTICED) if chains else room):
         chosen = np.linspace(0, len(x) - 1, SAMPLE).astype(int)
 

@@ -14,6 +14,7 @@ from trasm_jax._inputs.layout import Layout
 from trasm_jax._inputs.settings import declines_jit
 from trasm_jax._program.diagnosis.cause import of_a_fit
 from trasm_jax._program.solution import Solution
+from trasm_jax._versions.devices import on_device_of
 from trasm_jax._versions.names import is_transformed
 
 from .data.fixed import checked_fixed, held
@@ -93,7 +94,7 @@ def fit(
 
     def attempt(double: bool) -> FitResult:
         widened = double and not x64()
-        with precision(widened):
+        with precision(widened), on_device_of(x, y, p0):
             observed = response(y)
             readings = [
                 start._replace(calling=dataclasses.replace(start.calling, paired=paired))

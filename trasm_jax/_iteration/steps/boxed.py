@@ -102,7 +102,7 @@ def boxed_step(
         same = (following.pinned == working.pinned) & (
             working.pinned | (following.slope == working.slope)
         )
-        done = clear | (count > 0) & same.all()
+        done = clear | (count > 0) & same.all() | xp.isnan(descent).any()
         return done, (choose(better, candidate, best), following, factorisations + 1 + shifts)
 
     # A short step is clipped only by the bounds that it starts on.

@@ -123,7 +123,7 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
 
     one = xp.ones_like(step.predicted_reduction)
     first = _Arc(one, xp.zeros_like(s), xp.inf * one, _Move(s, -xp.inf * one, one))
-    arc = repeat(improve, first, MAX_ROUNDS)
+    arc = repeat(improve, first, MAX_ROUNDS, len(s) * len(now))
     # Where rounding or a NaN leaves this model with nothing to offer, the first one stands.
     plain = _Move(
         arc.step_length * s + arc.correction,

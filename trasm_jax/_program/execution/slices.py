@@ -35,7 +35,7 @@ from ..diagnosis.verification import in_place_of
 from ..program import Inputs, Program, usual_promotion
 from ..solution import Solution
 from .compiled import Compiled
-from .cpu import for_cpu
+from .device import for_device
 from .packing import pack, packed_shape, reader, unpack
 
 SECONDS = 0.2  # The aim for one slice.
@@ -138,7 +138,7 @@ class _Solver:
             return (outcome, record), pack((state, jnp.bool_(True))), progress
 
         with usual_promotion():
-            (outcome, record), saved, progress = for_cpu(some, plain_call=True)(
+            (outcome, record), saved, progress = for_device(some, plain_call=True)(
                 inputs, saved, steps
             )
         return program.finished(inputs, outcome, record, None), saved, progress

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from trasm_jax._inputs.checks import x64
 from trasm_jax._jaxprs.read import primitives
 from trasm_jax._program.cache.recent import Recent
 from trasm_jax._program.cache.snapshot import Snapshot
 from trasm_jax._program.prepare import identity
+from trasm_jax._versions.names import trace_settings
 
 from .calling import Calling
 from .rowwise import is_rowwise
@@ -29,7 +29,7 @@ class Traits(NamedTuple):
 def traits_of(model: Callable, constraints: tuple, calling: Calling, x: Any, params: Any) -> Traits:
     (columns, table), (leaves, tree) = jax.tree.flatten(x), jax.tree.flatten(params)
     types = *((v.shape[1:], v.dtype) for v in columns), *((v.shape, v.dtype) for v in leaves)
-    key = identity((model, *constraints)), calling, table, tree, types, x64()
+    key = identity((model, *constraints)), calling, table, tree, types, trace_settings()
     known = _known.get(key)
     if known is not None and known[1].is_current():
         return known[0]

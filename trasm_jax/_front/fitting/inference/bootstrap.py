@@ -9,11 +9,13 @@ from jax.flatten_util import ravel_pytree
 
 from trasm_jax._inputs.checks import check_positive
 from trasm_jax._program.solution import Solution
+from trasm_jax._versions.devices import is_cpu
 
 from ..regression import Regression
 
-BATCH_ENTRIES = 2**16  # Of the Jacobians in one batch, so that it stays in the cache.
-MAX_BATCH = 50
+# The most resamples in a batch, and the most entries of their Jacobians. A CPU's stay in its cache.
+CPU_BATCH = 50, 2**16
+ACCELERATOR_BATCH = 1024, 2**24
 
 
 class Interval(tuple):
@@ -62,7 +64,8 @@ def resample(
     seed: Any = key if np.isscalar(key) else np.asarray(jax.random.key_data(key))
     rng, weights = np.random.default_rng(seed), regression.data.weights
     rows, n = len(weights), len(ravel_pytree(fitted.x)[0])
-    batch = int(np.clip(BATCH_ENTRIES // (regression.data.y.size * n), 1, MAX_BATCH))
+    most, entries = CPU_BATCH if is_cpu() else ACCELERATOR_BATCH
+    batch = int(np.clip(entries // (regression.data.y.size * n), 1, most))
 
     def refit(weights: Any) -> tuple[jax.Array, jax.Array]:
         solution = regression.solve(quantile, weights, warm_start=fitted, jit=True)

@@ -1,10 +1,11 @@
-"""Two ways to run the loop faster on a CPU. On other devices `for_cpu` changes nothing.
+"""How the loop and its batches run on a CPU, and how on other devices.
 
-XLA runs a loop as hundreds of tiny kernels, and on a small problem starting them costs ten times
-their work. A hint makes it compile the whole loop into one.
+XLA runs a loop as hundreds of tiny kernels, and on a small problem starting them costs a CPU ten
+times their work. A hint makes it compile the whole loop into one.
 
 Under `vmap` every inner loop runs for as long as its slowest member needs, and a CPU has no idle
-lanes to pay for that. So the members of a batch are solved one after another.
+lanes to pay for that. So there the members of a batch are solved one after another, as they are
+wherever the host factorises for them. Any other batch is vectorised.
 """
 
 from collections.abc import Callable
@@ -15,25 +16,26 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from trasm_jax._jaxprs.read import equations
+from trasm_jax._versions.devices import is_cpu
 from trasm_jax._versions.kernel import compiles_quickly, fits_one_kernel, hinted
 
 from .packing import pack, unpack
+from .vectorised import evaluate_member
 
 
-def for_cpu(function: Callable, plain_call: bool = False) -> Callable:
+def for_device(function: Callable, plain_call: bool = False, on_host: bool = False) -> Callable:
     """The same function of pytrees of arrays. It must not be differentiated.
 
     A `plain_call` may well be the only one, and gets the hint only where that costs little.
+    `on_host` says that the function factorises on the host.
     """
-    if jax.default_backend() != "cpu":
-        return function
-    jitted = jax.jit(function)
+    jitted, on_cpu = jax.jit(function), is_cpu()
 
     @custom_vmap
     def single(*arguments: Any) -> Any:
         traced = jitted.trace(*arguments)
         operations = [*equations(traced.jaxpr)]
-        pays = not plain_call or compiles_quickly(operations)
+        pays = on_cpu and (not plain_call or compiles_quickly(operations))
         if not (pays and fits_one_kernel(jax.tree.leaves(arguments), operations)):
             return jitted(*arguments)
         return unpack(_as_one_kernel(jitted, pack(arguments), arguments), traced.out_info)
@@ -46,7 +48,14 @@ def for_cpu(function: Callable, plain_call: bool = False) -> Callable:
         def member(own: dict[int, Any]) -> Any:
             return single(*tree.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-        results = lax.map(member, moving)
+        def vectorised(own: dict[int, Any]) -> Any:
+            inputs = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
+            traced = jitted.trace(*tree.unflatten(inputs))
+            results = evaluate_member(traced.jaxpr, inputs)
+            return jax.tree.structure(traced.out_info).unflatten(results)
+
+        in_turn = on_cpu or size < 2 or on_host
+        results = lax.map(member, moving) if in_turn else jax.vmap(vectorised)(moving)
         return results, jax.tree.map(lambda _: True, results)
 
     return single
