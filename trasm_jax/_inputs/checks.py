@@ -1,5 +1,6 @@
 """Checks and conversions of the numbers that users pass. Concrete values stay in NumPy."""
 
+import copy
 import functools
 import numbers
 import warnings
@@ -188,13 +189,31 @@ def _joined(module: Any, sides: tuple[list[Any], ...], layout: Layout, dtype: np
     return module.concatenate(parts).reshape(2, -1)
 
 
+def _is_uniform(side: Any) -> bool:
+    return side is None or np.isscalar(side) or getattr(side, "ndim", None) == 0
+
+
+def _completed(side: Any, like: Any) -> Any:
+    """With None for each key that a dict leaves out, and one value spread over a whole subtree."""
+    if _is_uniform(side):
+        return jax.tree.map(lambda _: side, like)
+    if type(like) in (list, tuple) and type(side) is type(like) and len(side) == len(like):
+        return type(like)(map(_completed, side, like))
+    if not (isinstance(like, dict) and isinstance(side, dict)):
+        return side
+    completed = copy.copy(like)
+    completed.update(side | {key: _completed(side.get(key), part) for key, part in like.items()})
+    return completed
+
+
 def _side(side: Any, free: float, layout: Layout) -> list[Any]:
     """One side's value for each leaf of x0."""
-    if side is None or np.isscalar(side) or getattr(side, "ndim", None) == 0:
+    if _is_uniform(side):
         parts = [side] * len(layout.shapes)
     else:
         try:
-            parts = layout.tree.flatten_up_to(side)
+            like = layout.tree.unflatten(range(len(layout.shapes)))
+            parts = layout.tree.flatten_up_to(_completed(side, like))
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"Each side of bounds must be None, a scalar, or structured like x0: {layout.tree}."
@@ -204,10 +223,11 @@ def _side(side: Any, free: float, layout: Layout) -> list[Any]:
         if isinstance(part, list | tuple):
             part = [free if entry is None else entry for entry in part]
         array = as_array(free if part is None else part, "bounds")
-        if array.shape not in ((), shape):
+        axes = zip(array.shape[::-1], shape[::-1], strict=False)
+        if array.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in axes):
             raise ValueError(
                 f"bounds has a side of shape {array.shape} where x0 has shape {shape}. "
-                "Pass (lower, upper), each None, a scalar or shaped like x0."
+                "Pass (lower, upper), each None, a scalar or an array that broadcasts to x0."
             )
         arrays.append(array)
     return arrays

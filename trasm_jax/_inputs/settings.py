@@ -27,9 +27,12 @@ def checked_settings(
     history: bool = False,
     verbose: bool = False,
     jit: bool | None = None,
+    time_limit: None = None,
     **unknown: Any,
 ) -> tuple[Options, Any, Any]:
     """The options, `tol` and `max_steps`."""
+    if time_limit is not None:
+        raise ValueError("Only a plain call of solve or fit has a time_limit. Use max_steps.")
     if unknown:
         raise TypeError(f"solve got an unexpected keyword argument {next(iter(unknown))!r}.")
     tol = _setting(TOLERANCE[dtype.itemsize] if tol is None else tol, "tol", dtype)

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NONFINITE = 5
     FLAT = 6
+    TIME_LIMIT = 7
 
 
 class Stop:

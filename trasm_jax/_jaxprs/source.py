@@ -6,7 +6,9 @@ import itertools
 import linecache
 import os
 import re
+import sys
 import sysconfig
+import traceback
 from typing import Any
 
 from trasm_jax._versions.internals import optional
@@ -15,6 +17,13 @@ PACKAGE = os.path.dirname(os.path.dirname(__file__))
 LIBRARIES = (PACKAGE + os.sep, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 _OPERATORS = dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "comparison")
 _OPERATORS |= {"pow": "power", "integer_pow": "power", "div": "division", "rem": "remainder"}
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning names the line that called this package."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    files = (frame.f_code.co_filename for frame, _ in frames)
+    return 1 + len([*itertools.takewhile(lambda file: file.startswith(PACKAGE + os.sep), files)])
 
 
 def written_at(equation: Any) -> Any:

@@ -26,6 +26,7 @@ from trasm_jax._versions.names import Tracer, eval_context, trace_settings
 from trasm_jax._versions.stale import refreshed
 
 from .cache.recent import Recent
+from .cache.retracing import notice_retracing
 from .cache.snapshot import Snapshot
 from .cache.traces import trace
 from .execution.uncompiled import refuse_transformations
@@ -83,6 +84,9 @@ def prepare(
     if call is None or not call.snapshot.is_current():
         snapshot = Snapshot((*functions, *static, tree, layout.tree))
         traced, constants = trace(lambda: record(functions, layout, dtype, arguments), snapshot)
+        snapshot.after_trace()
+        if not snapshot.complete:
+            notice_retracing(key, snapshot)
         for value in given + numbers:
             check.notice_float64(value)
         constants = refreshed(constants, snapshot.arrays, lambda: rule_constants(traced.jaxpr))
@@ -175,7 +179,9 @@ def _warm_point(warm_start: Any, x0: Any) -> Any:
     if not isinstance(warm_start, Solution):
         raise TypeError("warm_start must be a Solution. To start from a point, pass it as x0.")
     if np.ndim(warm_start.status):
-        raise ValueError("warm_start is a batch of solutions. Pass one, or jax.vmap over them.")
+        raise ValueError(
+            "warm_start is a batch. Pass one member, as batch[k], or jax.vmap over it."
+        )
     if x0 is not None and check.start_leaves(x0)[1] != Layout.of(warm_start.x):
         raise ValueError("warm_start.x is not shaped like x0. Pass a Solution of the same problem.")
     return warm_start.x

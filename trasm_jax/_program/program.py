@@ -34,6 +34,7 @@ from trasm_jax._versions.varying import locally
 from .diagnosis.blame import diagnose
 from .diagnosis.cause import encoded
 from .diagnosis.verification import Verified, verified
+from .execution.clock import Deadline
 from .execution.compiled import Compiled
 from .execution.device import for_device
 from .execution.uncompiled import from_python
@@ -134,6 +135,17 @@ class Program:
             return self.finished(inputs, *self._undifferentiated(iterated)(inputs))
 
         return self._runnable(solve)
+
+    def until(self, inputs: Inputs, deadline: Deadline) -> tuple[Solution, Array]:
+        """`whole` for an uncompiled solve, and whether it ended before the deadline."""
+
+        def solve(inputs: Inputs) -> tuple[Solution, Array]:
+            state = self.run(inputs, self.started(inputs), xp.int32(0))
+            while not is_done(state, inputs) and deadline.remaining > 0:
+                state = self.run(inputs, state, state.steps + 1)
+            return self.finished(inputs, *self.diagnosed(inputs, state)), is_done(state, inputs)
+
+        return from_python(solve, self.form.dtype)(inputs)
 
     def _undifferentiated(self, function: Callable) -> Callable:
         """The iteration is never differentiated: the derivatives come from its result."""

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import html
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from trasm_jax._inputs.checks import start_leaves
+from trasm_jax._inputs.layout import Layout
 from trasm_jax._iteration.history import History
+from trasm_jax._iteration.problem import Sizes
+from trasm_jax._iteration.start import memory_size
 from trasm_jax._iteration.state import Status
 from trasm_jax._versions.names import Tracer
 
@@ -66,10 +71,36 @@ class Solution:
         lines, statuses = [], np.asarray(self.status)
         for status, count in self._tally():
             first = tuple(np.argwhere(statuses == status)[0].tolist())
-            member = jax.tree.map(lambda leaf, first=first: leaf[first], self)
             example = "" if status == Status.CONVERGED else f", such as {list(first)}"
-            lines.append(f"{count} of {statuses.size}{example}: {message(member)}")
+            lines.append(f"{count} of {statuses.size}{example}: {message(self[first])}")
         return "\n".join(lines)
+
+    def replace(self, *, x: Any = None, multipliers: Multipliers | None = None) -> "Solution":
+        """A copy to pass as `warm_start`, as when a controller shifts its plan.
+
+        The other fields still describe the solve that was made, and not the new point.
+        """
+        changes = {} if x is None else {"x": _like(self.x, x, "x")}
+        if multipliers is not None:
+            changes["multipliers"] = _like(self.multipliers, multipliers, "multipliers")
+            # The memory ends with the multipliers of any lifted problem, which would take priority.
+            members, y = self.status.size, self.multipliers
+            sizes = Sizes(*(Layout.of(part).size // members for part in (self.x, *y[:3])))
+            changes["_memory"] = self._memory * (
+                np.arange(self._memory.shape[-1]) < memory_size(sizes)
+            )
+        return dataclasses.replace(self, **changes)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """A member of a batch, or some of them, by NumPy's rules."""
+        if not np.ndim(self.status):
+            raise TypeError("This Solution is no batch, so it has no members. Its point is .x.")
+        index = index if isinstance(index, tuple) else (index,)
+        if not any(isinstance(part, Tracer) for part in index):
+            np.broadcast_to(0, self.status.shape)[index]  # JAX would clip an index out of range.
+        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        axes = np.ndim(self.status)
+        return jax.tree.map(lambda leaf: leaf[*index, *[slice(None)] * (leaf.ndim - axes)], self)
 
     def _tally(self) -> list[tuple[Status, int]]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -96,6 +127,17 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return html_table([*self._rows().items()], self.message)
+
+
+def _like(old: Any, new: Any, name: str) -> Any:
+    """`new` with the types of `old`, so that a warm start from it compiles nothing."""
+    (leaves, layout, _), wanted = start_leaves(new, name), Layout.of(old)
+    if layout != wanted:
+        raise ValueError(
+            f"{name} must keep its structure {wanted.tree} and its shapes {wanted.shapes}, but has "
+            f"{layout.tree} and {layout.shapes}."
+        )
+    return jax.tree.map(lambda v, was: v.astype(was.dtype), layout.tree.unflatten(leaves), old)
 
 
 def brief(pytree: Any) -> str:

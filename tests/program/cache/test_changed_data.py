@@ -4,9 +4,11 @@ import collections
 import dataclasses
 import functools
 import itertools
+import logging
 import os
 import sys
 import types
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
+import scipy.stats
 from helpers import close, fit, run, solve
 
 from trasm_jax import init, multistart, step
@@ -22,6 +26,7 @@ from trasm_jax._program import prepare
 from trasm_jax._versions.names import enable_x64
 
 TARGET = 1.0
+LOG = logging.getLogger(__name__)
 HERE = sys.modules[__name__]
 
 
@@ -176,6 +181,38 @@ def environment():
     return lambda: float(os.getenv("TRASM_TARGET")), lambda: os.environ.update(TRASM_TARGET="2")
 
 
+def through_scipy():
+    np.random.seed(0)
+    return lambda: 1.0 + (scipy.stats.uniform.rvs() < 0.5), lambda: np.random.seed(1)
+
+
+def interpolated_table():
+    table = scipy.interpolate.interp1d([0, 1], [1.0, 1], copy=False)
+    return lambda: table(0.5), lambda: table.y.fill(2)
+
+
+def inherited_log_level():
+    parent, log = logging.getLogger("a"), logging.getLogger("a.b")
+    parent.setLevel("ERROR")
+    return lambda: 1.0 + log.isEnabledFor(logging.INFO), lambda: parent.setLevel("INFO")
+
+
+def level_of_a_fetched_logger():
+    logging.getLogger("c").setLevel(1)
+    return lambda: logging.getLogger("c").level, lambda: logging.getLogger("c").setLevel(2)
+
+
+def handlers():
+    log = logging.Logger("d")
+    return lambda: 1.0 + len(log.handlers), lambda: log.addHandler(logging.NullHandler())
+
+
+def attribute_of_a_logger():
+    log = logging.Logger("e")
+    log.t = 1.0
+    return lambda: log.t, lambda: setattr(log, "t", 2.0)
+
+
 def partial_keyword():
     read = functools.partial(lambda t: t, t=1.0)
     return read, lambda: read.keywords.update(t=2.0)
@@ -208,9 +245,11 @@ def loop_body():
         *(replaced_default, renamed_columns, renamed_keys, reshaped_array, object_array),
         *(masked_array, overriding_method, module_attribute, computed_name, through_globals),
         *(cleared_cache, iterator, consumed_list, random_numbers, environment, partial_keyword),
-        *(own_jit, piecewise, loop_body),
+        *(own_jit, piecewise, loop_body, through_scipy, interpolated_table, inherited_log_level),
+        *(level_of_a_fetched_logger, handlers, attribute_of_a_logger),
     ],
 )
+@pytest.mark.filterwarnings("ignore:trasm_jax traces")
 def test_changed_data_are_seen(kind):
     read, change = kind()
 
@@ -235,6 +274,7 @@ def test_what_the_structure_of_args_reads_is_seen(f, given):
     close(solve(f, x0=0.0, args=(given,)).x, 2.0)
 
 
+@pytest.mark.filterwarnings("ignore:trasm_jax traces")
 def test_a_changed_file_is_seen(tmp_path):
     path = str(tmp_path / "target.npy")
 
@@ -320,6 +360,11 @@ class Model:
     [
         lambda x: jnp.linalg.norm(jnp.float32(2) * jax.nn.relu(x)) + len([abs(x)]),
         Model(np.ones(2)),
+        lambda x: LOG.debug("x is %s", x) or x**2,
+        lambda x: (LOG.isEnabledFor(logging.DEBUG) and LOG.debug("x")) or x**2,
+        lambda x: logging.getLogger("model").info("x") or x**2,
+        lambda x: x**2 if x.size else warnings.warn("empty", stacklevel=1),
+        lambda x: (x - scipy.constants.g * scipy.stats.norm.ppf(0.95)) ** 2,
         functools.partial(lambda x, p: p.t * x, p=Slotted(1.0)),
         jax.jit(jax.grad(lambda x: Point(1.0).target() * x**4)),
         lambda x, net=eqx.nn.Linear("scalar", "scalar", key=jax.random.key(0)): net(x),  # noqa: B008
@@ -404,3 +449,32 @@ def test_new_data_beside_an_ode_solver_compile_nothing():
         return prepare.prepare(c=lambda p: odeint(decay, 1.0, np.arange(3.0), p) - data, x0=1.0)[0]
 
     assert program(np.ones(3)) is program(np.zeros(3))
+
+
+FRAME = pd.DataFrame({"t": [1.0]})
+
+
+def reads_a_frame(x):
+    return (x - FRAME["t"].item()) ** 2
+
+
+def reads_the_environment(x):
+    return (x - len(os.getenv("HOME", ""))) ** 2
+
+
+@pytest.mark.parametrize(
+    ("f", "cause"),
+    [
+        (reads_a_frame, "reads_a_frame reads `FRAME`"),
+        (reads_the_environment, "reads_the_environment reads `os.getenv`"),
+    ],
+)
+def test_a_function_that_is_traced_at_every_call_is_named_once(f, cause):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solve(f, x0=0.0)
+        assert not caught
+        for _ in range(3):
+            solve(f, x0=0.0)
+    (warning,) = caught
+    assert cause in str(warning.message) and "args" in str(warning.message)

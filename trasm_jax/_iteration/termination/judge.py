@@ -3,6 +3,7 @@
 The stages leave a reason for stopping (`Stop`) and evidence. The status is the first of these
 that holds, where v is the largest violation of the user's own constraints at the returned x:
 
+    TIME_LIMIT   the clock ran out while a stage was still due
     STALLED      misread                       the rewritten functions differ from the user's
     NONFINITE    stop = NONFINITE
     INFEASIBLE   stop = CROSSED_BOUNDS, or stop = LEAST_VIOLATION and no point was feasible
@@ -24,6 +25,8 @@ from trasm_jax._kernels.backend import xp
 
 from ..state import State, Status, Stop
 from .optimality import largest_violation
+
+OUT_OF_TIME = Status.TIME_LIMIT  # Only the host has a clock, and it then asks for no verdict.
 
 
 def judge(state: State, violation: Array, misread: Array, tol: Array) -> Array:

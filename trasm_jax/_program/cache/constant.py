@@ -9,15 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
+# Installed code is not trusted as such: it may read the time, a file, or data set by a user.
 PURE_PACKAGES = frozenset(
     """
-    abc chex cmath collections dataclasses diffrax enum equinox functools itertools jax jaxlib
-    lineax math numpy operator _functools _operator optax optimistix scipy.linalg scipy.special
-    trasm_jax typing
+    abc bisect _bisect chex cmath collections contextlib copy dataclasses diffrax einops enum
+    equinox flax fractions functools _functools interpax itertools jax jaxlib jaxtyping lineax
+    logging math ml_dtypes numbers numpy operator _operator opt_einsum optax optimistix scipy
+    statistics trasm_jax typing warnings _warnings
     """.split()  # noqa: SIM905
 )
-IMPURE_MODULES = ("numpy.random", "numpy.lib._npyio", "numpy.lib.npyio", "numpy.ctypeslib")
-FILE_READERS = frozenset({"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap"})
+IMPURE_MODULES = (
+    *("numpy.random", "numpy.lib._npyio", "numpy.lib.npyio", "numpy.ctypeslib", "logging."),
+    *("scipy.io", "scipy.datasets", "scipy.stats._qmc", "flax.training", "flax.io"),
+)
+FILE_READERS = {"load", "load_npz", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap"}
+# `Snapshot` sees whether a trace has drawn from it. SciPy's distributions hold it.
+GLOBAL_GENERATOR: Any = np.random.get_state.__self__  # pyright: ignore[reportFunctionMemberAccess]
 # Left out are those that read state by a computed name, or from outside the program.
 IMPURE_BUILTINS = "__import__ breakpoint dir eval exec getattr globals hasattr input open vars"
 _PURE_BUILTINS = {
@@ -33,9 +40,7 @@ _ATOMS = {
 
 
 def is_pure_module(name: Any) -> bool:
-    parts = str(name).split(".")
-    listed = parts[0] in PURE_PACKAGES or ".".join(parts[:2]) in PURE_PACKAGES
-    return listed and not str(name).startswith(IMPURE_MODULES)
+    return str(name).partition(".")[0] in PURE_PACKAGES and not str(name).startswith(IMPURE_MODULES)
 
 
 def is_constant(value: Any) -> bool:
@@ -43,6 +48,8 @@ def is_constant(value: Any) -> bool:
     if kind in _ATOMS or id(value) in _PURE_BUILTINS or kind is types.CodeType:
         return True
     if kind is type and value in _ATOMS:  # A pytree names the type of its None.
+        return True
+    if value is GLOBAL_GENERATOR:
         return True
     if issubclass(kind, np.number | np.bool_ | np.dtype) or isinstance(value, jax.Array):
         return True

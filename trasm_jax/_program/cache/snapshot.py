@@ -4,14 +4,18 @@
 success on the last cell's data, and tracing on every call costs more than a small solve. So we
 record every part of every value that the functions can reach. That is possible for Python's
 containers, functions, classes and their instances, and for arrays. One value of any other kind
-may hide some state, and then the snapshot is never current.
+may hide some state, and then the snapshot is never current. The record stops at the libraries of
+`constant.py`, and at a logger that is only written to.
 """
 
 import collections
 import dis
 import functools
 import gc
+import itertools
+import logging
 import operator
+import pickle
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,7 +23,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .constant import is_constant, is_pure_module
+from .constant import GLOBAL_GENERATOR, is_constant, is_pure_module
 
 MAX_WATCHED = 2000  # With more values than this, tracing again is about as cheap as comparing.
 
@@ -38,6 +42,18 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     slice: ("start", "stop", "step"),
     type(jax.jit(abs)): ("__wrapped__",),
 }
+# The attributes that lead from a logger to the rest of the logging system, and those of its level.
+_LOGGER_LINKS = {
+    "filters",
+    "getChild",
+    "getChildren",
+    "handlers",
+    "hasHandlers",
+    "manager",
+    "parent",
+    "root",
+}
+_LOGGER_LEVELS = {"disabled", "getEffectiveLevel", "isEnabledFor", "level"}
 _IMMUTABLE_TYPE = 1 << 8  # In `__flags__`. No class written in Python has it.
 
 Reader = Callable[[], tuple]
@@ -55,10 +71,13 @@ class Snapshot:
         self._modules: dict[types.ModuleType, set[str]] = {}
         self._seen: dict[int, Any] = {}  # It also keeps the values alive, and so their ids.
         self._hidden: list[Any] = []
+        self._holders: dict[int, Any] = {}  # for a value's id, the first value that led to it
+        self._draws = _draws()
         self._walk(roots, self._parts)
         while members := [part for module in [*self._modules] for part in self._members(module)]:
             self._walk(members, self._parts)
-        self.complete &= not self._hidden
+        self._hidden += filter(self._is_read_logger, self._seen.values())
+        self.complete = not self._hidden
         if self.complete:
             self._contents = [_contents(array) for array in self.arrays]
         self._walk(gc.get_referents(*self._hidden), self._arrays_behind)
@@ -68,6 +87,17 @@ class Snapshot:
         """Of the data that it keeps alive."""
         arrays = (v for v in self._seen.values() if isinstance(v, np.ndarray | jax.Array))
         return sum(array.size * array.dtype.itemsize for array in arrays)
+
+    def after_trace(self) -> None:
+        """A library may have drawn random numbers, and would draw others the next time."""
+        self.complete &= _draws() == self._draws
+
+    def path_to_hidden(self) -> list[Any]:
+        """The values that lead from a root to one that is not understood, if there is one."""
+        path = self._hidden[:1]
+        while path and id(path[0]) in self._holders:
+            path.insert(0, self._holders[id(path[0])])
+        return path
 
     def is_current(self) -> bool:
         try:
@@ -86,10 +116,23 @@ class Snapshot:
             if id(value) not in self._seen:
                 self._seen[id(value)] = value
                 try:
-                    queue.extend(parts(value))
+                    queue.extend(self._held_by(value, parts(value)))
                 except Exception:  # Whatever we fail to read is not understood.
                     self._hidden.append(value)
-        self.complete &= not queue
+        self._hidden += itertools.islice(queue, 1)
+
+    def _held_by(self, holder: Any, parts: Iterable[Any]) -> list[Any]:
+        parts = [*parts]
+        for part in parts:
+            if id(part) not in self._seen:  # Each holder is then older than what it holds.
+                self._holders.setdefault(id(part), holder)
+        return parts
+
+    def _is_read_logger(self, value: Any) -> bool:
+        """Whether the code may take something from the logging system that is not watched."""
+        if value is logging.getLogger:
+            return bool(self._names & (_LOGGER_LINKS | _LOGGER_LEVELS))
+        return issubclass(type(value), logging.Logger) and bool(self._names & _LOGGER_LINKS)
 
     def _watch(self, read: Reader) -> tuple:
         self._watched.append((read, values := read()))
@@ -116,6 +159,8 @@ class Snapshot:
             return value.node_data(), *value.children()
         if kind in _WRAPPERS:
             return [getattr(value, name) for name in _WRAPPERS[kind]]
+        if kind in (logging.Logger, logging.RootLogger):
+            return self._of_logger(value)
         if issubclass(kind, type):
             return self._of_class(value)
         if all(base in _OPEN or _is_python(base) for base in kind.__mro__):
@@ -144,7 +189,14 @@ class Snapshot:
             return ()
         self._modules[module].update(names)
         values = self._watch(lambda: tuple(map(scope.get, names)))
-        return [value for value in values if value is not None]
+        return self._held_by(module, (value for value in values if value is not None))
+
+    def _of_logger(self, logger: logging.Logger) -> Iterable[Any]:
+        def read() -> tuple:
+            own = (v for k, v in vars(logger).items() if k not in _LOGGER_LINKS and k != "_cache")
+            return logger.getEffectiveLevel(), logger.manager.disable, *own
+
+        return self._watch(read)
 
     def _of_class(self, kind: type) -> Iterable[Any]:
         if not _is_python(kind):
@@ -187,6 +239,10 @@ class Snapshot:
             self.arrays.append(value)
         shared = isinstance(value, type | types.ModuleType | types.FunctionType)
         return () if shared else gc.get_referents(value)
+
+
+def _draws() -> bytes:
+    return pickle.dumps(GLOBAL_GENERATOR.get_state(legacy=False))
 
 
 def _contents(array: np.ndarray) -> tuple:

@@ -18,6 +18,11 @@ def message(solution: Any) -> str:
     names = [_name(solution, place, cause.of_fit) for place in cause.places]
     if status == Status.CONVERGED:
         return "Converged: x meets the conditions for a local minimum to the tolerance."
+    if status == Status.TIME_LIMIT:
+        return (
+            "Stopped at time_limit, at the last accepted point, whose violation is "
+            f"{solution.violation:.3g}. Raise time_limit, or continue with warm_start=."
+        )
     single = np.asarray(solution.objective).dtype.itemsize < 8
     out_of_range = f" A value may be too small or too large for float32, so try {FLOAT64}" * single
     if cause.reason == Reason.REWRITE:

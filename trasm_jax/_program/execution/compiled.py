@@ -4,6 +4,7 @@ Each compiled kernel holds memory maps, about a thousand for a solver, and LLVM 
 when it can get no more. JAX frees a function's code only when it is told to.
 """
 
+import functools
 import gc
 import itertools
 import threading
@@ -16,6 +17,7 @@ import jax
 
 from trasm_jax._versions.compiler import quick_options
 
+from .clock import compiling
 from .notice import while_compiling
 
 KEPT = 32  # functions
@@ -35,14 +37,18 @@ class Compiled:
 
         With `by_name`, the first argument names one of the small functions of an uncompiled solve.
         """
-        options = quick_options() if quick else None
-        self._jitted: Any = jax.jit(
-            function, static_argnums=[0] * by_name, compiler_options=options
-        )
-        self._used, self._quiet = 0, by_name
+        self._used, self._quiet, traces = 0, by_name, []
+
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            traces.append(None)
+            return function(*arguments)
+
+        options, self._traces = quick_options() if quick else None, traces
+        self._jitted: Any = jax.jit(traced, static_argnums=[0] * by_name, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
-        self._used, began = next(_clock), time.perf_counter()
+        self._used, began, traces = next(_clock), time.perf_counter(), len(self._traces)
         if self in _holding or self._quiet:
             results = self._jitted(*arguments)
         else:
@@ -50,6 +56,8 @@ class Compiled:
                 results = self._jitted(*arguments)
         if self not in _holding or time.perf_counter() - began > COMPILING:
             _make_room(self)
+        if len(self._traces) > traces:
+            compiling.seconds += time.perf_counter() - began
         return results
 
 

@@ -9,6 +9,7 @@ the rest, like the diagnosis of a failure, are compiled only when a solve comes 
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,7 @@ from trasm_jax._iteration.state import Status
 from trasm_jax._iteration.steps.centred.iteration import CentredStep, FirstSlacks
 from trasm_jax._iteration.steps.centred.selection import is_large
 from trasm_jax._iteration.steps.iteration import TrustRegionStep
+from trasm_jax._iteration.termination.judge import OUT_OF_TIME
 from trasm_jax._iteration.termination.probes import Probe
 from trasm_jax._kernels.arrays import choose
 from trasm_jax._versions.names import is_transformed
@@ -34,6 +36,7 @@ from ..diagnosis.cause import SIZE, is_misread
 from ..diagnosis.verification import in_place_of
 from ..program import Inputs, Program, usual_promotion
 from ..solution import Solution
+from .clock import Deadline
 from .compiled import Compiled
 from .device import for_device
 from .packing import pack, packed_shape, reader, unpack
@@ -48,14 +51,19 @@ CENTRED = (MoveInside, FirstSlacks, CentredStep, Probe)
 TRUST_REGION = (MoveInside, TrustRegionStep, Probe)
 
 
-def run(program: Program, inputs: Inputs) -> Solution:
+def run(program: Program, inputs: Inputs, seconds: float = math.inf) -> Solution:
     """Under a transformation the host sees nothing, and an uncompiled solve needs no slices."""
     if program.options.jit:
-        return program.whole(inputs) if is_transformed() else _run(program, inputs)[0]
-    solution = program.whole(inputs)
+        return program.whole(inputs) if is_transformed() else _run(program, inputs, seconds)[0]
+    deadline = Deadline(seconds)
+    solution, ended = (
+        program.until(inputs, deadline) if seconds < math.inf else (program.whole(inputs), True)
+    )
+    if not ended:
+        return _out_of_time(solution)
     if not is_misread(solution._cause):
         return solution
-    return in_place_of(solution, run(*program.as_written(program, inputs)))
+    return in_place_of(solution, run(*program.as_written(program, inputs), deadline.remaining))
 
 
 def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
@@ -67,13 +75,22 @@ def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.nd
     return solution, solver.jacobian(saved)[:, : program.functions.sizes.terms]
 
 
-def _run(program: Program, inputs: Inputs) -> tuple[Solution, "_Solver", Array]:
+def _out_of_time(solution: Solution) -> Solution:
+    """No cause is looked for, since that would take more time, and at first a compilation."""
+    status, cause = jax.device_put((np.int32(OUT_OF_TIME), np.zeros(SIZE, np.int32)))
+    return dataclasses.replace(solution, status=status, _cause=cause)
+
+
+def _run(
+    program: Program, inputs: Inputs, seconds: float = math.inf
+) -> tuple[Solution, "_Solver", Array]:
     key = _Solver, inputs.bounds is None
     solver = program.once(key, lambda: _Solver(program, inputs))
-    solution, saved, end = solver(inputs)
+    deadline = Deadline(seconds)
+    solution, saved, end = solver(inputs, deadline)
     if end != MISREAD:
         return solution, solver, saved
-    again, solver, saved = _run(*program.as_written(program, inputs))
+    again, solver, saved = _run(*program.as_written(program, inputs), deadline.remaining)
     return in_place_of(solution, again), solver, saved
 
 
@@ -98,11 +115,13 @@ class _Solver:
         self._shape = shape = packed_shape(self._like)
         self._blank = self._zeros() if shape.size * shape.dtype.itemsize <= KEPT_BYTES else None
 
-    def __call__(self, inputs: Inputs) -> tuple[Solution, Array, int]:
+    def __call__(self, inputs: Inputs, deadline: Deadline) -> tuple[Solution, Array, int]:
         saved = self._zeros() if self._blank is None else self._blank
-        solution, saved, end = self._first(inputs, saved)
+        solution, saved, end = self._first(inputs, saved, deadline)
         while end >= 0:
-            solution, saved, end = self._slices[end](inputs, saved)
+            if deadline.remaining <= 0:
+                return _out_of_time(solution), saved, end
+            solution, saved, end = self._slices[end](inputs, saved, deadline)
         if _no_cause().is_deleted():  # A user has donated a solution that held it.
             _no_cause.cache_clear()
         cause = _no_cause() if end == CONVERGED else self._diagnose(inputs, saved)
@@ -151,15 +170,17 @@ class _Slices:
     """The slices of one set of stages. Their length carries over to the next solve."""
 
     def __init__(self, one_slice: Callable, quick: bool) -> None:
-        self._slice, self._doublings = Compiled(one_slice, quick), 0
+        self._slice, self._steps_a_second = Compiled(one_slice, quick), 0.0
 
-    def __call__(self, inputs: Inputs, saved: Array) -> tuple[Solution, Array, int]:
+    def __call__(
+        self, inputs: Inputs, saved: Array, deadline: Deadline
+    ) -> tuple[Solution, Array, int]:
         """Run one slice."""
-        began, steps = time.perf_counter(), _power(self._doublings)
+        fitting = int(max(1, min(SECONDS, deadline.remaining) * self._steps_a_second))
+        began, steps = time.perf_counter(), _power(min(fitting.bit_length() - 1, MAX_DOUBLINGS))
         solution, saved, progress = self._slice(inputs._replace(places=None), saved, steps)
         taken, end = np.asarray(progress).tolist()
-        fitting = int(SECONDS * max(taken, 1) / max(time.perf_counter() - began, 1e-9))
-        self._doublings = min(max(fitting.bit_length() - 1, 0), MAX_DOUBLINGS)
+        self._steps_a_second = max(taken, 1) / max(time.perf_counter() - began, 1e-9)
         return solution, saved, end
 
 
