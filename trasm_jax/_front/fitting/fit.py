@@ -107,7 +107,7 @@ def fit(
             if widened and traits.random:
                 raise TypeError("Its random numbers are those of float32.")
             power = 2 if loss == "squares" else 1
-            factors = weights if sigma is None else weights_from(sigma, len(observed), power)
+            factors = weights if sigma is None else weights_from(sigma, predictors, observed, power)
             data, context = read(predictors, observed, factors, nan_policy, traits.rowwise)
             regression = Regression(
                 model, data, data_scale(data, loss), options | {"bounds": box},

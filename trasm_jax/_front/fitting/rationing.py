@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trasm_jax._inputs.layout import Layout, vector
+from trasm_jax._inputs.layout import Layout
 from trasm_jax._program.solution import Solution
 
 from .inference.identify import linearised
@@ -34,7 +34,7 @@ def for_the_search(regression: Regression, *starts: Any) -> Regression:
     limit = min(FOR_A_CANDIDATE * cost, regression.loops.max_passes)
     forwards = regression._replace(loops=Loops(limit, forwards=True))
     with contextlib.suppress(Exception):  # Libraries raise errors of any type for a mode they lack.
-        points = [vector(x).astype(regression.data.y.dtype) for x in usable]
+        points = map(regression.first_point, usable)
         slopes = (forwards.residuals(starts[0]).run(linearised, x)[1] for x in points)
         if any(np.isfinite(columns).all() for columns in slopes):
             return forwards

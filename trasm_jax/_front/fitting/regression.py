@@ -13,6 +13,8 @@ from jax import Array
 from trasm_jax._inputs.checks import flat_bounds, start_leaves
 from trasm_jax._inputs.layout import vector
 from trasm_jax._iteration.state import Status
+from trasm_jax._iteration.units import move_inside
+from trasm_jax._kernels.backend import uncompiled
 from trasm_jax._program.execution.advice import suggest_sparse
 from trasm_jax._program.execution.residuals import Residuals
 from trasm_jax._program.execution.slices import run_and_linearise
@@ -74,7 +76,7 @@ class Regression(NamedTuple):
 
     def linearised(self, quantile: float, x0: Any, **own: Any) -> tuple[Solution, Any]:
         """`descend`, with Jᵀ of the residuals if the solve leaves it behind, and otherwise None."""
-        if self.loss != "absolute":
+        if self.loss != "absolute" or self.options.get("time_limit") is not None:
             return self.descend(quantile, x0, **own), None
         program, inputs = prepare(**self._problem(quantile, None, True, own | {"x0": x0}))
         suggest_sparse(program, inputs)
@@ -127,14 +129,19 @@ class Regression(NamedTuple):
 
     def passes(self, params: Any) -> float:
         """Those of the model's `while` loops, or infinity if it would raise."""
-        x = vector(params).astype(self.data.y.dtype)
+        x = self.first_point(params)
         return float(self._replace(loops=None)._rows(_passes, params).run(_rows_at, x)[0])
+
+    def first_point(self, params: Any) -> np.ndarray:
+        """The flat parameters at which a solve from these would begin, inside the bounds."""
+        x, box = vector(params).astype(self.data.y.dtype), self._box(params)
+        with uncompiled(x.dtype):
+            return x if box is None else np.asarray(move_inside(x, *np.asarray(box, x.dtype)))
 
     def is_fixed(self, params: Any) -> np.ndarray:
         """Over the flat parameters."""
-        _, layout, dtype = start_leaves(params)
-        box = flat_bounds(self.options["bounds"], layout, dtype)
-        return np.zeros(layout.size, bool) if box is None else np.equal(*np.asarray(box))
+        box = self._box(params)
+        return np.zeros(len(vector(params)), bool) if box is None else np.equal(*np.asarray(box))
 
     def has_room(self, n: int) -> bool:
         """Whether the Jacobian can be held as a dense matrix."""
@@ -150,6 +157,9 @@ class Regression(NamedTuple):
         if self.loss == "max":
             return float(errors.max())
         return float((errors**2 if self.loss == "squares" else errors).sum())
+
+    def _box(self, params: Any) -> Any:
+        return flat_bounds(self.options["bounds"], *start_leaves(params)[1:])
 
     def _problem(self, quantile: Any, weights: Any, exact: bool, own: dict[str, Any]) -> dict:
         options = self.options | own

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from helpers import close, fit, solve
 
@@ -110,3 +111,82 @@ def test_float32_data_stay_so():
         result = fit(line, jnp.asarray(FRAME.t), jnp.asarray(FRAME.y))
     assert result.params["slope"].dtype == np.float32
     close(result.params, {"level": 1, "slope": 2}, 1e-5)
+
+
+T, U = np.linspace(0, 1, 12), np.cos(np.arange(12))
+
+
+def plane(x, a, b):
+    return x @ jnp.array([a, b])
+
+
+@pytest.mark.parametrize("labels", [(1, 2), (1, 0), (10, 20), (0.0, 2.0)])
+def test_integer_labels_are_never_positions(labels):
+    frame, (first, second) = pd.DataFrame(np.c_[T, U], columns=labels), labels
+    result = fit(lambda x, a, b: a * x[first] + b * x[second], frame, 2 * T + 3 * U, [1, 1])
+    close(result.params, [2, 3])
+    if {*labels} != {0, 1}:
+        with pytest.raises((KeyError, ValueError)):
+            fit(lambda x, a, b: a * x[0] + b * x[1], frame, 2 * T + 3 * U, [1, 1])
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"dose": pd.Categorical([*range(11), None]), "n": np.arange(12) ** 2}),
+        pd.DataFrame({"dose": pd.array([*range(11), None], "Int8"), "n": np.arange(12) ** 2}),
+        pl.DataFrame({"dose": [*range(11), None], "n": np.arange(12) ** 2}),
+    ],
+)
+def test_a_missing_entry_is_missing_whatever_the_other_columns_hold(frame):
+    y = 2 * np.arange(12.0) + 3 * np.arange(12) ** 2
+    for model in (plane, lambda x, a, b: a * x["dose"] + b * x.n):
+        result = fit(model, frame, y, [1, 1], loss="squares", nan_policy="omit")
+        close([result.params, len(result.residuals)], [2, 3, 11])
+        with pytest.raises(ValueError, match=r"NaN in rows \[11\]"):
+            fit(model, frame, y, [1, 1])
+
+
+def test_polars():
+    frame = pl.DataFrame({"note": [*"abcdefghijkl"], "t": T, "y": 1 + 2 * T, "error": 0.1 + T})
+    by_series = fit(line, frame["t"], frame["y"], [0, 0], sigma=frame["error"])
+    by_frame = fit(lambda x, a, b: a + b * x.t, frame, frame["y"], [0, 0])
+    close([by_series.params, by_frame.params], [1, 2] * 2)
+    close(by_frame.predict(frame.head(2)), 1 + 2 * T[:2])
+    with pytest.raises(TypeError, match=r"x\['note'\] must be"):
+        fit(lambda x, a, b: a + b * x.note, frame, frame["y"], [0, 0])
+    with pytest.raises(TypeError, match="x holds dates"):
+        fit(line, pl.Series([*DAYS.date]), FRAME.y, [0, 0])
+
+
+def test_a_matrix_may_have_equal_labels():
+    frame = pd.DataFrame(np.c_[T, U], columns=["t", "t"])
+    close(fit(plane, frame, 2 * T + 3 * U, [1, 1]).predict(frame), 2 * T + 3 * U)
+
+
+@pytest.mark.parametrize("labels", [("t", "u"), (5, 7)])
+def test_a_row_is_predicted_by_its_labels(labels):
+    result = fit(plane, pd.DataFrame(np.c_[T, U], columns=labels), 2 * T + 3 * U, [1, 1])
+    close(result.predict(pd.Series([0.0, 1], labels[::-1])), 2)
+    close(result.predict(pd.Series([0.0, 1])), 3)
+    if labels[0] == "t":
+        with pytest.raises(ValueError, match=r"lacks the columns \['u'\]"):
+            result.predict(pd.Series({"t": 1.0, "v": 0.0}))
+
+
+@pytest.mark.parametrize("errors", [{"sigma": 0.0}, {"sigma": -1.0}, {"weights": -np.inf}])
+def test_an_omitted_row_may_have_any_error(errors):
+    ((name, value),), spoilt = errors.items(), np.arange(12) == 3
+    errors = {name: np.where(spoilt, value, 0.1), "nan_policy": "omit"}
+    close(fit(line, T, np.where(spoilt, np.nan, 1 + 2 * T), [0, 0], **errors).params, [1, 2])
+    close(fit(line, np.where(spoilt, np.nan, T), 1 + 2 * T, [0, 0], **errors).params, [1, 2])
+    with pytest.raises(ValueError, match=r"rows \[3\]"):
+        fit(line, T, 1 + 2 * T, [0, 0], **errors)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, jax.jit])
+def test_a_column_that_is_an_index_is_named(wrap):
+    model = wrap(lambda x, p: x["t"] * p[x["plate"]])
+    frame = FRAME.assign(plate=[0, 1] * 3)
+    with pytest.raises(TypeError, match=r"integers in x\['plate'\], but.*astype"):
+        fit(model, frame, frame.y, [1.0, 1])

@@ -5,7 +5,8 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from inspect import Parameter
-from typing import Any
+from numbers import Number
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,10 @@ class Named(dict):
         return self[name]
 
     def __missing__(self, key: Hashable) -> Any:
-        if type(key) is int and -len(self.keys()) <= key < len(self.keys()):
-            return list(self.values())[key]
+        """An integer is a position, unless it could be taken for a label."""
+        is_position = type(key) is int and not any(isinstance(k, Number) for k in self.keys())
+        if is_position and key in range(-len(self.keys()), len(self.keys())):
+            return list(self.values())[cast(int, key)]
         raise KeyError(f"There is no {key!r} among {list(self)}.")
 
     def tree_flatten(self) -> tuple[list[Any], tuple]:

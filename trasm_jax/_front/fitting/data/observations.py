@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from trasm_jax._inputs.checks import check_choice, default_float, mask_of
 from trasm_jax._versions.names import Tracer
 
 from .calling import pairs
+from .frames import columns, entries, is_frame, is_series
 
 NAMED = 10  # Bad rows that an error lists.
 LOST = 1000  # Integers may lose this many eps of their range to rounding.
@@ -36,47 +38,50 @@ class Context(NamedTuple):
     used: np.ndarray  # the index of those that are
 
 
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns")
-
-
 def is_double(*values: Any) -> bool:
     """Whether the data hold float64, or are Python's or NumPy's integers and nothing narrower.
 
     Integers that float32 would round, such as times in seconds, need float64 too.
     """
-    types = {dtype for value in values for dtype in _types(value)}
+    arrays = [array for value in values for array in _arrays(value)]
+    types = {*map(_type, arrays)}
     floats = [np.finfo(dtype).dtype for dtype in types if dtype.kind in "fc"]
-    return any(dtype.itemsize >= 8 for dtype in floats or types) or any(map(_is_long, values))
+    return any(dtype.itemsize >= 8 for dtype in floats or types) or any(map(_is_long, arrays))
 
 
-def _is_long(value: Any) -> bool:
-    if isinstance(value, dict | tuple):
-        return any(map(_is_long, value.values() if isinstance(value, dict) else value))
-    if not any(dtype.kind in "iu" for dtype in _types(value)):
-        return False
+def _arrays(value: Any) -> list[Any]:
+    """The members of a tuple or a dict, and the columns of a frame that hold numbers."""
     if is_frame(value):
-        return any(_is_long(value[label]) for label in value.columns if value[label].ndim == 1)
-    with contextlib.suppress(TypeError, ValueError):  # `numbers` reports what is no number.
-        return bool((np.abs(np.array(value, float)) > 2**24).any())
+        found = (entries(series) for _, series in columns(value))
+        return [array for array in found if array.dtype.kind in "fciub"]
+    if isinstance(value, dict | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return [array for part in parts for array in _arrays(part)]
+    return [entries(value) if is_series(value) else value]
+
+
+def _type(array: Any) -> np.dtype:
+    if isinstance(array, list) and array:
+        return _type(array[0])
+    dtype = getattr(array, "dtype", None)
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind != "O" else np.dtype(float)
+
+
+def _is_long(array: Any) -> bool:
+    if _type(array).kind in "iu":
+        with contextlib.suppress(TypeError, ValueError):  # `numbers` reports what is no number.
+            return bool((np.abs(np.array(array, float)) > 2**24).any())
     return False
 
 
-def _types(value: Any) -> list[np.dtype]:
-    if isinstance(value, dict | tuple):
-        parts = value.values() if isinstance(value, dict) else value
-        return [dtype for part in parts for dtype in _types(part)]
-    if isinstance(value, list) and value:
-        return _types(value[0])
-    given = getattr(value, "dtypes", []) if is_frame(value) else [getattr(value, "dtype", None)]
-    known = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
-    return [dtype if isinstance(dtype, np.dtype) else np.dtype(float) for dtype in known]
-
-
 def numbers(value: Any, name: str) -> np.ndarray:
-    """A float array. None and pandas's missing values become NaN."""
+    """A float array. None and the missing values of a frame or a series become NaN."""
     if isinstance(value, Tracer):
         raise TypeError(f"fit checks its data, so {name} cannot be traced. Use solve(c=...).")
+    if is_frame(value):
+        parts = [numbers(series, f"{name}[{label!r}]") for label, series in columns(value)]
+        return np.stack(parts, axis=1) if parts else np.zeros((len(value), 0), default_float())
+    value = entries(value) if is_series(value) else value
     try:
         array = (np.ma.array if _holds_masks(value) else np.asanyarray)(value)
     except (TypeError, ValueError) as error:
@@ -140,14 +145,14 @@ def read(
                 f"x has shape {leaf.shape}, but y has {len(y)} rows. Give one row for each "
                 "observation, with several predictors as columns, or as a tuple or dict."
             )
-    data, kept = Data(x, y, weights), weights > 0
+    data, missing = Data(x, y, weights), np.zeros(len(y), bool)
     if not is_finite(data):
-        _refuse(_rows_where(np.isinf, data), "is infinite", "Remove them.")
         missing = _rows_where(np.isnan, data)
+        _refuse(_rows_where(np.isinf, data) & ~missing, "is infinite", "Remove them.")
         if nan_policy == "raise":
             _refuse(missing, "holds NaN", 'Pass nan_policy="omit" to drop them.')
-        kept &= ~missing
-    if (weights < 0).any() or not kept.any():
+    kept = (weights > 0) & ~missing
+    if ((weights < 0) & ~missing).any() or not kept.any():
         raise ValueError("weights must not be negative, and some row without NaN must have one.")
     if kept.all():
         return data, None
@@ -155,7 +160,7 @@ def read(
 
 
 def _context(x: Any, kept: np.ndarray) -> Context | None:
-    known = ~_rows_where(np.isnan, (x, kept))
+    known = ~_rows_where(lambda leaf: ~np.isfinite(leaf), (x, kept))
     if not known.all():
         warnings.warn(
             "The rows where x is missing are not given to the model. If it mixes its rows, as a "
@@ -173,8 +178,9 @@ def is_complex(y: Any) -> bool:
     return False
 
 
-def weights_from(sigma: Any, rows: int, power: int) -> np.ndarray:
-    sigma = _column(numbers(sigma, "sigma"))
+def weights_from(sigma: Any, x: Any, y: np.ndarray, power: int) -> np.ndarray:
+    """A row with NaN is refused or omitted later, so its sigma may be anything."""
+    sigma, rows = _column(numbers(sigma, "sigma")), len(y)
     if sigma.shape not in ((), (1,), (rows,)):
         raise ValueError(
             f"sigma must be one number or one for each of the {rows} rows, not of shape "
@@ -182,7 +188,8 @@ def weights_from(sigma: Any, rows: int, power: int) -> np.ndarray:
         )
     with np.errstate(all="ignore"):
         weights = np.broadcast_to(sigma, rows) ** -power
-    bad = (sigma <= 0) | np.isinf(weights)
+    missing = _rows_where(np.isnan, [v for v in jax.tree.leaves((x, y)) if v.shape[:1] == (rows,)])
+    bad = ((sigma <= 0) | np.isinf(weights)) & ~missing
     if bad.any() or not (weights > 0).any():
         where = f", but is not in rows {np.flatnonzero(bad)[:NAMED].tolist()}" * bool(bad.any())
         raise ValueError(f"sigma must be positive and finite{where}.")
@@ -220,7 +227,7 @@ def _column(array: np.ndarray) -> np.ndarray:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
-def _rows_where(test: np.ufunc, data: Any) -> np.ndarray:
+def _rows_where(test: Callable, data: Any) -> np.ndarray:
     found = [test(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in jax.tree.leaves(data)]
     return np.any(found, axis=0)
 

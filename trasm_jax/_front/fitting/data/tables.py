@@ -14,7 +14,8 @@ from trasm_jax._jaxprs.rebuild import without_dead_code
 
 from ..regression import predicted
 from .calling import Calling
-from .observations import is_finite, is_frame, numbers
+from .frames import columns, is_frame, is_series
+from .observations import is_finite, numbers
 from .parameters import Start
 
 
@@ -40,34 +41,71 @@ def understand(model: Callable, x: Any, y: np.ndarray, starts: list[Start]) -> t
                 continue
             calling = _without_spare(calling, blank, program)
             return start._replace(calling=calling), predictors(x, calling, blank)
+    for start in starts:
+        _refuse_indices(model, start, next(_forms(x, whole, len(y))), y.shape)
     raise max(errors, key=lambda found: found[:2])[2]
+
+
+def _refuse_indices(model: Callable, start: Start, blank: Any, shape: tuple) -> None:
+    """Name the columns of a table without which, as integers, the model cannot be traced."""
+
+    def is_traceable(integers: list[Any]) -> bool:
+        try:
+            typed = blank | {key: blank[key].update(dtype=np.int32) for key in integers}
+            return bool(_traced(model, start.calling, typed, start.params, shape))
+        except Exception:  # The caller reports it.
+            return False
+
+    if isinstance(blank, dict) and is_traceable([*blank]):
+        needed = [key for key in blank if not is_traceable([k for k in blank if k != key])]
+        names = [f"x[{key!r}]" for key in needed]
+        raise TypeError(
+            f"The model needs integers in {' and '.join(names) or 'x'}, but every column is given "
+            f"to it as floats. Write {(names or ['x'])[0]}.astype(int), or pass groups= to fit."
+        )
 
 
 def predictors(x: Any, calling: Calling, like: Any) -> Any:
     """Float arrays, in the form of `like`."""
     if isinstance(like, dict) and (is_frame(x) or hasattr(x, "keys")):
-        present, spare = x.columns if is_frame(x) else x, dict(calling.spare)
-        keys = [key for key in like if key in present and key not in spare]
-        return {key: _converted(x[key], f"x[{key!r}]") for key in keys}
+        table, spare = _by_label(x), dict(calling.spare)
+        keys = [key for key in like if key in table and key not in spare]
+        return {key: _converted(table[key], f"x[{key!r}]") for key in keys}
     if calling.framed and _is_relabelled(x, calling):
-        return _by_label(x, calling)
+        return _in_fitted_order(_by_label(x), calling)
     if not calling.unread or not _has_columns(x):
         return _converted(x, "x")
-    matrix = np.zeros(np.shape(x), default_float())
-    for k in sorted({*range(np.shape(x)[1])} - {*calling.unread}):
-        column = x[x.columns[k]] if is_frame(x) else np.asanyarray(x)[:, k]
-        matrix[:, k] = numbers(column, f"Column {k} of x")
+    matrix = np.zeros(x.shape, default_float())
+    for k, (label, column) in enumerate(columns(x) if is_frame(x) else enumerate(x.T)):
+        if k not in calling.unread:
+            matrix[:, k] = numbers(column, f"x[{label!r}]" if is_frame(x) else f"Column {k} of x")
     return matrix
 
 
 def _labels(table: Any) -> tuple:
-    return tuple(table.columns if is_frame(table) else table)
+    return tuple(label for label, _ in columns(table)) if is_frame(table) else tuple(table.keys())
+
+
+def _by_label(table: Any) -> dict[Any, Any]:
+    """A label that a frame has twice stands for both columns."""
+    if not is_frame(table):
+        return dict(table)
+    pairs = columns(table)
+    return dict(pairs) if len(dict(pairs)) == len(pairs) else {k: table[k] for k, _ in pairs}
+
+
+def _is_row(x: Any, calling: Calling) -> bool:
+    """Whether it is a Series whose index holds labels of the fitted frame, and not of its rows."""
+    if not (is_series(x) and hasattr(x, "keys")):
+        return False
+    labels = {*x.keys()} & {*calling.columns}
+    return len(labels) == len(x) > 1 or any(isinstance(label, str) for label in labels)
 
 
 def _is_relabelled(x: Any, calling: Calling) -> bool:
     """Whether x has other columns than the frame that was fitted, and must be read by label."""
     if not (is_frame(x) or isinstance(x, dict)):
-        return False
+        return _is_row(x, calling)
     labels = _labels(x)
     if is_frame(x) and len(labels) == len(calling.columns) and not {*labels} & {*calling.columns}:
         warnings.warn(
@@ -78,13 +116,13 @@ def _is_relabelled(x: Any, calling: Calling) -> bool:
     return labels != calling.columns or not is_frame(x)
 
 
-def _by_label(x: Any, calling: Calling) -> np.ndarray:
+def _in_fitted_order(x: dict[Any, Any], calling: Calling) -> np.ndarray:
     read = {k: label for k, label in enumerate(calling.columns) if k not in calling.unread}
     if missing := [label for label in read.values() if label not in x]:
         raise ValueError(f"x lacks the columns {missing}, which the model reads.")
-    columns = {k: numbers(x[label], f"x[{label!r}]") for k, label in read.items()}
-    blank = np.zeros_like(next(iter(columns.values())))
-    return np.stack([columns.get(k, blank) for k in range(len(calling.columns))], axis=-1)
+    values = {k: numbers(x[label], f"x[{label!r}]") for k, label in read.items()}
+    blank = np.zeros_like(next(iter(values.values())))
+    return np.stack([values.get(k, blank) for k in range(len(calling.columns))], axis=-1)
 
 
 def _converted(x: Any, name: str) -> Any:
@@ -119,7 +157,7 @@ def _forms(x: Any, whole: Any, rows: int) -> Iterator[Any]:
         return blank(getattr(part, "shape", ()))
 
     if is_frame(x):
-        yield from (dict.fromkeys(x.columns, blank(())), blank(x.shape))
+        yield from (dict.fromkeys(_labels(x), blank(())), blank(x.shape))
     elif isinstance(x, dict):
         yield {key: like(part) for key, part in x.items()}
     else:
@@ -129,12 +167,12 @@ def _forms(x: Any, whole: Any, rows: int) -> Iterator[Any]:
 def _traced(model: Callable, calling: Calling, blank: Any, params: Any, shape: tuple) -> Any:
     """Its first inputs are the columns, in their own order."""
 
-    def curve(columns: Any, params: Any) -> jax.Array:
-        x = dict(zip(blank, columns, strict=True)) if isinstance(blank, dict) else columns
+    def curve(parts: Any, params: Any) -> jax.Array:
+        x = dict(zip(blank, parts, strict=True)) if isinstance(blank, dict) else parts
         return predicted(model, calling, x, params, shape)
 
-    columns = [*blank.values()] if isinstance(blank, dict) else blank
-    return jax.make_jaxpr(curve)(columns, params).jaxpr
+    parts = [*blank.values()] if isinstance(blank, dict) else blank
+    return jax.make_jaxpr(curve)(parts, params).jaxpr
 
 
 def _without_spare(calling: Calling, blank: Any, program: Any) -> Calling:
@@ -160,7 +198,7 @@ def _without_spare(calling: Calling, blank: Any, program: Any) -> Calling:
 
 def _depth(error: BaseException) -> tuple[int, int]:
     """How far the model got. The reading that got furthest is most likely the one that is meant."""
-    trace, places = (error.__cause__ or error).__traceback__, []
+    trace, places = getattr(error.__cause__, "__traceback__", None) or error.__traceback__, []
     while trace is not None:
         if trace.tb_frame.f_globals.get("__name__", "").split(".")[0] not in ("jax", "trasm_jax"):
             places.append(trace.tb_lasti)
