@@ -57,10 +57,11 @@ def test_peaks_and_waves_are_found_from_all_ones(name):
 
 
 def test_no_start_is_needed_and_the_results_have_the_models_names():
-    result = fit(decay, T, Y)
+    """Without t = 0, the model is flat at a start of all ones."""
+    result = fit(decay, T[1:], Y[1:])
     assert result.searched and list(result.params) == ["size", "rate", "floor"]
     np.testing.assert_allclose([*result.params.values()], [5e4, 1 / 900, 300], rtol=1e-7)
-    assert fit(decay, T, Y).params == result.params
+    assert fit(decay, T[1:], Y[1:]).params == result.params
 
 
 @pytest.mark.parametrize("p0", [[4e4, 1e-3, 0], {"rate": 1e-3, "floor": 0, "size": 4e4}])
