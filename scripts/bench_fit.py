@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import lmfit
 import numpy as np
 from jax.experimental.ode import odeint
-from measure import isolated, timed
+from measure import in_turns, isolated, peak_gib, timed
 from problems import fits
 from scipy.optimize import curve_fit
 
@@ -113,6 +113,37 @@ def report_equation() -> None:
         print(f"  {call:5} {own:.2f} s, {own / without:.1f} times the {without:.2f} s without")
 
 
+def many_groups(count: int = 1000) -> Iterator[tuple[float, ...]]:
+    """Dose-response curves of 24 points. `curve_fit` has the model in NumPy, which is quicker."""
+
+    def hill(dose: Any, bottom: Any, top: Any, ec50: Any, slope: Any) -> Any:
+        return bottom + (top - bottom) / (1 + (ec50 / dose) ** slope)
+
+    rng, p0 = np.random.default_rng(0), [0, 100, 1, 1]
+    doses = np.tile(np.geomspace(0.01, 100, 12), (count, 2))
+    truth = rng.uniform([0, 80, 0.3, 0.8], [10, 120, 3, 2], (count, 4))
+    y = hill(doses, *truth.T[..., None]) + 3 * rng.normal(size=doses.shape)
+    labels = np.repeat([f"well {k:04}" for k in range(count)], 24)
+
+    def ours() -> np.ndarray:
+        result = trasm_jax.fit(hill, doses.ravel(), y.ravel(), p0, loss="squares", groups=labels)
+        return np.transpose([*result.params.values()])
+
+    def theirs() -> np.ndarray:
+        return np.array([curve_fit(hill, *rows, p0)[0] for rows in zip(doses, y, strict=True)])
+
+    warnings.simplefilter("ignore")
+    (found, first), peers = timed(ours), theirs()
+    own, other = (((hill(doses, *p.T[..., None]) - y) ** 2).sum(axis=1) for p in (found, peers))
+    yield np.sum(own <= other * (1 + AGREEMENT)), first, *in_turns([ours, theirs]), peak_gib()
+
+
+def report_groups() -> None:
+    ((right, first, warm, loop, peak),) = isolated(many_groups)
+    print(f"\n1000 groups: {right} as low as curve_fit's, first call {first:.0f} s, {peak:.1f} GiB")
+    print(f"  warm {1e3 * warm:.0f} ms, {loop / warm:.1f} times as fast as its {1e3 * loop:.0f} ms")
+
+
 def report(results: list[dict[str, Any]]) -> None:
     for group in dict.fromkeys(row["group"] for row in results):
         print(f"\nFrom {group}")
@@ -131,12 +162,16 @@ def report(results: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="problems to run, or odeint; all by default")
+    parser.add_argument(
+        "names", nargs="*", help="problems to run, odeint or groups; all by default"
+    )
     names = parser.parse_args().names
     chosen = [(kind, n) for kind, group in SETS.items() for n in group if n in names or not names]
     report([row for entry in chosen for row in isolated(runs, *entry)])
     if "odeint" in names or not names:
         report_equation()
+    if "groups" in names or not names:
+        report_groups()
 
 
 if __name__ == "__main__":

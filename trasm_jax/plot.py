@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._front.fitting.data.calling import pairs
+from ._front.fitting.data.grouping import codes_among
 from ._front.fitting.inference.summary import TITLES
 from ._front.fitting.result import FitResult
 from ._front.multistart import MultistartResult
@@ -124,44 +125,92 @@ def _ellipse(jacobian: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def fit(
-    result: FitResult, ax: Axes | None = None, *, key: Any = 0, level: float | None = 0.95
+    result: FitResult,
+    ax: Axes | None = None,
+    *,
+    key: Any = 0,
+    level: float | None = 0.95,
+    groups: Any = None,
 ) -> Axes:
-    """The data and the fitted curves of one predictor, each with a pointwise bootstrap band.
+    """The data and the fitted curves of one predictor, each with its `band`.
 
-    `level=None` leaves the bands out.
+    `level=None` leaves the bands out. `groups` is a label or a list of those to draw. A new axis is
+    logarithmic if the predictor is spaced by decades.
     """
-    regression = result._regression
-    if (along := _single_predictor(result)) is None or regression.data.y.ndim > 1:
+    data = result._regression.data
+    if (along := _single_predictor(result)) is None or data.y.ndim > 1:
         raise ValueError("plot.fit draws fits with one predictor and one response.")
-    ax, grid = _axis(ax), np.linspace(along.min(), along.max(), _GRID)
-    ax.plot(along, regression.data.y, ".", color="0.35")
-    with regression.precision():
-        x = jax.tree.map(lambda v: jnp.asarray(grid).reshape(-1, *v.shape[1:]), regression.data.x)
-        for quantile, solution in result._members():
-            curve = regression.curve(x, solution.x)
-            (line,) = ax.plot(grid, curve, label=_label(result, quantile))
-            if level is not None and solution.success:
-                draws = result._resample(quantile, solution, key)
-                params = Layout.of(solution.x).unflatten(draws.values)
-                curves = jax.vmap(regression.curve, (None, 0))(x, params)
-                band = draws._replace(values=np.reshape(curves, (-1, _GRID))).limits(level)
-                ax.fill_between(grid, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax = _axis_along(along, ax)
+    for label, rows in _chosen_groups(result, groups):
+        (points,) = ax.plot(along[rows], data.y[rows], ".", color="0.35")
+        grid = _grid(along[rows])
+        x = jax.tree.map(lambda v, grid=grid: grid.reshape(-1, *v.shape[1:]), data.x)
+        curves = np.reshape(result.predict(x, label), (-1, len(grid)))
+        bands = None if level is None else result.band(x, level, groups=label, key=key)
+        for k, quantile in enumerate(result.quantile.flat):
+            (line,) = ax.plot(grid, curves[k], label=_label(result, quantile, label))
+            if label is not None:
+                points.set_color(line.get_color())
+            if bands is not None:
+                lower, upper = np.reshape(bands, (2, *curves.shape))[:, k]
+                ax.fill_between(grid, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.legend()
     return ax
 
 
-def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
+def residuals(result: FitResult, ax: Axes | None = None, *, groups: Any = None) -> Axes:
     """y − model against the predictor, or against the fitted values if there are several."""
-    ax, y, along = _axis(ax), result._regression.data.y, _single_predictor(result)
+    y, along = result._regression.data.y, _single_predictor(result)
+    ax = _axis(ax) if along is None else _axis_along(along, ax)
     for quantile, left in zip(
         result.quantile.flat, np.asarray(_real(result)).reshape(-1, *y.shape), strict=True
     ):
-        across = y - left if along is None else np.repeat(along, y.size // len(y))
-        ax.plot(across.ravel(), left.ravel(), ".", label=_label(result, quantile))
+        across = y - left if along is None else np.repeat(along, y.size // len(y)).reshape(y.shape)
+        for label, rows in _chosen_groups(result, groups):
+            name = _label(result, quantile, label)
+            ax.plot(across[rows].ravel(), left[rows].ravel(), ".", label=name)
     ax.axhline(0, color="0.35", linewidth=0.8)
     ax.set(xlabel="fitted value" if along is None else "x", ylabel="residual")
     ax.legend()
     return ax
+
+
+def _chosen_groups(result: FitResult, groups: Any) -> list[tuple[Any, np.ndarray]]:
+    """Each label that has rows, with those rows. A fit without groups has the label None."""
+    codes, labels = result._regression.codes(), result.groups
+    if labels is None:
+        if groups is not None:
+            raise ValueError("This fit has no groups, so leave groups out.")
+        return [(None, codes == 0)]
+    wanted = labels if groups is None else groups if np.ndim(groups) else [groups]
+    chosen = np.intersect1d(codes_among(labels, wanted, len(wanted)), codes)
+    return [(labels[k], codes == k) for k in chosen]
+
+
+def _is_by_decades(along: np.ndarray) -> bool:
+    """Whether most of the distinct values would crowd into the first tenth of a linear axis."""
+    values = np.unique(along)
+    return values[0] >= 0 and len(values) > 2 and np.median(values) < 0.1 * values[-1]
+
+
+def _axis_along(along: np.ndarray, ax: Axes | None) -> Axes:
+    if ax is None:
+        ax = _axis(None)
+        if _is_by_decades(along) and along.min() > 0:
+            ax.set_xscale("log")
+        elif _is_by_decades(along):  # A control has a dose of zero.
+            ax.set_xscale("symlog", linthresh=along[along > 0].min())
+    return ax
+
+
+def _grid(along: np.ndarray) -> np.ndarray:
+    """Points that are close together on a linear axis, and on a logarithmic one if need be."""
+    grid = np.linspace(along.min(), along.max(), _GRID)
+    if not _is_by_decades(along):
+        return grid
+    least = along[along > 0].min()
+    first = least if along.min() > 0 else least / 10
+    return np.union1d(grid, np.geomspace(first, along.max(), _GRID))
 
 
 def _real(result: FitResult) -> Any:
@@ -174,8 +223,10 @@ def _single_predictor(result: FitResult) -> np.ndarray | None:
     return leaves[0].ravel() if len(leaves) == 1 and leaves[0].size == len(y) else None
 
 
-def _label(result: FitResult, quantile: float) -> str:
+def _label(result: FitResult, quantile: float, group: Any) -> str:
     loss = result._regression.loss
+    if group is not None:
+        return f"{group}" + f", τ = {quantile:g}" * result.quantile.ndim
     return f"τ = {quantile:g}" if loss == "absolute" else TITLES[loss].lower()
 
 

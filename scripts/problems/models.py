@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.spatial.transform import Rotation
 
+DISCS = [(12, 0.3, 1.5), (26, -0.6, 1.8), (40, 0.5, 1.5)]  # The car's obstacles: x, y and a radius.
+
 
 def runge_kutta(rates: Callable[[Array, Array], Array], start: Any, controls: Array, h: Any) -> Any:
     """The state after each control, by the classical fourth-order rule."""
@@ -62,7 +64,7 @@ def arm() -> dict[str, Any]:
 
 def car(ticks: int = 30) -> dict[str, Any]:
     """Predictive control of a bicycle model past three discs. `f` and `ineq` each roll it out."""
-    discs, most = [(12, 0.3, 1.5), (26, -0.6, 1.8), (40, 0.5, 1.5)], np.tile([3, 0.5], (ticks, 1))
+    most = np.tile([3, 0.5], (ticks, 1))
 
     def rates(state: Array, control: Array) -> Array:
         heading, speed = state[2], state[3]
@@ -74,7 +76,7 @@ def car(ticks: int = 30) -> dict[str, Any]:
         return tracking + 0.1 * control[0] ** 2 + 10 * control[1] ** 2
 
     def limits(state: Array) -> Array:
-        inside = [r**2 - (state[0] - a) ** 2 - (state[1] - b) ** 2 for a, b, r in discs]
+        inside = [r**2 - (state[0] - a) ** 2 - (state[1] - b) ** 2 for a, b, r in DISCS]
         return jnp.array([*inside, state[3] - 7, state[1] - 3, -3 - state[1]])
 
     return dict(

@@ -85,10 +85,9 @@ class Solution:
             changes["multipliers"] = _like(self.multipliers, multipliers, "multipliers")
             # The memory ends with the multipliers of any lifted problem, which would take priority.
             members, y = self.status.size, self.multipliers
-            sizes = Sizes(*(Layout.of(part).size // members for part in (self.x, *y[:3])))
-            changes["_memory"] = self._memory * (
-                np.arange(self._memory.shape[-1]) < memory_size(sizes)
-            )
+            n, c, eq, ineq = (Layout.of(part).size // members for part in (self.x, *y[:3]))
+            is_own = np.arange(self._memory.shape[-1]) < memory_size(Sizes(n, c, eq, ineq))
+            changes["_memory"] = self._memory * is_own
         return dataclasses.replace(self, **changes)
 
     def __getitem__(self, index: Any) -> "Solution":

@@ -142,8 +142,9 @@ SHARDED = """
     def watch(tree, sharding):
         placed = spread(tree, sharding)
         if sharding.spec:
-            used.update(placed[0].sharding.device_set)
-            assert placed[0].addressable_shards[0].data.size * jax.device_count() == placed[0].size
+            first = jax.tree.leaves(placed)[0]
+            used.update(first.sharding.device_set)
+            assert first.addressable_shards[0].data.size * jax.device_count() == first.size
         return placed
     batches._spread = watch
     for count in (3, 37):

@@ -141,8 +141,8 @@ def test_new_starts_take_the_places_of_those_that_have_ended(monkeypatch):
     """A chunk that waited for its slowest member would take far more steps in all."""
     monkeypatch.setattr(batches, "ROUND", 4)
     starts = np.tile([[1e6, 2], [1, 1], [np.nan, 1], [1.1, 1]], (6, 1))[:-1]
-    begun, starts_of = [], batches._starts
-    monkeypatch.setattr(batches, "_starts", lambda *a: begun.append(a[1].copy()) or starts_of(*a))
+    begun, starts_of = [], batches._members
+    monkeypatch.setattr(batches, "_members", lambda *a: begun.append(a[1].copy()) or starts_of(*a))
 
     def f(x):
         return ((x - 1) ** 4 + (x - 1) ** 2).sum()
@@ -228,8 +228,8 @@ def test_the_device_is_the_datas_or_the_chosen_one():
         assert solved(jax.device_put(np.zeros(2), other)) == ({other}, True)
         with jax.default_device(other):
             assert solved(np.zeros(2)) == ({other}, True)
-            starts, used = batches._starts, set()
-            batches._starts = lambda *a: used.update(starts(*a)[0].devices()) or starts(*a)
+            starts, used = batches._members, set()
+            batches._members = lambda *a: used.update(starts(*a)[0][0].devices()) or starts(*a)
             result = trasm_jax.multistart(f, None, np.zeros((3, 2)))
         assert result.all.x.devices() == used == {other} and np.allclose(result.all.x, 1)
     """, JAX_NUM_CPU_DEVICES="2")  # fmt: skip

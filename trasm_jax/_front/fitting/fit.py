@@ -6,30 +6,27 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from trasm_jax._inputs.checks import check_choice, checked_function, x64
-from trasm_jax._inputs.layout import Layout
-from trasm_jax._inputs.settings import declines_jit
-from trasm_jax._program.diagnosis.cause import of_a_fit
-from trasm_jax._program.solution import Solution
 from trasm_jax._versions.devices import on_device_of
 from trasm_jax._versions.names import is_transformed
 
 from .data.fixed import checked_fixed, held
+from .data.grouping import Grouping
 from .data.observations import compare_indexes, is_complex, is_double, read, response, weights_from
-from .data.parameters import Start, matched, starts
+from .data.parameters import matched, starts
 from .data.tables import understand
 from .data.traits import traits_of
-from .inference.identify import undetermined
+from .descent import fitted
+from .groups.joint import fitted_jointly
+from .groups.reading import checked_groups, checked_shared, of_one_group, read_groups
+from .groups.separate import fitted_separately
 from .losses import LOSSES
 from .rationing import for_the_fit
-from .regression import Regression, data_scale, is_success, precision
-from .result import FitResult, members
-from .search.rounds import improve
+from .regression import Loops, Regression, data_scale, precision
+from .result import FitResult
 
-MAX_SEARCHED = 40  # With more parameters than this, random starts seldom help, and are slow.
 LISTED = 10  # Parameters that the warning names.
 
 
@@ -50,6 +47,8 @@ def fit(
     eq: Callable | Sequence[Callable] | None = None,
     ineq: Callable | Sequence[Callable] | None = None,
     nan_policy: str = "raise",
+    groups: Any = None,
+    shared: str | Sequence[str] = (),
     **options: Any,
 ) -> FitResult:
     """Fit `model(x, a, b, ...)` or `model(x, params)` to y.
@@ -69,6 +68,9 @@ def fit(
         fixed: The values at which some parameters are held, by their names.
         bounds: As for `solve`. Likewise `eq(params) == 0` and `ineq(params) <= 0`.
         nan_policy: "raise" names the rows with NaN, and "omit" drops them.
+        groups: A label for each row. Each group has its own parameters, along a leading axis of
+            the result. The model, `p0`, `fixed`, the bounds and the constraints are for one group.
+        shared: The names of the parameters that all the groups have in common.
         options: Other options of `solve`, such as `tol`, `max_steps` and `jit`.
 
     >>> result = fit(lambda x, level, slope: level + slope * x, [0, 1, 2, 3, 4], [1, 3, 5, 70, 9])
@@ -85,10 +87,11 @@ def fit(
     warm_start = options.pop("warm_start", None)
     fixed, paired = checked_fixed(fixed), is_complex(y)
     _check_errors(loss, weights, sigma, absolute_sigma, paired)
-    compare_indexes(x, y, weights if sigma is None else sigma)
-    eager = not is_transformed(
-        if_unknown=False
-    )  # Otherwise no result can be read, and the precision is given.
+    compare_indexes(x, y, weights if sigma is None else sigma, groups)
+    if groups is None and len(shared):
+        raise ValueError("shared names what groups have in common, so it needs groups=.")
+    # Under a transformation no result can be read, and the precision is given.
+    eager = not is_transformed(if_unknown=False)
     if not eager and search != "auto" and search:
         raise ValueError("fit cannot search under jit, vmap or grad. Pass a good p0 instead.")
 
@@ -100,23 +103,36 @@ def fit(
                 start._replace(calling=dataclasses.replace(start.calling, paired=paired))
                 for start in starts(model, p0, double, fixed)
             ]
-            start, predictors = understand(model, x, observed, readings)
+            labels, codes = None, None
+            if groups is not None:
+                labels, codes = checked_groups(groups, len(observed), nan_policy)
+            start, predictors = understand(model, x, of_one_group(observed, codes), readings)
             start, box = held(start, copy.deepcopy(matched(bounds, start.calling)), fixed)
             constraints = options["eq"], options["ineq"]
-            traits = traits_of(model, constraints, start.calling, predictors, start.params)
+            traits = traits_of(
+                model, constraints, start.calling, of_one_group(predictors, codes), start.params
+            )
             if widened and traits.random:
                 raise TypeError("Its random numbers are those of float32.")
             power = 2 if loss == "squares" else 1
             factors = weights if sigma is None else weights_from(sigma, predictors, observed, power)
-            data, context = read(predictors, observed, factors, nan_policy, traits.rowwise)
+            rows, grouping = (predictors, observed, factors, nan_policy), None
+            if labels is None or codes is None:
+                data, context = read(*rows, traits.rowwise)
+            else:
+                grouping = Grouping(len(labels), checked_shared(shared, start), traits.rowwise)
+                data, context, grouping = read_groups(*rows, grouping.of_rows(codes), labels)
             regression = Regression(
                 model, data, data_scale(data, loss), options | {"bounds": box},
                 bool((quantile == 0.5).all()), loss, start.calling, eager and traits.rowwise,
-                context, bool(absolute_sigma),
+                context, bool(absolute_sigma), Loops(np.inf) if eager and traits.loops else None,
+                grouping, labels,
             )  # fmt: skip
-            if eager and traits.loops:
-                regression = for_the_fit(regression, start.params, warm_start)
-            return _fitted(regression, quantile, start, warm_start, search)
+            if grouping is not None:
+                way = fitted_jointly if any(grouping.shared) else fitted_separately
+                return way(regression, quantile, start, warm_start, search)
+            regression = for_the_fit(regression, start.params, warm_start)
+            return fitted(regression, quantile, start, warm_start, search)
 
     try:
         result = attempt(eager and is_double(x, y))
@@ -159,48 +175,3 @@ def _checked_quantile(quantile: Any, loss: str) -> np.ndarray:
     if loss != "absolute" and (quantile.ndim or quantile != 0.5):
         raise ValueError(f'quantile needs loss="absolute", not {loss!r}.')
     return quantile
-
-
-def _fitted(
-    regression: Regression, quantile: np.ndarray, start: Start, warm_start: Any, search: Any
-) -> FitResult:
-    def from_p0(tau: Any) -> Solution:
-        return regression.descend(tau, start.params, warm_start=warm_start)
-
-    if quantile.ndim and not declines_jit(regression.options):
-        solution, columns = jax.vmap(from_p0)(quantile), None
-    elif quantile.ndim:
-        solution, columns = _stacked([*map(from_p0, quantile)]), None
-    else:
-        solution, columns = regression.linearised(
-            float(quantile), start.params, warm_start=warm_start
-        )
-    result = _result(regression, quantile, solution, [False] * quantile.size)
-    if is_transformed(if_unknown=False):
-        return result
-    if columns is not None:  # It saves a second call of compiled code.
-        vars(result)["_loose"] = undetermined(regression, solution, columns)[None]
-    firsts = members(quantile, solution)
-    may_search = search == "auto" and Layout.of(start.params).size <= MAX_SEARCHED
-    found = []
-    for (tau, first), loose in zip(firsts, result._loose, strict=True):
-        doubtful = start.guessed or not is_success(first) or loose.any()
-        looks = may_search and doubtful if isinstance(search, str) else search
-        found.append(improve(regression, tau, start.params, first) if looks else first)
-    searched = [best is not first for best, (_, first) in zip(found, firsts, strict=True)]
-    if not any(searched) and all(map(is_success, found)):
-        return result
-    found = [dataclasses.replace(best, _cause=of_a_fit(best._cause)) for best in found]
-    solution = _stacked(found) if quantile.ndim else found[0]
-    return _result(regression, quantile, solution, searched)
-
-
-def _stacked(solutions: list[Solution]) -> Solution:
-    return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *solutions))
-
-
-def _result(
-    regression: Regression, quantile: np.ndarray, solution: Solution, searched: list[bool]
-) -> FitResult:
-    flags = np.array(searched) if quantile.ndim else searched[0]
-    return FitResult(solution, quantile, regression, flags)

@@ -12,7 +12,7 @@ from jax import Array
 LOSSES = ("absolute", "squares", "max")
 
 
-def factors(loss: str, weights: Any, scale: float) -> Any:
+def factors(loss: str, weights: Any, scale: Any) -> Any:
     """What multiplies the residuals, so that their `total` is the loss over `scale`."""
     if loss == "squares":
         return (weights / scale) ** 0.5

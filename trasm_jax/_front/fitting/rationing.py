@@ -21,6 +21,8 @@ FOR_A_CANDIDATE = 10.0  # Here the cost at the first answer is ordinary too.
 
 def for_the_fit(regression: Regression, p0: Any, warm_start: Any) -> Regression:
     """Without a limit, one trial point of a descent may never end."""
+    if regression.loops is None:
+        return regression
     # The solve refuses any other warm start.
     warm = isinstance(warm_start, Solution) and Layout.of(warm_start.x) == Layout.of(p0)
     cost, _ = _ordinary(regression, [warm_start.x if warm else p0])

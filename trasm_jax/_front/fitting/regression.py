@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from trasm_jax._versions.names import enable_x64, is_transformed
 from ..solve import solve
 from . import losses
 from .data.calling import Calling
+from .data.grouping import Grouping
 from .data.observations import Context, Data
 from .data.rowwise import padded_size
 
@@ -58,27 +60,61 @@ class Regression(NamedTuple):
     context: Context | None = None
     absolute_sigma: bool = False
     loops: Loops | None = None
+    grouping: Grouping | None = None
+    labels: Any = None  # of the groups
 
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.data.y.dtype == np.float64)
 
     def curve(self, x: Any, params: Any) -> Array:
-        return self.calling.unpaired(self.calling(self.model, x, params))
+        return self.calling.unpaired(self.real_curve(x, params))
+
+    def real_curve(self, x: Any, params: Any) -> Array:
+        """With the two parts of a complex value along a last axis."""
+        return _curve(params, self.model, self.calling, self.grouping, x)
+
+    def curve_as_rows(self, x: Any, like: Any) -> Residuals:
+        """`real_curve` as a function of flat parameters."""
+        given = self.model, self.calling, self.grouping, x
+        return Residuals(*prepare(None, _curve, like, args=given))
+
+    def of_group(self, k: Any) -> "Regression":
+        """One group's own. A group without rows has those of another, with NaN for y."""
+        assert self.grouping is not None
+        codes, fitted, context = self.grouping.codes, self.codes(), None
+        is_empty = not (fitted == k).any()
+        k = fitted[0] if is_empty else k
+        data = self.data.rows(fitted == k)
+        data = data._replace(y=data.y * np.nan) if is_empty else data
+        if self.context is not None and len(data.y) < (codes == k).sum():
+            x, used = self.context
+            place = np.cumsum(codes == k) - 1
+            context = Context(jax.tree.map(lambda v: v[codes == k], x), place[used[fitted == k]])
+        scale = data_scale(data, self.loss)
+        return self._replace(data=data, scale=scale, context=context, grouping=None, labels=None)
+
+    def codes(self) -> np.ndarray:
+        """The index of the group of each row that is fitted."""
+        if self.grouping is None:
+            return np.zeros(len(self.data.y), int)
+        return self.grouping.codes[slice(None) if self.context is None else self.context.used]
 
     def fitted_values(self, params: Any) -> Array:
         x, used = self.context or (self.data.x, None)
         x = jax.tree.map(jnp.array, x)
-        return predicted(self.model, self.calling, x, params, self.data.y.shape, used)
+        return predicted(
+            self.model, self.calling, x, params, self.data.y.shape, used, self.grouping
+        )
 
     def solve(self, quantile: Any, weights: Any = None, exact: bool = True, **own: Any) -> Solution:
         """`own` holds the start, and any options that replace the user's."""
-        return solve(**self._problem(quantile, weights, exact, own))
+        return solve(**self.problem(quantile, weights, exact, own))
 
     def linearised(self, quantile: float, x0: Any, **own: Any) -> tuple[Solution, Any]:
         """`descend`, with Jᵀ of the residuals if the solve leaves it behind, and otherwise None."""
         if self.loss != "absolute" or self.options.get("time_limit") is not None:
             return self.descend(quantile, x0, **own), None
-        program, inputs = prepare(**self._problem(quantile, None, True, own | {"x0": x0}))
+        program, inputs = prepare(**self.problem(quantile, None, True, own | {"x0": x0}))
         suggest_sparse(program, inputs)
         return run_and_linearise(program, inputs)
 
@@ -134,7 +170,8 @@ class Regression(NamedTuple):
 
     def first_point(self, params: Any) -> np.ndarray:
         """The flat parameters at which a solve from these would begin, inside the bounds."""
-        x, box = vector(params).astype(self.data.y.dtype), self._box(params)
+        x: Any = vector(params).astype(self.data.y.dtype)
+        box = self._box(params)
         with uncompiled(x.dtype):
             return x if box is None else np.asarray(move_inside(x, *np.asarray(box, x.dtype)))
 
@@ -161,7 +198,8 @@ class Regression(NamedTuple):
     def _box(self, params: Any) -> Any:
         return flat_bounds(self.options["bounds"], *start_leaves(params)[1:])
 
-    def _problem(self, quantile: Any, weights: Any, exact: bool, own: dict[str, Any]) -> dict:
+    def problem(self, quantile: Any, weights: Any, exact: bool, own: dict[str, Any]) -> dict:
+        """The arguments of `solve`."""
         options = self.options | own
         for name in ("eq", "ineq"):
             options[name] = None if options[name] is None else _CONSTRAINTS[name]
@@ -173,13 +211,22 @@ class Regression(NamedTuple):
             options |= {"f": _squares if self.loss == "squares" else _largest}
         return dict(args=(self._arguments(quantile, weights, exact),), **options)
 
-    def _rows(self, function: Callable, like: Any) -> Residuals:
+    def rows_problem(self, like: Any, function: Callable | None = None) -> dict[str, Any]:
+        """The same for a problem whose rows are the residuals, or those of another function."""
         given, bounds = self._arguments(0.5, None, True), self.options["bounds"]
-        return Residuals(*prepare(None, function, like, args=(given,), bounds=bounds))
+        return {"c": function or _residuals, "x0": like, "args": (given,), "bounds": bounds}
+
+    def _rows(self, function: Callable, like: Any) -> Residuals:
+        return Residuals(*prepare(**self.rows_problem(like, function)))
+
+    @property
+    def has_free_rows(self) -> bool:
+        """Whether rows may be added or left out, with no change to the others."""
+        return self.rowwise and self.grouping is None
 
     @property
     def _size(self) -> int:
-        return padded_size(len(self.data.y)) if self.rowwise else len(self.data.y)
+        return padded_size(len(self.data.y)) if self.has_free_rows else len(self.data.y)
 
     def _arguments(self, quantile: Any, weights: Any, exact: bool) -> "_Arguments":
         (x, y, own), rows = self.data, len(self.data.y)
@@ -192,7 +239,7 @@ class Regression(NamedTuple):
         return _Arguments(
             self.model, self.calling, self.options["eq"], self.options["ineq"], x, used, y, factors,
             float(exact) if self.loss == "squares" else quantile,
-            self.loops,
+            self.loops, self.grouping,
         )  # fmt: skip
 
 
@@ -204,9 +251,10 @@ class _Arguments(NamedTuple):
     x: Any
     used: Any  # the rows of x that y has, if not all
     y: Any
-    factors: Array
+    factors: Any
     setting: Any  # the quantile, or the exactness of the Hessian of a sum of squares
     loops: Loops | None
+    grouping: Grouping | None
 
 
 def is_success(solution: Solution) -> bool:
@@ -217,32 +265,48 @@ def precision(double: bool) -> contextlib.AbstractContextManager:
     return enable_x64(True) if double else contextlib.nullcontext()
 
 
-def spread_of(y: np.ndarray) -> float:
-    """A typical deviation of y, whatever its outliers."""
-    sample = y[:: max(1, len(y) // 1000)]
-    deviation = _middle(np.abs(sample - _middle(sample)))
-    return float(deviation or np.abs(y).mean() or 1)
-
-
-def _middle(values: np.ndarray) -> Any:
-    ordered = np.sort(values, axis=None)
-    return (ordered[(values.size - 1) // 2] + ordered[values.size // 2]) / 2
-
-
 def data_scale(data: Data, loss: str) -> float:
-    return spread_of(data.y) ** (2 if loss == "squares" else 1) * float(data.weights.mean())
+    return float(data_scales(data.y[None], data.weights[None], loss)[0])
+
+
+def data_scales(y: np.ndarray, weights: np.ndarray, loss: str) -> np.ndarray:
+    """The loss of a typical deviation of y, whatever its outliers, for each leading index."""
+    sample = y[:, :: max(1, y.shape[1] // 1000)].reshape(len(y), -1)
+    deviation = _middle(np.abs(sample - _middle(sample)[:, None])).astype(float)
+    if not deviation.all():
+        size = np.abs(y).reshape(len(y), -1).mean(axis=1)
+        deviation = np.where(deviation != 0, deviation, np.where(size != 0, size, 1))
+    return deviation ** (2 if loss == "squares" else 1) * weights.mean(axis=1)
+
+
+def _middle(rows: np.ndarray) -> np.ndarray:
+    """The median of each row, in a tenth of the time that `np.median` takes for a short one."""
+    ordered, length = np.sort(rows), rows.shape[1]
+    return (ordered[:, (length - 1) // 2] + ordered[:, length // 2]) / 2
 
 
 def predicted(
-    model: Callable, calling: Calling, x: Any, params: Any, shape: tuple, used: Any = None
+    model: Callable,
+    calling: Calling,
+    x: Any,
+    params: Any,
+    shape: tuple,
+    used: Any = None,
+    grouping: Grouping | None = None,
 ) -> Array:
     """The model's values, in the rows that are `used`."""
     if used is not None:
         rows = len(jax.tree.leaves(x)[0])
-        values = predicted(model, calling, x, params, (rows, *shape[1:]))
+        values = predicted(model, calling, x, params, (rows, *shape[1:]), None, grouping)
         mask = jnp.zeros(rows, bool).at[used].set(True).reshape(-1, *[1] * len(shape[1:]))
         # The choice lets the guard keep a NaN in the other rows out of the derivatives.
         return jnp.where(mask, values, 0)[used]
+    if grouping is not None:
+
+        def of_group(x: Any, params: Any) -> Array:
+            return predicted(model, calling, x, params, (len(jax.tree.leaves(x)[0]), *shape[1:]))
+
+        return grouping.over_rows(of_group, x, params)
     values = jnp.asarray(calling(model, x, params))
     if values.shape not in (shape, (*shape, 1)):
         own, wanted = (s[: len(s) - calling.paired] for s in (values.shape, shape))
@@ -264,7 +328,16 @@ def _residuals(params: Any, given: _Arguments) -> Array:
 
 
 def _values(params: Any, given: _Arguments) -> Array:
-    return predicted(given.model, given.calling, given.x, params, given.y.shape, given.used)
+    return predicted(
+        given.model, given.calling, given.x, params, given.y.shape, given.used, given.grouping
+    )
+
+
+def _curve(
+    params: Any, model: Callable, calling: Calling, grouping: Grouping | None, x: Any
+) -> Array:
+    curve = partial(calling, model)
+    return curve(x, params) if grouping is None else grouping.over_rows(curve, x, params)
 
 
 def _passes(params: Any, given: _Arguments) -> Array:
@@ -287,7 +360,13 @@ def _largest(params: Any, given: _Arguments) -> Array:
     return losses.total("max", _residuals(params, given), None)
 
 
+def _constraint(function: Any, params: Any, given: _Arguments) -> Any:
+    """It holds for each group."""
+    rows = partial(given.calling.constraint, function)
+    return rows(params) if given.grouping is None else given.grouping.over_groups(rows, params)
+
+
 _CONSTRAINTS = {
-    "eq": lambda params, given: given.calling.constraint(given.eq, params),
-    "ineq": lambda params, given: given.calling.constraint(given.ineq, params),
+    "eq": lambda params, given: _constraint(given.eq, params, given),
+    "ineq": lambda params, given: _constraint(given.ineq, params, given),
 }

@@ -14,17 +14,22 @@ from trasm_jax._inputs.layout import Layout, vector
 from trasm_jax._iteration.state import Status
 from trasm_jax._program.solution import Solution, brief, html_table
 
+from .data.grouping import codes_among
+from .data.observations import numbers
 from .data.parameters import names_of
 from .data.tables import predictors
-from .inference.bootstrap import Draws, Interval, resample
+from .inference.band import band
+from .inference.bootstrap import Draws, Interval, resample, tails
+from .inference.goodness import Goodness, goodness
 from .inference.identify import identify, undetermined
-from .inference.summary import TITLES, Spread, Summary, table
+from .inference.summary import TITLES, Name, Spread, Summary, Table, as_frame
 from .regression import Regression, is_success
 
 RESAMPLES = 1000
+TYPICAL = object()  # The error of a new observation is like those of the fitted ones.
 
 
-def _precise(method: Callable) -> Any:
+def precise(method: Callable) -> Any:
     """The fit may have been made in float64 while JAX's default is float32."""
 
     @wraps(method)
@@ -39,6 +44,7 @@ def _precise(method: Callable) -> Any:
 class FitResult:
     """For an array of quantiles, every array has a leading axis over them.
 
+    With groups, each parameter that is not shared has an axis over them too.
     `searched` is whether the answer came from another start than `p0`.
     """
 
@@ -58,7 +64,7 @@ class FitResult:
         vars(self).update(fields, solution=solution, _padded=solution)
 
     @cached_property
-    @_precise
+    @precise
     def solution(self) -> Solution:
         """That of the problem with its residuals divided by the scale of y."""
         return self._regression.trimmed(self._padded)
@@ -69,7 +75,12 @@ class FitResult:
         return self._regression.calling.ordered(self._padded.x)
 
     @property
-    @_precise
+    def groups(self) -> Any:
+        """The sorted labels, or None for a fit without groups."""
+        return self._regression.labels
+
+    @property
+    @precise
     def loss(self) -> Array:
         """With r = y - model, it is Σ weight·max(τr, (τ-1)r), Σ weight·r² or max weight·|r|."""
         return self._padded.objective * self._regression.scale
@@ -86,24 +97,82 @@ class FitResult:
     def undetermined(self) -> list[str]:
         """The names of the parameters that the data do not fix, at any of the quantiles."""
         loose = np.any(self._loose, axis=0)
-        return [name for k, name in self._names() if loose[k]] if loose.any() else []
+        return [str(name) for k, name in self._names() if loose[k]] if loose.any() else []
 
     @property
-    @_precise
+    @precise
     def residuals(self) -> Array:
         """y - model, for the rows that were used."""
-        y, values = jnp.array(self._regression.data.y), self._regression.fitted_values
-        parts = [y - values(solution.x) for _, solution in self._members()]
+        parts = [self._residuals(solution) for _, solution in self._members()]
         return self._regression.calling.unpaired(self._stacked(parts))
 
-    @_precise
-    def predict(self, x: Any) -> Array:
-        """The fitted model at new predictors."""
-        regression = self._regression
-        x = jax.tree.map(jnp.asarray, predictors(x, regression.calling, regression.data.x))
-        return self._stacked([regression.curve(x, solution.x) for _, solution in self._members()])
+    @precise
+    def predict(self, x: Any, groups: Any = None) -> Array:
+        """The fitted model at new predictors.
 
-    @_precise
+        `groups` is one label, or one for each row. Without it, a fit to groups gives the curves of
+        all along a leading axis.
+        """
+        x, codes, shape = self._new_rows(x, groups)
+        regression = self._at_rows(codes)
+        curves = [shape(regression.curve(x, solution.x)) for _, solution in self._members()]
+        return self._stacked(curves)
+
+    @precise
+    def band(
+        self,
+        x: Any,
+        level: float = 0.95,
+        prediction: bool = False,
+        *,
+        groups: Any = None,
+        sigma: Any = None,
+        key: Any = 0,
+        resamples: int = RESAMPLES,
+    ) -> tuple[Array, Array]:
+        """Pointwise limits `(lower, upper)` for `predict`, by the method of `standard_errors`.
+
+        With `prediction` they are for a new observation. Its error is `sigma`, on the scale of the
+        fit's own, and by default the root mean square of those.
+        """
+        tails(level)
+        if sigma is not None and not prediction:
+            raise ValueError(
+                "sigma is the error of a new observation, so it needs prediction=True."
+            )
+        x, codes, shape = self._new_rows(x, groups)
+        if sigma is not None:
+            sigma = numbers(sigma, "sigma")
+            if codes is not None and groups is None and sigma.ndim:
+                sigma = np.tile(sigma, len(self.groups))
+        limits = self._band(
+            x, codes, level, TYPICAL if sigma is None and prediction else sigma, key, resamples
+        )
+        unpaired = self._regression.calling.unpaired
+        lower, upper = (self._stacked([shape(unpaired(v)) for v in side]) for side in limits)
+        return lower, upper
+
+    @property
+    def reduced_chi_square(self) -> Any:
+        """For least squares, the loss over the rows less the parameters that are not fixed."""
+        return self._goodness.reduced_chi_square
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion N·log(loss/N) + 2k, for N rows and k parameters."""
+        return self._goodness.aic
+
+    @property
+    def bic(self) -> Any:
+        """The Bayesian criterion N·log(loss/N) + k·log(N)."""
+        return self._goodness.bic
+
+    @property
+    def r_squared(self) -> Any:
+        """The fraction of the variance of y that the fit explains, without weights."""
+        return self._goodness.r_squared
+
+    @precise
     def standard_errors(self, key: Any = 0, resamples: int = RESAMPLES) -> Any:
         """Shaped like the parameters, with NaN for an undetermined one and 0 for a fixed one.
 
@@ -113,17 +182,18 @@ class FitResult:
         errors = [self._spread(k, key, resamples).errors for k in range(self.quantile.size)]
         return self._shaped(self._stacked(errors))
 
-    @_precise
+    @precise
     def covariance(self, key: Any = 0, resamples: int = RESAMPLES) -> Array:
         """A square matrix in the order of `summary`, by the method of `standard_errors`."""
         order = [k for k, _ in self._names()]
         spreads = [self._spread(k, key, resamples) for k in range(self.quantile.size)]
         return self._stacked([spread.covariance[np.ix_(order, order)] for spread in spreads])
 
-    @_precise
+    @precise
     def conf_int(self, key: Any = 0, level: float = 0.95, resamples: int = RESAMPLES) -> Interval:
         """Bootstrap percentile limits `(lower, upper)`. `key` is a JAX key or an integer seed.
 
+        For least squares they differ from those of `summary`, which come from the Jacobian.
         The result's `failed` counts the resamples that did not converge, and a warning names it.
         """
         draws = [self._resample(*member, key, resamples) for member in self._members()]
@@ -134,9 +204,18 @@ class FitResult:
         interval.resamples = resamples
         return interval
 
-    @_precise
+    @precise
     def summary(self, key: Any = 0, level: float = 0.95, resamples: int = RESAMPLES) -> Summary:
         """A table of the estimates with their errors and limits, to print or display."""
+        return Summary("\n\n".join(map(str, self._tables(key, level, resamples))))
+
+    @precise
+    def to_frame(self, key: Any = 0, level: float = 0.95, resamples: int = RESAMPLES) -> Any:
+        """The table of `summary` as a pandas frame, with a row for each value."""
+        tables = self._tables(key, level, resamples)
+        return as_frame(tables, bool(self.quantile.ndim), self.groups is not None)
+
+    def _tables(self, key: Any, level: float, resamples: int) -> list[Table]:
         regression, tables = self._regression, []
         fixed = regression.is_fixed(self._members()[0][1].x)
         for k, (quantile, solution) in enumerate(self._members()):
@@ -157,12 +236,64 @@ class FitResult:
                 [fixed, self._loose[k]], ["fixed", "not determined by the data"], ""
             )
             rows = [(name, j, reasons[j]) for j, name in self._names()]
-            title = TITLES[regression.loss]
-            tables.append(table(title, facts, rows, vector(solution.x), spread, level))
-        return Summary("\n\n".join(tables))
+            title, estimates = TITLES[regression.loss], vector(solution.x)
+            tables.append(Table(title, facts, rows, estimates, spread, level, quantile))
+        return tables
+
+    def _band(self, x: Any, codes: Any, level: float, sigma: Any, key: Any, resamples: int) -> Any:
+        """By side, quantile and row. A fit that has not converged has NaN."""
+        regression, at_rows, limits = self._regression, self._at_rows(codes), []
+        errors = regression.data.weights ** (-0.5 if regression.loss == "squares" else -1)
+        sigma = np.sqrt(np.mean(errors**2)) if sigma is TYPICAL else sigma
+        for k, (_, solution) in enumerate(self._members()):
+            if is_success(solution):
+                spread, residuals = self._spread(k, key, resamples), self._residuals(solution)
+                residuals = (np.asarray(residuals).T / errors).T
+                limits.append(band(at_rows, solution.x, spread, x, level, sigma, residuals))
+            else:
+                limits.append(np.full((2, *np.shape(at_rows.real_curve(x, solution.x))), np.nan))
+        return np.stack(limits, axis=1)
+
+    def _new_rows(self, x: Any, groups: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
+        """The predictors, each row's group, and what gives values at those rows their shape."""
+        regression = self._regression
+        x = jax.tree.map(jnp.asarray, predictors(x, regression.calling, regression.data.x))
+        if self.groups is None:
+            if groups is not None:
+                raise ValueError("This fit has no groups, so leave groups out.")
+            return x, None, lambda values: values
+        is_one_row = jax.tree.leaves(x)[0].ndim < jax.tree.leaves(regression.data.x)[0].ndim
+        x = jax.tree.map(lambda leaf: leaf[None], x) if is_one_row else x
+        rows = len(jax.tree.leaves(x)[0])
+        axes = () if is_one_row else (rows,)
+        if groups is None:
+            index, axes = np.tile(np.arange(rows), len(self.groups)), (len(self.groups), *axes)
+            x, codes = jax.tree.map(lambda v: v[index], x), np.arange(len(index)) // rows
+        else:
+            is_one_label = not np.ndim(groups) or (
+                type(groups) is tuple and groups in [*self.groups]
+            )
+            codes = codes_among(self.groups, [groups] * rows if is_one_label else groups, rows)
+        return x, codes, lambda values: values.reshape(*axes, *values.shape[1:])
+
+    def _at_rows(self, codes: Any) -> Regression:
+        grouping = self._regression.grouping
+        return self._regression._replace(grouping=grouping and grouping.of_rows(codes))
+
+    def _residuals(self, solution: Solution) -> Any:
+        return self._regression.data.y - self._regression.fitted_values(solution.x)
 
     @cached_property
-    @_precise
+    @precise
+    def _goodness(self) -> Goodness:
+        regression, solution = self._regression, self._padded
+        if regression.loss != "squares":
+            raise ValueError(f'This statistic needs loss="squares", not {regression.loss!r}.')
+        free = int((~regression.is_fixed(solution.x)).sum())
+        return goodness(regression.data, np.asarray(self._residuals(solution)), free)
+
+    @cached_property
+    @precise
     def _loose(self) -> np.ndarray:
         """Whether each flat parameter is undetermined, for each quantile."""
         solutions = members(self.quantile, self._padded)
@@ -189,13 +320,25 @@ class FitResult:
         layout = Layout.of(self._members()[0][1].x)
         return self._regression.calling.ordered(layout.unflatten(flat))
 
-    def _names(self) -> list[tuple[int, str]]:
+    def _names(self) -> list[tuple[int, Name]]:
         """Each parameter's place in the flat vector and its name, in the user's order."""
         x, calling = self._members()[0][1].x, self._regression.calling
-        names = names_of(x, calling)
+        names = [*map(Name, names_of(x, calling))]
+        if grouping := self._regression.grouping:
+            own = grouping.of_group(x, 0)
+            words, index = (
+                names_of(own, calling),
+                Layout.of(own).unflatten(np.arange(len(vector(own)))),
+            )
+            names = [
+                Name(words[j], label)
+                for leaf, is_shared in zip(jax.tree.leaves(index), grouping.shared, strict=True)
+                for label in ([None] if is_shared else self.groups)
+                for j in leaf.ravel()
+            ]
         places = self._shaped(np.arange(len(names)))
-        groups = places.values() if calling.names else [places]
-        return [(k, names[k]) for group in groups for k in vector(group).tolist()]
+        parts = places.values() if calling.names else [places]
+        return [(k, names[k]) for part in parts for k in vector(part).tolist()]
 
     def _resample(
         self, quantile: float, solution: Solution, key: Any, resamples: int = RESAMPLES

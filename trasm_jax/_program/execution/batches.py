@@ -7,7 +7,7 @@ each of which new starts take the places of the members that have ended.
 
 import contextlib
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -40,9 +40,16 @@ Parts = Generator[tuple[np.ndarray, Solution], None, None]  # starts by index, a
 
 
 def solve_in_chunks(
-    program: Program, inputs: Inputs, chunk_size: int | None, progress: bool | None
+    program: Program,
+    inputs: Inputs,
+    chunk_size: int | None,
+    progress: bool | None,
+    varying: dict[int, np.ndarray] | None = None,
 ) -> Solution:
-    """`inputs.x0` holds NumPy arrays with a leading axis."""
+    """`inputs.x0` holds NumPy arrays with a leading axis.
+
+    So does `varying`, for the parameters that differ among the members, by their places.
+    """
     from tqdm.auto import tqdm
 
     devices, total = [chosen_device()] if chosen_device() else jax.devices(), len(inputs.x0[0])
@@ -52,7 +59,7 @@ def solve_in_chunks(
     schedule = _by_chunks if is_cpu() or program.is_sparse else _by_rounds
     hidden = progress is False or jax.process_index() > 0
     bar = tqdm(total=total, unit="start", delay=0 if progress else QUIET_SECONDS, disable=hidden)
-    parts = schedule(program, inputs, Mesh(np.array(devices), "starts"), size)
+    parts = schedule(program, inputs, varying or {}, Mesh(np.array(devices), "starts"), size)
     indices, solutions = [], []
     with bar, contextlib.closing(parts):
         for index, part in parts:
@@ -71,9 +78,9 @@ def _chunk_size(program: Program) -> int:
     return min(most, max(1, memory // each))
 
 
-def _by_chunks(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts:
-    def member(x0: list[Array], shared: Inputs) -> Solution:
-        return program.whole(shared._replace(x0=x0))
+def _by_chunks(program: Program, inputs: Inputs, varying: dict, mesh: Mesh, size: int) -> Parts:
+    def member(own: Any, shared: Inputs) -> Solution:
+        return program.whole(_of_member(shared, *own))
 
     run = program.once((_by_chunks, mesh), lambda: _mapped(member, mesh))
     shared = _spread(inputs._replace(x0=None), NamedSharding(mesh, WHOLE))
@@ -82,7 +89,7 @@ def _by_chunks(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts
     def solve_chunk(first: int) -> tuple[np.ndarray, Solution]:
         index = np.arange(first, first + size)
         with enable_x64(wide), jax.default_device(device):  # A thread has its own settings.
-            solutions = run(_starts(inputs, index, mesh), shared)
+            solutions = run(_members((inputs.x0, varying), index, mesh), shared)
             kept = jax.tree.map(lambda leaf: _gather(leaf)[: total - first], solutions)
         return index[: total - first], kept
 
@@ -94,13 +101,13 @@ def _by_chunks(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts
         pool.shutdown(cancel_futures=True)
 
 
-def _by_rounds(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts:
+def _by_rounds(program: Program, inputs: Inputs, varying: dict, mesh: Mesh, size: int) -> Parts:
     like = jax.eval_shape(program.started, inputs._replace(x0=[leaf[0] for leaf in inputs.x0]))
 
     @usual_promotion()
-    def member(own: tuple[list[Array], Array, Array], common: tuple[Inputs, Array]) -> Any:
-        (x0, is_new, saved), (shared, steps) = own, common
-        shared = shared._replace(x0=x0)
+    def member(own: tuple[Any, Array, Array], common: tuple[Inputs, Array]) -> Any:
+        (data, is_new, saved), (shared, steps) = own, common
+        shared = _of_member(shared, *data)
         state = choose(is_new, program.begin(shared), unpack(saved, like))
         taken = jnp.maximum(state.steps, 0)
         state = program.advance(shared, state, taken + jnp.minimum(steps, shared.max_steps - taken))
@@ -115,7 +122,7 @@ def _by_rounds(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts
     index, is_new, begun = np.arange(size), np.ones(size, bool), size
     while (index < total).any():
         steps = _spread(np.int32(ROUND if begun < total else np.iinfo(np.int32).max), whole)
-        own = _starts(inputs, index, mesh), _spread(is_new, split), saved
+        own = _members((inputs.x0, varying), index, mesh), _spread(is_new, split), saved
         saved, done, solutions = run(own, (shared, steps))
         ended = _gather(done) & (index < total)
         yield index[ended], jax.tree.map(lambda leaf, ended=ended: _gather(leaf)[ended], solutions)
@@ -123,10 +130,18 @@ def _by_rounds(program: Program, inputs: Inputs, mesh: Mesh, size: int) -> Parts
         is_new, begun = ended & (index < total), begun + ended.sum()
 
 
-def _starts(inputs: Inputs, index: np.ndarray, mesh: Mesh) -> list[Array]:
-    """The last start stands in for any index beyond it."""
-    starts = [leaf.take(index, axis=0, mode="clip") for leaf in inputs.x0]
-    return _spread(starts, NamedSharding(mesh, SPLIT))
+def with_own(parameters: Sequence[Any], own: dict[int, Any]) -> list[Any]:
+    return [own.get(k, parameter) for k, parameter in enumerate(parameters)]
+
+
+def _of_member(shared: Inputs, x0: list[Array], own: dict[int, Array]) -> Inputs:
+    return shared._replace(x0=x0, parameters=with_own(shared.parameters, own))
+
+
+def _members(batch: Any, index: np.ndarray, mesh: Mesh) -> Any:
+    """The last member stands in for any index beyond it."""
+    chosen = jax.tree.map(lambda leaf: leaf.take(index, axis=0, mode="clip"), batch)
+    return _spread(chosen, NamedSharding(mesh, SPLIT))
 
 
 def _cores() -> int:

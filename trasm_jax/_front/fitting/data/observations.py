@@ -210,15 +210,15 @@ def is_finite(arrays: Any) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays))
 
 
-def compare_indexes(x: Any, y: Any, weights: Any) -> None:
+def compare_indexes(x: Any, *others: Any) -> None:
     """pandas would match rows by their labels, so its users may expect that."""
     parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
-    indexes = [getattr(part, "index", None) for part in (*parts, y, weights)]
+    indexes = [getattr(part, "index", None) for part in (*parts, *others)]
     indexes = [index for index in indexes if hasattr(index, "equals")]
     if any(len(other) == len(indexes[0]) and not other.equals(indexes[0]) for other in indexes[1:]):
         warnings.warn(
-            "The indexes of x, y or weights disagree, and rows are matched by position. To match "
-            "them by label, pass y.loc[x.index].",
+            "The indexes of x, y, weights or groups disagree, and rows are matched by position. "
+            "To match them by label, pass y.loc[x.index].",
             stacklevel=3,
         )
 

@@ -147,11 +147,17 @@ def checked_value(name: Any, value: Any) -> Any:
     return array if array.ndim else float(array)
 
 
+def stems_of(params: Any, calling: Calling) -> list[str]:
+    """The name of each leaf."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(params))
+    stems = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+    return [stem if stem[:1].isalpha() or calling.names else f"p{stem}" for stem in stems]
+
+
 def names_of(params: Any, calling: Calling) -> list[str]:
-    """Of each number, in the order of the flat vector."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(params):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem[:1].isalpha() or calling.names else f"p{stem}"
-        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(np.shape(leaf))]
-    return names
+    """The name of each number, in the order of the flat vector."""
+    return [
+        f"{stem}{list(index) if index else ''}"
+        for stem, leaf in zip(stems_of(params, calling), jax.tree.leaves(params), strict=True)
+        for index in np.ndindex(np.shape(leaf))
+    ]

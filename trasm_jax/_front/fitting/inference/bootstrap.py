@@ -8,6 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from trasm_jax._inputs.checks import check_positive
+from trasm_jax._jaxprs.source import callers_level
 from trasm_jax._program.solution import Solution
 from trasm_jax._versions.devices import is_cpu
 
@@ -26,6 +27,10 @@ class Interval(tuple):
 
     failed: Any
     resamples: int
+    method = "bootstrap percentiles"
+
+    def __repr__(self) -> str:
+        return f"{tuple(self)!r}  # {self.method}"
 
 
 class Draws(NamedTuple):
@@ -67,13 +72,22 @@ def resample(
     most, entries = CPU_BATCH if is_cpu() else ACCELERATOR_BATCH
     batch = int(np.clip(entries // (regression.data.y.size * n), 1, most))
 
+    codes = regression.codes()
+    order, lengths = codes.argsort(kind="stable"), np.bincount(codes)
+
+    def drawn() -> np.ndarray:
+        """Each row is drawn from its own group, so that no group is left without rows."""
+        if regression.grouping is None:
+            return rng.integers(rows, size=rows)
+        return order[(lengths.cumsum() - lengths)[codes] + rng.integers(lengths[codes])]
+
     def refit(weights: Any) -> tuple[jax.Array, jax.Array]:
-        solution = regression.solve(quantile, weights, warm_start=fitted, jit=True)
+        solution = regression.solve(quantile, weights, warm_start=fitted, jit=True, time_limit=None)
         return ravel_pytree(solution.x)[0], solution.success
 
     parts = []
     for _ in range(0, count, batch):
-        counts = [np.bincount(rng.integers(rows, size=rows), minlength=rows) for _ in range(batch)]
+        counts = [np.bincount(drawn(), minlength=rows) for _ in range(batch)]
         # A repeated row does not change the largest residual.
         counts = np.minimum(counts, 1 if regression.loss == "max" else rows)
         parts.append(jax.vmap(refit)((weights * counts).astype(weights.dtype)))
@@ -81,6 +95,7 @@ def resample(
     failed = int(count - success.sum())
     if failed:
         warnings.warn(
-            f"{failed} of {count} resamples did not converge and are left out.", stacklevel=6
+            f"{failed} of {count} resamples did not converge and are left out.",
+            stacklevel=callers_level(),
         )
     return Draws(values[success], failed)

@@ -43,16 +43,25 @@ def undetermined(regression: Regression, solution: Solution, columns: Any = None
     if not regression.has_room(len(x)):
         return _named_flat(solution, len(x))
     if columns is None or not is_success(solution):
-        gram = regression.residuals(solution.x).run(_gram, x)
+        gram = regression.residuals(solution.x).run(gram_matrix, x)
     else:
         with np.errstate(all="ignore"):
             gram = columns @ columns.T
-    lengths = np.sqrt(np.diagonal(gram))
-    if np.isfinite(gram).all() and not _is_faint(regression, x, lengths).any():
-        least = np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0]
-        if least > np.finfo(x.dtype).eps ** CLEAR:
-            return _named_flat(solution, len(x))
+    if is_plainly_determined(gram, x, np.array(_visible(regression, np.finfo(x.dtype).eps))):
+        return _named_flat(solution, len(x))
     return identify(regression, solution).undetermined
+
+
+def is_plainly_determined(gram: np.ndarray, x: np.ndarray, visible: np.ndarray) -> np.ndarray:
+    """Whether JᵀJ has full rank, and each parameter a visible effect. Leading axes are kept."""
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(gram.diagonal(axis1=-2, axis2=-1))
+        scaled = gram / lengths[..., None] / lengths[..., None, :]
+        usable = np.isfinite(scaled).all((-2, -1)) & (lengths * np.abs(x) > visible[..., None]).all(
+            -1
+        )
+    least = np.linalg.eigvalsh(np.where(np.expand_dims(usable, (-2, -1)), scaled, 0))[..., 0]
+    return least > np.finfo(x.dtype).eps ** CLEAR
 
 
 def identify(regression: Regression, solution: Solution) -> Identification:
@@ -92,7 +101,7 @@ def linearised(problem: FlatProblem, x: Array) -> tuple[Array, Array]:
     return point.rows, point.jacobian.values
 
 
-def _gram(problem: FlatProblem, x: Array) -> Array:
+def gram_matrix(problem: FlatProblem, x: Array) -> Array:
     columns = linearised(problem, x)[1]
     return product(columns, columns.T)
 
@@ -111,10 +120,13 @@ def _named_flat(solution: Solution, n: int) -> np.ndarray:
 
 
 def _visible(regression: Regression, eps: Any) -> float:
-    """The least change of the scaled residuals that means something."""
     y, weight = regression.data.y, regression.data.weights.mean()
-    size = np.abs(y).max() * regression.factors(weight)
-    return max(eps**CLEAR, ROUNDING * eps * size) * y.size**0.5
+    return visible_change(np.abs(y).max() * regression.factors(weight), y.size, eps)
+
+
+def visible_change(largest: Any, count: int, eps: Any) -> Any:
+    """The least change of so many scaled residuals that means something, beside the largest y."""
+    return np.maximum(eps**CLEAR, ROUNDING * eps * largest) * count**0.5
 
 
 def _is_faint(regression: Regression, x: np.ndarray, lengths: np.ndarray) -> np.ndarray:

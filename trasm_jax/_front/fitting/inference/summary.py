@@ -1,4 +1,4 @@
-"""The regression table."""
+"""The regression table, as text and as a data frame."""
 
 import html
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from scipy import special
 
 from .bootstrap import Draws, tails
 
-WIDTH = 78
+WIDTH, NAME = 78, 12  # characters in a line, and in a parameter's name unless one is longer
 TITLES = {"absolute": "Quantile Regression", "squares": "Least Squares", "max": "Minimax"}
 
 
@@ -33,44 +33,85 @@ class Spread(NamedTuple):
     def errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.covariance))
 
+    @property
+    def method(self) -> str:
+        if self.draws is not None:
+            return "Errors are from the bootstrap, and limits are its percentiles."
+        law = "Student's t" if self.estimated else "the normal distribution"
+        return f"Errors are from the Jacobian, and limits from {law}."
 
-def table(
-    title: str,
-    facts: dict[str, Any],
-    rows: list[tuple[str, int, str]],
-    estimates: np.ndarray,
-    spread: Spread | None,
-    level: float,
-) -> str:
-    """One quantile's table. A row is a name, its place, and any reason to have no error."""
-    cells = [f"{name + ':':<20}{value!s:>17}" for name, value in facts.items()]
-    head = ["    ".join(cells[k : k + 2]) for k in range(0, len(cells), 2)]
-    letter = "t" if spread is not None and spread.estimated else "z"
-    low, high = tails(level)
-    titles = ("coef", "std err", letter, f"P>|{letter}|", f"[{low:.3g}", f"{high:.3g}]")
-    lines = [" " * 12 + "".join(f"{title:>11}" for title in titles), "-" * WIDTH]
-    columns = None if spread is None else _inference(estimates, spread, level)
-    for name, k, reason in rows:
-        line = f"{name:<12}{estimates[k]:>11.5g}"
-        if reason:
-            line += f"    {reason}"
-        elif columns is not None:
-            line += "{:>11.3g}{:>11.4g}{:>11.3f}{:>11.4g}{:>11.4g}".format(*columns[:, k])
-        lines.append(line)
-    rule = "=" * WIDTH
-    return "\n".join([f"{title} Results".center(WIDTH).rstrip(), rule, *head, rule, *lines, rule])
+    def quantiles(self, level: float) -> np.ndarray:
+        """How many errors the two limits lie from an estimate, where there are no draws."""
+        shares = tails(level)
+        return special.stdtrit(self.freedom, shares) if self.estimated else special.ndtri(shares)
 
 
-def _inference(estimates: np.ndarray, spread: Spread, level: float) -> np.ndarray:
-    """The errors, the test statistics, the p-values and the two limits."""
-    errors = spread.errors
-    ratio = estimates / np.where(errors > 0, errors, np.nan)
-    if spread.draws is not None:
-        tail, limits = special.ndtr(-np.abs(ratio)), spread.draws.limits(level)
-    elif not spread.estimated:
-        tail = special.ndtr(-np.abs(ratio))
-        limits = estimates + np.outer(special.ndtri(tails(level)), errors)
-    else:
-        tail = special.stdtr(spread.freedom, -np.abs(ratio))
-        limits = estimates + np.outer(special.stdtrit(spread.freedom, tails(level)), errors)
-    return np.vstack([errors, ratio, 2 * tail, limits])
+class Name(NamedTuple):
+    """Of one fitted number."""
+
+    parameter: str
+    group: Any = None  # It is None for a shared parameter, and in a fit without groups.
+
+    def __str__(self) -> str:
+        return self.parameter if self.group is None else f"{self.parameter}[{self.group}]"
+
+
+class Table(NamedTuple):
+    """That of one quantile, and of one group if the groups share nothing."""
+
+    title: str
+    facts: dict[str, Any]
+    rows: list[tuple[Name, int, str]]  # a name, its place, and any reason to have no error
+    estimates: np.ndarray
+    spread: Spread | None
+    level: float
+    quantile: float
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        letter = "t" if self.spread is not None and self.spread.estimated else "z"
+        low, high = tails(self.level)
+        return "coef", "std err", letter, f"P>|{letter}|", f"[{low:.3g}", f"{high:.3g}]"
+
+    def cells(self) -> np.ndarray:
+        """The numbers under the headings, with a row for each place."""
+        estimates, spread = self.estimates, self.spread
+        if spread is None:
+            return np.c_[estimates, np.full((len(estimates), 5), np.nan)]
+        ratio = estimates / np.where(spread.errors > 0, spread.errors, np.nan)
+        lower = -np.abs(ratio)
+        tail = special.stdtr(spread.freedom, lower) if spread.estimated else special.ndtr(lower)
+        if spread.draws is None:
+            limits = estimates + np.outer(spread.quantiles(self.level), spread.errors)
+        else:
+            limits = np.where(np.isnan(spread.errors), np.nan, spread.draws.limits(self.level))
+        return np.vstack([estimates, spread.errors, ratio, 2 * tail, limits]).T
+
+    def __str__(self) -> str:
+        facts = [f"{name + ':':<20}{value!s:>17}" for name, value in self.facts.items()]
+        head = ["    ".join(facts[k : k + 2]) for k in range(0, len(facts), 2)]
+        first = max(NAME, *(len(str(name)) for name, _, _ in self.rows))
+        width, cells = WIDTH + first - NAME, self.cells()
+        lines = [" " * first + "".join(f"{text:>11}" for text in self.headings), "-" * width]
+        for name, k, reason in self.rows:
+            line = f"{name!s:<{first}}{cells[k, 0]:>11.5g}"
+            if reason:
+                line += f"    {reason}"
+            elif self.spread is not None:
+                line += "{:>11.3g}{:>11.4g}{:>11.3f}{:>11.4g}{:>11.4g}".format(*cells[k, 1:])
+            lines.append(line)
+        title, rule = f"{self.title} Results".center(width).rstrip(), "=" * width
+        method = [] if self.spread is None else [self.spread.method]
+        return "\n".join([title, rule, *head, rule, *lines, rule, *method])
+
+
+def as_frame(tables: list[Table], by_quantile: bool, by_group: bool) -> Any:
+    """One pandas frame. Its index has a level for the quantile and the group where they vary."""
+    import pandas as pd  # pyright: ignore[reportMissingImports]
+
+    keys = [(table.quantile, *name) for table in tables for name, _, _ in table.rows]
+    index = pd.MultiIndex.from_tuples(keys, names=["quantile", "parameter", "group"])
+    index = index.droplevel(["quantile"] * (not by_quantile) + ["group"] * (not by_group))
+    cells = np.vstack([table.cells()[[k for _, k, _ in table.rows]] for table in tables])
+    headings = next((table for table in tables if table.spread), tables[0]).headings
+    return pd.DataFrame(cells, index, [*headings])

@@ -56,11 +56,23 @@ def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -
         return first
 
 
+def quietly(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key not in _SHOWN}
+
+
+def best_of(regression: Regression, first: Solution, others: list[Solution]) -> Solution:
+    """`first`, unless another is better."""
+    best, *trials = (_trial(regression, vector(s.x), s) for s in (first, *others))
+    for trial in trials:
+        best = trial if _is_better(trial, best, regression.loops is not None) else best
+    return best.solution
+
+
 def _improved(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
     layout, start = Layout.of(p0), vector(p0).astype(first.objective.dtype)
     own = _trial(regression, start, first)
     sample = for_the_search(_sampled(regression), p0, first.x)
-    quiet = {key: value for key, value in sample.options.items() if key not in _SHOWN}
+    quiet = quietly(sample.options)
     quiet["max_steps"] = min(STEPS, quiet.get("max_steps", STEPS))
     trials = _explore(sample._replace(options=quiet), quantile, layout, own)
 
@@ -187,7 +199,7 @@ def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Tri
 def _sampled(regression: Regression) -> Regression:
     """Some of the rows of tall data, from every part of them."""
     rows = len(regression.data.y)
-    if rows <= TALL or not regression.rowwise:
+    if rows <= TALL or not regression.has_free_rows:
         return regression
     places = (np.arange(SAMPLE) + np.random.default_rng(0).random(SAMPLE)) * rows / SAMPLE
     return regression._replace(data=regression.data.rows(places.astype(int)))

@@ -1,0 +1,1 @@
+"""Fits to several groups of rows, each alone or with parameters in common."""
