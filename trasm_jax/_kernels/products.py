@@ -44,3 +44,8 @@ def product(left: Array, right: Array) -> Array:
     if is_plain(len(left), right.size):
         return lax.map(lambda row: matmul(row, right), left)
     return matmul(left, right)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` asks for the platform, which keeps a loop out of a CPU's single kernel."""
+    return xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0).sum(1)

@@ -347,6 +347,13 @@ def test_an_array_in_a_rule_that_is_changed_in_place_is_seen_or_refused():
             close(x, data, 1e-4)
 
 
+def annotated(x):
+    def square(v: jax.typing.ArrayLike, _: np.typing.NDArray | None = None) -> jax.Array:
+        return v**2
+
+    return square(x)
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     weights: np.ndarray
@@ -360,6 +367,7 @@ class Model:
     [
         lambda x: jnp.linalg.norm(jnp.float32(2) * jax.nn.relu(x)) + len([abs(x)]),
         Model(np.ones(2)),
+        annotated,
         lambda x: LOG.debug("x is %s", x) or x**2,
         lambda x: (LOG.isEnabledFor(logging.DEBUG) and LOG.debug("x")) or x**2,
         lambda x: logging.getLogger("model").info("x") or x**2,

@@ -15,7 +15,7 @@ from trasm_jax._kernels.arrays import choose, divide, epsilon, inner, largest, n
 from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.multipliers import Box, boxed_multipliers
-from trasm_jax._kernels.products import apply, apply_transposed, product
+from trasm_jax._kernels.products import apply, apply_transposed, diagonal, product
 from trasm_jax._kernels.scaling import Rows
 from trasm_jax._kernels.triangular import inverse_cholesky
 
@@ -180,7 +180,7 @@ def jumps_upwards(model: Model, scales: Scales, bundle: Bundle) -> Array:
     offsets, gradients, m = bundle.offsets, bundle.gradients, bundle.multipliers.shape[1]
     used, lengths = xp.arange(len(offsets)) < bundle.samples, norm(offsets)
     scale = _typical_slope(model, scales)
-    rise = inner(gradients, offsets)[:, None] - product(gradients, offsets.T)
+    rise = inner(gradients, offsets)[:, None] - lax.map(lambda g: apply(offsets, g), gradients)
     rise = xp.where(used[:, None] & used[None], rise + rise.T, 0)
     monotone = (rise >= -scale * (lengths[:, None] + lengths[None]) ** (1 + CURVED)).all()
     # A stall among the rows' own kinks has another cause, which this test does not cover.
@@ -200,6 +200,6 @@ def along_the_kink(model: Model, scales: Scales, bundle: Bundle, mean: Array) ->
     jumps = xp.where((weights > 0) & (norm(jumps) > norm(offsets) ** CURVED), jumps.T, 0)
     held = xp.diag(((lower > 0) | (upper > 0)).astype(mean.dtype))
     across = eps**STIFF * scale * (product(jumps, jumps.T) + held)
-    shift = eps**LOOSER * (scale + largest(xp.abs(mean))) + 16 * eps * xp.diagonal(across)
+    shift = eps**LOOSER * (scale + largest(xp.abs(mean))) + 16 * eps * diagonal(across)
     inverse = inverse_cholesky(mean + across + xp.diag(shift))
     return -apply_transposed(inverse, apply(inverse, bundle.residual))

@@ -18,6 +18,7 @@ from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, inner, norm
 from trasm_jax._kernels.backend import lax, xp
+from trasm_jax._kernels.products import diagonal
 
 from ..model import Model, linearise
 from ..problem import Point
@@ -173,7 +174,7 @@ class GradientSampling(Stage):
         measured = own._replace(
             task=xp.where(own.sample == 0, own.task, Task.FIRST_BUNDLE),
             sample=own.sample + 1,
-            curvature=xp.fmin(own.curvature, xp.abs(xp.diagonal(matrix))),
+            curvature=xp.fmin(own.curvature, xp.abs(diagonal(matrix))),
         )
         mean = own.mean_hessian + own.bundle.weights[own.sample] * matrix
         averaged = self._averaging(own._replace(mean_hessian=mean), own.sample)

@@ -49,7 +49,7 @@ def is_constant(value: Any) -> bool:
         return True
     if kind is type and value in _ATOMS:  # A pytree names the type of its None.
         return True
-    if value is GLOBAL_GENERATOR:
+    if value is GLOBAL_GENERATOR or value is jax.Array:  # Annotations name the second.
         return True
     if issubclass(kind, np.number | np.bool_ | np.dtype) or isinstance(value, jax.Array):
         return True

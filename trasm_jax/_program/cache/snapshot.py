@@ -39,6 +39,8 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
     property: ("fget",),
     functools.cached_property: ("func",),
+    types.GenericAlias: ("__origin__", "__args__"),
+    types.UnionType: ("__args__",),
     slice: ("start", "stop", "step"),
     type(jax.jit(abs)): ("__wrapped__",),
 }
