@@ -1,7 +1,8 @@
 """The car of `problems/models.py` in closed loop, beside casadi's IPOPT and fatrop.
 
-Each tick starts from the last plan and multipliers, shifted by one step. The peers have casadi's
-own derivatives. With multiple shooting the states are variables too, which fatrop needs.
+Each tick starts from the last plan, shifted by one step, and but for fatrop from its multipliers.
+The peers have casadi's own derivatives. With multiple shooting the states are variables too, which
+fatrop needs.
 """
 
 import logging
@@ -90,9 +91,11 @@ def peer(solver: str, multiple: bool) -> Callable[[], Controller]:
     upper = np.r_[free, np.tile(most + free, HORIZON)]
     program = {"x": casadi.vertcat(*variables), "p": now, "f": cost}
     program["g"] = casadi.vertcat(*(row for row, _ in rows))
-    settings = {"print_level": 0, "tol": 1e-8, "mu_init": 1e-4}
+    settings = {"print_level": 0, "tol": 1e-8}
     if solver == "ipopt":
-        options = {"ipopt": settings | {"sb": "yes", "warm_start_init_point": "yes"}}
+        options = {
+            "ipopt": settings | {"sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-4}
+        }
     else:
         options = {
             "fatrop": settings,

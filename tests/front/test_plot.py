@@ -45,3 +45,20 @@ def test_basins_draw_every_start(ax):
     starts = np.random.default_rng(0).normal(size=(40, 2))
     assert plot.basins(trasm_jax.multistart(None, lambda x: x**2 - 1, starts), ax) is ax
     assert [len(ax.collections), sum(len(c.get_offsets()) for c in ax.collections)] == [4, 40]
+
+
+def test_each_group_is_drawn_smoothly_over_decades():
+    def response(dose, top, ec50):
+        return top * dose / (ec50 + dose)
+
+    dose, groups = np.tile(np.r_[0, np.logspace(-4, 3, 8)], 2), np.repeat(["a", "b"], 9)
+    y = response(dose, 1, np.repeat([1e-3, 1], 9)) + 0.01 * np.sin(np.arange(18))
+    result = trasm_jax.fit(response, dose, y, [1, 0.01], loss="squares", groups=groups, jit=False)
+    ax, between = plot.fit(result), np.logspace(-4, 3, 50)
+    curves = {line.get_label(): line.get_data() for line in ax.lines}
+    for label in "ab":
+        close(np.interp(between, *curves[label]), result.predict(between, label), 1e-3)
+    assert ax.get_xscale() == "symlog" and len(ax.collections) == 2
+    assert [len(plot.residuals(result, groups=g).lines) for g in (None, "b")] == [3, 2]
+    assert len(plot.fit(result, groups=["a"], level=None).lines) == 2
+    plt.close("all")

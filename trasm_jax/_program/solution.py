@@ -87,7 +87,8 @@ class Solution:
             members, y = self.status.size, self.multipliers
             n, c, eq, ineq = (Layout.of(part).size // members for part in (self.x, *y[:3]))
             is_own = np.arange(self._memory.shape[-1]) < memory_size(Sizes(n, c, eq, ineq))
-            changes["_memory"] = self._memory * is_own
+            memory = self._memory if isinstance(self._memory, Tracer) else np.asarray(self._memory)
+            changes["_memory"] = memory * is_own
         return dataclasses.replace(self, **changes)
 
     def __getitem__(self, index: Any) -> "Solution":

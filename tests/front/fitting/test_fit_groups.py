@@ -298,3 +298,32 @@ def test_the_bootstrap_keeps_each_row_in_its_group(shared):
     close([lower, upper], [interval[0]["level"], interval[1]["level"]])
     lower, upper = result.band(0.5, prediction=True, groups=0, resamples=200)
     assert upper - lower == pytest.approx(2 * np.log(20), rel=0.2)
+
+
+@pytest.mark.parametrize("groups", [None, *slow([0, 1] * 6)])
+def test_a_model_with_a_loop_is_never_evaluated_at_a_start_outside_the_bounds(groups):
+    seen = []
+
+    def root(t, square):
+        jax.debug.callback(lambda value: seen.append(float(value)), square)
+        return t * jax.lax.while_loop(
+            lambda r: jnp.abs(r * r - square) > 1e-13, lambda r: (r + square / r) / 2, 9.0
+        )
+
+    result = fit(lambda t, p: root(t, p[0]), DOSES, 2 * DOSES, [50.0], bounds=(1, 9), groups=groups)
+    jax.effects_barrier()
+    close(np.unique(np.round(result.params, 6)), [4])
+    assert min(seen) >= 1 and max(seen) <= 9
+
+
+def test_a_fit_that_is_out_of_time_does_not_search():
+    result = fit(hill, FRAME.dose, FRAME.y, quantile=[0.3, 0.5], time_limit=1e-9)
+    assert (result.solution.status == Status.TIME_LIMIT).all() and not result.searched.any()
+
+
+@pytest.mark.slow
+def test_many_groups_with_a_shared_parameter_are_a_sparse_problem():
+    code = np.repeat(np.arange(1500), 6)
+    t = np.cos(np.arange(len(code)))
+    result = trasm_jax.fit(line, t, code + 2 * t, [0, 0], groups=code, shared="slope", sparse=True)
+    close(result.params, {"level": np.arange(1500), "slope": 2}, 1e-6)

@@ -274,7 +274,7 @@ class FitResult:
                 type(groups) is tuple and groups in [*self.groups]
             )
             codes = codes_among(self.groups, [groups] * rows if is_one_label else groups, rows)
-        return x, codes, lambda values: values.reshape(*axes, *values.shape[1:])
+        return x, codes, lambda values: values.reshape(axes + values.shape[1:])
 
     def _at_rows(self, codes: Any) -> Regression:
         grouping = self._regression.grouping
