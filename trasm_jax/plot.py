@@ -10,6 +10,7 @@ import numpy as np
 from ._front.fitting.data.calling import pairs
 from ._front.fitting.data.grouping import codes_among
 from ._front.fitting.inference.summary import TITLES
+from ._front.fitting.prediction import refuse_groups
 from ._front.fitting.result import FitResult
 from ._front.multistart import MultistartResult
 from ._inputs.layout import Layout, flatten, table
@@ -179,8 +180,7 @@ def _chosen_groups(result: FitResult, groups: Any) -> list[tuple[Any, np.ndarray
     """Each label that has rows, with those rows. A fit without groups has the label None."""
     codes, labels = result._regression.codes(), result.groups
     if labels is None:
-        if groups is not None:
-            raise ValueError("This fit has no groups, so leave groups out.")
+        refuse_groups(groups)
         return [(None, codes == 0)]
     wanted = labels if groups is None else groups if np.ndim(groups) else [groups]
     chosen = np.intersect1d(codes_among(labels, wanted, len(wanted)), codes)

@@ -21,7 +21,7 @@ def shifted(x0, a, upper):
     )  # fmt: skip
 
 
-@pytest.mark.parametrize("vectorised", [False, True])
+@pytest.mark.parametrize("vectorised", [False, *slow(True)])
 def test_members_match_single_solves_and_nan_stays_in_its_own(vectorised):
     starts, a = np.array([[1.0, 2.0], [3.0, 0.5], [np.nan, 1.0]]), np.array([0.5, 3.0, np.nan])
     upper = np.array([5.0, 1.5, 2.0])

@@ -14,15 +14,13 @@ from trasm_jax._inputs.layout import Layout, vector
 from trasm_jax._iteration.state import Status
 from trasm_jax._program.solution import Solution, brief, html_table
 
-from .data.grouping import codes_among
 from .data.observations import numbers
-from .data.parameters import names_of
-from .data.tables import predictors
 from .inference.band import band
 from .inference.bootstrap import Draws, Interval, resample, tails
 from .inference.goodness import Goodness, goodness
 from .inference.identify import identify, undetermined
-from .inference.summary import TITLES, Name, Spread, Summary, Table, as_frame
+from .inference.summary import TITLES, Name, Spread, Summary, Table, as_frame, flat_names
+from .prediction import NewRows
 from .regression import Regression, is_success
 
 RESAMPLES = 1000
@@ -113,10 +111,9 @@ class FitResult:
         `groups` is one label, or one for each row. Without it, a fit to groups gives the curves of
         all along a leading axis.
         """
-        x, codes, shape = self._new_rows(x, groups)
-        regression = self._at_rows(codes)
-        curves = [shape(regression.curve(x, solution.x)) for _, solution in self._members()]
-        return self._stacked(curves)
+        rows = NewRows.of(self._regression, x, groups)
+        curve = rows.for_them(self._regression).curve
+        return self._stacked([rows.shaped(curve(rows.x, own.x)) for _, own in self._members()])
 
     @precise
     def band(
@@ -140,16 +137,15 @@ class FitResult:
             raise ValueError(
                 "sigma is the error of a new observation, so it needs prediction=True."
             )
-        x, codes, shape = self._new_rows(x, groups)
+        rows = NewRows.of(self._regression, x, groups)
         if sigma is not None:
             sigma = numbers(sigma, "sigma")
-            if codes is not None and groups is None and sigma.ndim:
+            if self.groups is not None and groups is None and sigma.ndim:
                 sigma = np.tile(sigma, len(self.groups))
-        limits = self._band(
-            x, codes, level, TYPICAL if sigma is None and prediction else sigma, key, resamples
-        )
+        sigma = TYPICAL if sigma is None and prediction else sigma
+        limits = self._band(rows, level, sigma, key, resamples)
         unpaired = self._regression.calling.unpaired
-        lower, upper = (self._stacked([shape(unpaired(v)) for v in side]) for side in limits)
+        lower, upper = (self._stacked([rows.shaped(unpaired(v)) for v in side]) for side in limits)
         return lower, upper
 
     @property
@@ -240,45 +236,21 @@ class FitResult:
             tables.append(Table(title, facts, rows, estimates, spread, level, quantile))
         return tables
 
-    def _band(self, x: Any, codes: Any, level: float, sigma: Any, key: Any, resamples: int) -> Any:
+    def _band(self, rows: NewRows, level: float, sigma: Any, key: Any, resamples: int) -> Any:
         """By side, quantile and row. A fit that has not converged has NaN."""
-        regression, at_rows, limits = self._regression, self._at_rows(codes), []
+        regression, at_rows, limits = self._regression, rows.for_them(self._regression), []
         errors = regression.data.weights ** (-0.5 if regression.loss == "squares" else -1)
         sigma = np.sqrt(np.mean(errors**2)) if sigma is TYPICAL else sigma
         for k, (_, solution) in enumerate(self._members()):
             if is_success(solution):
                 spread, residuals = self._spread(k, key, resamples), self._residuals(solution)
                 residuals = (np.asarray(residuals).T / errors).T
-                limits.append(band(at_rows, solution.x, spread, x, level, sigma, residuals))
+                limits.append(band(at_rows, solution.x, spread, rows.x, level, sigma, residuals))
             else:
-                limits.append(np.full((2, *np.shape(at_rows.real_curve(x, solution.x))), np.nan))
+                limits.append(
+                    np.full((2, *np.shape(at_rows.real_curve(rows.x, solution.x))), np.nan)
+                )
         return np.stack(limits, axis=1)
-
-    def _new_rows(self, x: Any, groups: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
-        """The predictors, each row's group, and what gives values at those rows their shape."""
-        regression = self._regression
-        x = jax.tree.map(jnp.asarray, predictors(x, regression.calling, regression.data.x))
-        if self.groups is None:
-            if groups is not None:
-                raise ValueError("This fit has no groups, so leave groups out.")
-            return x, None, lambda values: values
-        is_one_row = jax.tree.leaves(x)[0].ndim < jax.tree.leaves(regression.data.x)[0].ndim
-        x = jax.tree.map(lambda leaf: leaf[None], x) if is_one_row else x
-        rows = len(jax.tree.leaves(x)[0])
-        axes = () if is_one_row else (rows,)
-        if groups is None:
-            index, axes = np.tile(np.arange(rows), len(self.groups)), (len(self.groups), *axes)
-            x, codes = jax.tree.map(lambda v: v[index], x), np.arange(len(index)) // rows
-        else:
-            is_one_label = not np.ndim(groups) or (
-                type(groups) is tuple and groups in [*self.groups]
-            )
-            codes = codes_among(self.groups, [groups] * rows if is_one_label else groups, rows)
-        return x, codes, lambda values: values.reshape(axes + values.shape[1:])
-
-    def _at_rows(self, codes: Any) -> Regression:
-        grouping = self._regression.grouping
-        return self._regression._replace(grouping=grouping and grouping.of_rows(codes))
 
     def _residuals(self, solution: Solution) -> Any:
         return self._regression.data.y - self._regression.fitted_values(solution.x)
@@ -322,20 +294,10 @@ class FitResult:
 
     def _names(self) -> list[tuple[int, Name]]:
         """Each parameter's place in the flat vector and its name, in the user's order."""
-        x, calling = self._members()[0][1].x, self._regression.calling
-        names = [*map(Name, names_of(x, calling))]
-        if grouping := self._regression.grouping:
-            own = grouping.of_group(x, 0)
-            words, index = (
-                names_of(own, calling),
-                Layout.of(own).unflatten(np.arange(len(vector(own)))),
-            )
-            names = [
-                Name(words[j], label)
-                for leaf, is_shared in zip(jax.tree.leaves(index), grouping.shared, strict=True)
-                for label in ([None] if is_shared else self.groups)
-                for j in leaf.ravel()
-            ]
+        names, calling = (
+            flat_names(self._regression, self._members()[0][1].x),
+            self._regression.calling,
+        )
         places = self._shaped(np.arange(len(names)))
         parts = places.values() if calling.names else [places]
         return [(k, names[k]) for part in parts for k in vector(part).tolist()]

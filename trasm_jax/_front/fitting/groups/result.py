@@ -17,6 +17,7 @@ from trasm_jax._program.solution import Solution
 from ..inference.bootstrap import Interval
 from ..inference.goodness import Goodness
 from ..inference.summary import Table
+from ..prediction import NewRows
 from ..regression import Regression
 from ..result import RESAMPLES, FitResult, precise
 
@@ -86,14 +87,15 @@ class SeparateFits(FitResult):
         interval.resamples = resamples
         return interval
 
-    def _band(self, x: Any, codes: Any, level: float, sigma: Any, key: Any, resamples: int) -> Any:
-        def of_group(k: int, rows: np.ndarray) -> np.ndarray:
-            own_x = jax.tree.map(lambda leaf: leaf[rows], x)
-            own_sigma = sigma[rows] if np.ndim(sigma) else sigma
-            return self._own(k)._band(own_x, None, level, own_sigma, key, resamples)
+    def _band(self, rows: NewRows, level: float, sigma: Any, key: Any, resamples: int) -> Any:
+        def of_group(k: int) -> np.ndarray:
+            index = np.flatnonzero(rows.codes == k)
+            own = NewRows(jax.tree.map(lambda leaf: leaf[index], rows.x))
+            own_sigma = sigma[index] if np.ndim(sigma) else sigma
+            return self._own(k)._band(own, level, own_sigma, key, resamples)
 
-        parts = [of_group(k, np.flatnonzero(codes == k)) for k in np.unique(codes)]
-        return np.concatenate(parts, axis=2).take(codes.argsort(kind="stable").argsort(), axis=2)
+        by_group = np.concatenate([*map(of_group, np.unique(rows.codes))], axis=2)
+        return by_group.take(rows.codes.argsort(kind="stable").argsort(), axis=2)
 
     def _tables(self, key: Any, level: float, resamples: int) -> list[Table]:
         return [

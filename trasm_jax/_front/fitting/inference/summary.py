@@ -3,9 +3,12 @@
 import html
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
 
+from ..data.parameters import names_of
+from ..regression import Regression
 from .bootstrap import Draws, tails
 
 WIDTH, NAME = 78, 12  # characters in a line, and in a parameter's name unless one is longer
@@ -54,6 +57,22 @@ class Name(NamedTuple):
 
     def __str__(self) -> str:
         return self.parameter if self.group is None else f"{self.parameter}[{self.group}]"
+
+
+def flat_names(regression: Regression, params: Any) -> list[Name]:
+    """In the order of the flat vector."""
+    grouping = regression.grouping
+    if grouping is None:
+        return [*map(Name, names_of(params, regression.calling))]
+    own = grouping.of_group(params, 0)
+    words = np.array(names_of(own, regression.calling))
+    by_leaf = np.split(words, np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(own)])[:-1])
+    return [
+        Name(str(word), label)
+        for of_leaf, is_shared in zip(by_leaf, grouping.shared, strict=True)
+        for label in ([None] if is_shared else regression.labels)
+        for word in of_leaf
+    ]
 
 
 class Table(NamedTuple):
