@@ -50,6 +50,7 @@ SAFEGUARDS: dict[str, Any] = {
     "termination.plateau.FULL": 1e30,
     "termination.plateau.SUSTAINED": NEVER,
     "units.SHRINK_MARGIN": 1e30,
+    "steps.centred.barrier.ON_CONES": 0,
     "steps.centred.first.FAR": 1e30,
     "steps.centred.first.MIN_GRADIENT": 0,
     "steps.centred.line_search.PENALTY": 0,

@@ -19,6 +19,8 @@ from .path import Barrier, Centre, Iterate
 from .slacks import Slacks
 
 PROGRESS = 0.01  # θ must fall by this fraction of itself, or the objective by this of the gap.
+# The least σ beside factors, whose multipliers a faster fall takes out of their cone.
+ON_CONES = 0.1
 GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
 MAX_DECREASES = 8  # in one step
@@ -93,5 +95,7 @@ def mehrotra(
         (iterate.slack + primal * affine.slack) * (iterate.dual + dual * affine.dual)
     )
     parameter = xp.maximum(before * xp.minimum(divide(after, before), 1) ** 3, floor)
+    if slacks.problem.sizes.factored:
+        parameter = xp.maximum(parameter, ON_CONES * before)
     parameter = xp.where(blocked, RECENTRING * before, parameter)
     return parameter, parameter - xp.minimum(primal, dual) * affine.slack * affine.dual
