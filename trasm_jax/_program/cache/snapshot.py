@@ -17,6 +17,7 @@ import logging
 import operator
 import pickle
 import types
+import typing
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -33,13 +34,16 @@ _MAPPINGS = (dict, collections.OrderedDict, collections.defaultdict)
 # Classes written in C whose instances we can read in full.
 _OPEN = (object, tuple, types.SimpleNamespace, functools.partial, *_SEQUENCES, *_MAPPINGS)
 # Wrappers written in C, and the attributes that hold all they know.
-_WRAPPERS: dict[type, tuple[str, ...]] = {
+_WRAPPERS: dict[Any, tuple[str, ...]] = {
     types.MethodType: ("__func__", "__self__"),
     staticmethod: ("__func__",),
     classmethod: ("__func__",),
     property: ("fget",),
     functools.cached_property: ("func",),
     types.GenericAlias: ("__origin__", "__args__"),
+    getattr(
+        typing, "TypeAliasType", types.UnionType
+    ): (),  # It only names a type, from Python 3.12.
     types.UnionType: ("__args__",),
     slice: ("start", "stop", "step"),
     type(jax.jit(abs)): ("__wrapped__",),
