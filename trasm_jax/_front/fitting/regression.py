@@ -280,7 +280,7 @@ def data_scales(y: np.ndarray, weights: np.ndarray, loss: str) -> np.ndarray:
 
 
 def _middle(rows: np.ndarray) -> np.ndarray:
-    """The median of each row, in a tenth of the time that `np.median` takes for a short one."""
+    """The median of each row."""
     ordered, length = np.sort(rows), rows.shape[1]
     return (ordered[:, (length - 1) // 2] + ordered[:, length // 2]) / 2
 

@@ -41,9 +41,7 @@ _WRAPPERS: dict[Any, tuple[str, ...]] = {
     property: ("fget",),
     functools.cached_property: ("func",),
     types.GenericAlias: ("__origin__", "__args__"),
-    getattr(
-        typing, "TypeAliasType", types.UnionType
-    ): (),  # It only names a type, from Python 3.12.
+    getattr(typing, "TypeAliasType", None): (),  # From Python 3.12. It only names a type.
     types.UnionType: ("__args__",),
     slice: ("start", "stop", "step"),
     type(jax.jit(abs)): ("__wrapped__",),

@@ -7,7 +7,7 @@ each of which new starts take the places of the members that have ended.
 
 import contextlib
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -26,6 +26,7 @@ from trasm_jax._versions.names import enable_x64, gathered
 from ..program import Inputs, Program, is_done, usual_promotion
 from ..solution import Solution
 from .compiled import Compiled
+from .device import with_own
 from .packing import pack, packed_shape, unpack
 
 # The most starts in a chunk, and the most bytes of working memory. On a CPU that is enough to hide
@@ -128,10 +129,6 @@ def _by_rounds(program: Program, inputs: Inputs, varying: dict, mesh: Mesh, size
         yield index[ended], jax.tree.map(lambda leaf, ended=ended: _gather(leaf)[ended], solutions)
         index[ended] = begun + np.arange(ended.sum())
         is_new, begun = ended & (index < total), begun + ended.sum()
-
-
-def with_own(parameters: Sequence[Any], own: dict[int, Any]) -> list[Any]:
-    return [own.get(k, parameter) for k, parameter in enumerate(parameters)]
 
 
 def _of_member(shared: Inputs, x0: list[Array], own: dict[int, Array]) -> Inputs:

@@ -8,7 +8,7 @@ lanes to pay for that. So there the members of a batch are solved one after anot
 wherever the host factorises for them. Any other batch is vectorised.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -46,10 +46,10 @@ def for_device(function: Callable, plain_call: bool = False, on_host: bool = Fal
         moving = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
         def member(own: dict[int, Any]) -> Any:
-            return single(*tree.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            return single(*tree.unflatten(with_own(leaves, own)))
 
         def vectorised(own: dict[int, Any]) -> Any:
-            inputs = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
+            inputs = with_own(leaves, own)
             traced = jitted.trace(*tree.unflatten(inputs))
             results = evaluate_member(traced.jaxpr, inputs)
             return jax.tree.structure(traced.out_info).unflatten(results)
@@ -59,6 +59,11 @@ def for_device(function: Callable, plain_call: bool = False, on_host: bool = Fal
         return results, jax.tree.map(lambda _: True, results)
 
     return single
+
+
+def with_own(shared: Sequence[Any], own: dict[int, Any]) -> list[Any]:
+    """The inputs of one member of a batch, whose own are given by their places."""
+    return [own.get(k, value) for k, value in enumerate(shared)]
 
 
 def _as_one_kernel(function: Callable, vector: jax.Array, like: Any) -> jax.Array:

@@ -10,7 +10,8 @@ from jax import Array
 from trasm_jax._derivatives.flattened import FlatProblem
 from trasm_jax._inputs.layout import table
 from trasm_jax._inputs.settings import declines_jit
-from trasm_jax._program.execution.batches import solve_in_chunks, with_own
+from trasm_jax._program.execution.batches import solve_in_chunks
+from trasm_jax._program.execution.device import with_own
 from trasm_jax._program.execution.residuals import Residuals
 from trasm_jax._program.prepare import prepare
 from trasm_jax._program.program import Inputs

@@ -6,17 +6,16 @@ the nuclear norm of M        =  min (‖U‖² + ‖V‖²)/2    with  M = UVᵀ
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from trasm_jax._kernels.products import matmul
+
 from .factored import Factored, pushed
 from .graph import marked
 
-# A GPU would otherwise round float32 to ten bits.
-matmul = partial(jnp.matmul, precision="highest")
 TIE = 0.5  # Eigenvalues are equal within eps to this power.
 
 
