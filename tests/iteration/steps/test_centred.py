@@ -125,6 +125,19 @@ def test_a_warm_start_is_cheap():
     assert again.steps <= 1 and warm.success and warm.steps < 0.7 * cold.steps
 
 
+@pytest.mark.parametrize("change", [1e-6, 1e-4, 1e-2])
+def test_a_warm_start_on_its_bounds_is_not_given_up(change):
+    problem = middle.portfolio(60).arguments
+    cost = problem["f"]
+    problem |= {"f": lambda x, shift: cost(x + shift), "eq": lambda x, _: x.sum() - 1}
+    first = solve(**problem, args=(np.zeros(60),))
+    assert (first.x == 0).sum() > 5
+    shift = change * np.random.default_rng(0).normal(size=60) / 60
+    cold, warm = (solve(**problem, args=(shift,), warm_start=start) for start in (None, first))
+    close(warm.objective, cold.objective)
+    assert warm.success and warm.steps <= cold.steps / 2
+
+
 @pytest.mark.slow
 def test_derivatives_and_batches():
     p = program(2) | {"H": np.eye(N)}

@@ -30,7 +30,7 @@ MAX_GRADIENT = 100.0  # g_max of WB 3.8
 MIN_GRADIENT = 1e-4  # WB only scale down, but our tolerances are relative.
 PUSH = 0.01  # κ₁ of WB 3.6
 FAR = 10.0  # A slack of more than this many units starts with a lower dual.
-WARM = 0.1  # A warm start's μ, over the size of its residuals.
+WARM = 0.03  # A warm start's μ, over the size of its residuals.
 
 
 def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) -> Centre:

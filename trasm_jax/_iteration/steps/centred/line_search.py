@@ -70,14 +70,17 @@ def _measures(
 
     The violation of an epigraph row is a rise of the user's objective. So it is charged to φ, or
     the filter would let that objective climb, and cross a pole into a worse valley. A bound is
-    never violated, and what its relaxation leaves in r is no progress to trade against φ.
+    never violated, and what its relaxation leaves in r is no progress to trade against φ. But a
+    warm start may lie on a bound whose slack is positive. The step that closes this gap raises φ,
+    and only a fall of θ can make it acceptable.
     """
     distance = inner(proximity(slacks, centre), (point.x - centre.restoration.x) ** 2) / 2
     smooth = xp.where(slacks.restoring, distance, slacks.objective_scale * point.f)
     value = smooth + slacks.barrier(slack, centre.barrier.parameter)
     epigraph, residual = _is_epigraph(slacks), xp.abs(residual)
     charge = centre.search.penalty * xp.where(epigraph, residual, 0).sum()
-    return xp.where(epigraph, 0, residual)[: len(point.rows)].sum(), value + charge
+    in_rows, in_bounds = xp.split(xp.where(epigraph, 0, residual), [len(point.rows)])
+    return in_rows.sum() + xp.where(centre.attempt.warm, in_bounds.sum(), 0), value + charge
 
 
 def is_first_trial(search: LineSearch) -> Array:
