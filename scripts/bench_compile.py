@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from measure import geometric_mean, peak_gib, seconds, timed
-from problems import Case, large, middle, models, paper, real
+from problems import Case, dense, models, paper, registry
 
 import trasm_jax
 
@@ -71,18 +71,18 @@ def _model(name: str) -> tuple[Ours, None]:
 
 
 def _sparse(name: str) -> tuple[Ours, Case]:
-    return _plain(real.FAMILIES[name](real.SIZES[name], large.Algebra()), sparse=True)
+    return _plain(registry.sparse_case(name), sparse=True)
 
 
 SMALL = {
     "HS71": lambda: _plain(paper.HS71),
     "fit": _fit,
-    "portfolio": lambda: _plain(middle.portfolio(60)),
-    "sparse": lambda: _plain(large.build("control", 1000), sparse=True),
+    "portfolio": lambda: _plain(dense.portfolio(60)),
+    "sparse": lambda: _plain(registry.sparse_case("control", 1000), sparse=True),
     "README": _readme,
 }
 MODELS = {name: partial(_model, name) for name in models.BUILDERS}
-SPARSE = {name: partial(_sparse, name) for name in real.FAMILIES}
+SPARSE = {name: partial(_sparse, name) for name in registry.REFERENCE}
 PROBLEMS = SMALL | MODELS | SPARSE
 # Each set of problems, and the ways in which it is run.
 SETS = {

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import peers
 from judge import Judge
 from measure import geometric_mean, isolated, seconds
-from problems import middle
+from problems import dense
 
 import trasm_jax
 
@@ -16,7 +16,7 @@ AGREEMENT = 1e-6
 
 def run(family: str, size: int, solver: str) -> Iterator[tuple[float, float, float]]:
     """The objective, the violation and the time."""
-    case = middle.FAMILIES[family](size)
+    case = dense.FAMILIES[family](size)
     arguments = case.arguments
     peer = None if solver == US else peers.PEERS[solver](peers.Smooth(case))
 
@@ -30,7 +30,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=30, help="seconds for a peer's two solves")
     limit, ratios = parser.parse_args().limit, []
-    for family, sizes in middle.SIZES.items():
+    for family, sizes in dense.SIZES.items():
         for size in sizes:
             runs = {US: isolated(run, family, size, US)}
             runs |= {name: isolated(run, family, size, name, limit=limit) for name in peers.PEERS}

@@ -22,7 +22,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from measure import timed
-from problems import models, paper, wide
+from problems import models, paper
+from problems.dense_hessian import imaging
 
 import trasm_jax
 from trasm_jax._versions.devices import as_accelerator
@@ -82,7 +83,7 @@ def tall(rows: int) -> Work:
 
 
 def deblurring(side: int) -> Work:
-    case = wide.deblurring(side)
+    case = imaging.deblurring(side)
 
     def is_right(x: np.ndarray, tolerance: float) -> bool:
         """The problem is convex on a simplex, so its linearisation bounds the minimum."""

@@ -16,7 +16,8 @@ import numpy as np
 from judge import lagrangian_gradient
 from measure import geometric_mean, isolated, peak_gib, timed
 from peers import IPYOPT_OPTIONS, _into
-from problems import Case, wide, wide_unseen
+from problems import Case
+from problems.registry import DENSE_HESSIAN, NOT_TUNED_ON
 from scipy import optimize, sparse
 
 import trasm_jax
@@ -24,13 +25,14 @@ from trasm_jax._program.prepare import prepare
 
 ACCURACY = 1e-6
 MANY = 10**6  # iterations, so that only the time limits a peer
+TUNED_ON = [name for name in DENSE_HESSIAN if name not in NOT_TUNED_ON]
 LIMITED_MEMORY = {"hessian_approximation": "limited-memory", "max_iter": MANY}
 
 
 def built(name: str, *size: int) -> Case:
     if name == "bounds_alone":
-        return dataclasses.replace(wide.deblurring(), eq=None, best=-np.inf)
-    return (wide.FAMILIES | wide_unseen.FAMILIES)[name](*size)
+        return dataclasses.replace(built("deblurring"), eq=None, best=-np.inf)
+    return DENSE_HESSIAN[name](*size)
 
 
 def measures(case: Case) -> Callable[[Any], tuple[float, float]]:
@@ -207,8 +209,8 @@ def first_try(name: str) -> Iterator[str]:
     )
 
 
-def unseen(options: argparse.Namespace) -> None:
-    for name in wide_unseen.FAMILIES:
+def untuned(options: argparse.Namespace) -> None:
+    for name in sorted(NOT_TUNED_ON & DENSE_HESSIAN.keys()):
         lines = isolated(first_try, name, limit=5 * options.limit)
         print(f"{name}:", *lines or ["not done in time"], flush=True)
 
@@ -230,9 +232,14 @@ def beside_the_matrix(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"peers": beside_peers, "growth": growth, "matrix": beside_the_matrix, "unseen": unseen}
+    parts = {
+        "peers": beside_peers,
+        "growth": growth,
+        "matrix": beside_the_matrix,
+        "untuned": untuned,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*wide.FAMILIES, "bounds_alone"])
+    parser.add_argument("names", nargs="*", default=[*TUNED_ON, "bounds_alone"])
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=[*PEERS])
     parser.add_argument("--limit", type=float, default=30, help="seconds for a peer")

@@ -17,10 +17,9 @@ from unittest import mock
 
 import jax
 import numpy as np
-from bench_sparse import FAMILIES, SIZES
 from judge import TOLERANCE
 from measure import geometric_mean, isolated
-from problems import awkward, cones, large, middle, reliability
+from problems import awkward, cones, dense, registry, reliability
 
 import trasm_jax
 
@@ -84,8 +83,8 @@ def catalogue(sets: list[str]) -> list[tuple[str, str]]:
     others = {
         "awkward": awkward.CASES,
         "cones": cones.CASES,
-        "dense": middle.SIZES,
-        "sparse": FAMILIES,
+        "dense": dense.SIZES,
+        "sparse": registry.SPARSE,
     }
     problems = [(kind, name) for kind, names in others.items() for name in names if kind in sets]
     return problems + small * bool({*sets} - {*others})
@@ -94,10 +93,9 @@ def catalogue(sets: list[str]) -> list[tuple[str, str]]:
 def _calls(kind: str, name: str, sets: list[str]) -> dict[str, dict[str, Any]]:
     """The arguments of each run of a problem, by its label."""
     if kind == "sparse":
-        case = FAMILIES[name](SIZES.get(name, 300), large.Algebra())
-        return {kind: case.arguments | {"sparse": True}}
+        return {kind: registry.sparse_case(name).arguments | {"sparse": True}}
     if kind == "dense":
-        return {kind: middle.FAMILIES[name](middle.SIZES[name][0]).arguments}
+        return {kind: dense.FAMILIES[name](dense.SIZES[name][0]).arguments}
     if kind == "cones":
         return {
             f"seed {k}": cones.CASES[name](np.random.default_rng(k)).arguments for k in range(4)

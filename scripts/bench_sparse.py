@@ -13,41 +13,24 @@ import numpy as np
 import peers
 from judge import Judge, lagrangian_gradient
 from measure import geometric_mean, in_turns, isolated, peak_gib, timed
-from problems import (
-    applied,
-    awkward,
-    cutest,
-    engineering,
-    fields,
-    further,
-    large,
-    networks,
-    paper,
-    real,
-    unseen,
-)
+from problems import awkward, cutest, paper
+from problems.registry import INFEASIBLE, NOT_TUNED_ON, REFERENCE, SPARSE, sparse_case
+from problems.sparse.algebra import Algebra
 
 import trasm_jax
 
 GROUPS = {
-    "families": large,
-    "further": further,
-    "real": real,
-    "fields": fields,
-    "applied": applied,
-    "engineering": engineering,
-    "unseen": unseen,
+    "reference": [*REFERENCE],
+    "tuned": [name for name in SPARSE if name not in {*REFERENCE, *NOT_TUNED_ON, *INFEASIBLE}],
+    "untuned": [name for name in SPARSE if name in NOT_TUNED_ON],
 }
-FAMILIES = {name: build for group in GROUPS.values() for name, build in group.FAMILIES.items()}
-SIZES = {name: size for group in GROUPS.values() for name, size in group.SIZES.items()}
-FAMILIES["overloaded"] = functools.partial(networks.power_flow, demand=2)
 COMPILED = {"sparse": True, "jit": True}  # `bench_compile.py` times the default, from Python.
 
 Run = tuple[Callable[[], Any], dict[str, Any]]  # A solve, and what its first call showed.
 
 
 def ours(family: str, size: int) -> Run:
-    case = FAMILIES[family](size, large.Algebra())
+    case = sparse_case(family, size)
     run = functools.partial(trasm_jax.solve, **case.arguments, **COMPILED)
     solution, first = timed(run)
     objective, violation = Judge(case).measure(solution.x)
@@ -65,13 +48,13 @@ def ours(family: str, size: int) -> Run:
 def casadi_ipopt(family: str, size: int) -> Run:
     import casadi
 
-    algebra = large.Algebra(casadi, lambda parts: casadi.vertcat(*parts), casadi.sum1)
+    algebra = Algebra(casadi, lambda parts: casadi.vertcat(*parts), casadi.sum1)
     warnings.simplefilter("ignore", FutureWarning)  # casadi's, about its NumPy functions
-    case = FAMILIES[family](size, algebra)
+    case = SPARSE[family].build(size, algebra)
     solver, building = timed(lambda: peers.casadi_ipopt(case))
     run = functools.partial(solver, case.x0)
     outcome, first = timed(run)
-    objective, violation = Judge(FAMILIES[family](size, large.Algebra())).measure(outcome.x)
+    objective, violation = Judge(sparse_case(family, size)).measure(outcome.x)
     row = {"first": building + first, "objective": objective, "violation": violation}
     return run, row | {"claimed": outcome.claimed}
 
@@ -130,11 +113,16 @@ def _text(row: dict[str, Any]) -> str:
     return ", ".join(cells) or "no result"
 
 
+def _compared(family: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    own, peer = isolated(side_by_side, family, SPARSE[family].size)
+    print(f"{family}\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}", flush=True)
+    return own, peer
+
+
 def families(names: Iterable[str]) -> None:
     ratios = []
     for family in names:
-        own, peer = isolated(side_by_side, family, SIZES[family])
-        print(f"{family}\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}", flush=True)
+        own, peer = _compared(family)
         excess = (own["objective"] - peer["objective"]) / abs(peer["objective"])
         if own["violation"] > 1e-6 or not own["claimed"] or excess > 1e-4:
             print(f"  not counted: our value is {excess:.1e} above IPOPT's, or is not claimed")
@@ -145,13 +133,13 @@ def families(names: Iterable[str]) -> None:
 
 
 def infeasible() -> None:
-    own, peer = isolated(side_by_side, "overloaded", 300)
-    print(f"overloaded\n  trasm_jax: {_text(own)}\n  IPOPT:     {_text(peer)}")
+    for family in INFEASIBLE:
+        _compared(family)
 
 
 def growth() -> None:
     for family in ("control", "smoother", "rocket", "trend"):
-        small, big = isolated(tenfold, family, SIZES[family])
+        small, big = isolated(tenfold, family, SPARSE[family].size)
         print(f"{family}: {big['warm'] / small['warm']:.1f} times as long at ten times the size")
         print(f"  {_text(small)}\n  {_text(big)}", flush=True)
 
@@ -198,7 +186,7 @@ def main() -> None:
     options = parser.parse_args()
     for name, group in GROUPS.items():
         if name in options.parts:
-            families(group.FAMILIES)
+            families(group)
     if "infeasible" in options.parts:
         infeasible()
     if "growth" in options.parts:

@@ -1,4 +1,7 @@
-"""Reference problems for the tests, the benchmarks and the notebooks."""
+"""Reference problems for the tests, the benchmarks and the notebooks, arranged by subject.
+
+`registry.py` lists the large ones, and says which problems the solver was not tuned on.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

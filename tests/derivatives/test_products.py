@@ -10,7 +10,7 @@ import pytest
 from helpers import close, slow, solve
 from jax import lax
 from judge import lagrangian_gradient
-from problems import wide
+from problems.registry import DENSE_HESSIAN
 
 from trasm_jax import Status
 from trasm_jax._jaxprs.read import equations
@@ -98,7 +98,7 @@ SMALL = {"factor_portfolio": 600, "fair_classifier": 300, "compressed_sensing": 
     ],
 )
 def test_a_small_model_has_the_value_of_the_formed_hessian(name):
-    case = wide.FAMILIES[name](SMALL.get(name, 16))
+    case = DENSE_HESSIAN[name](SMALL.get(name, 16))
     found = products(**case.arguments, sparse=case.c is not None)
     assert found.success
     close(found.objective, solve(**case.arguments).objective, 1e-7)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from helpers import close, run, slow, solve
 from judge import Judge
-from problems import large, paper
+from problems import paper, registry
 
 from trasm_jax import Sparsity, Status
 from trasm_jax._program.prepare import prepare
@@ -15,7 +15,7 @@ from trasm_jax._program.prepare import prepare
 
 @pytest.mark.parametrize("family", ["control", *slow("smoother", "obstacle", "blurred_times")])
 def test_the_large_families(family):
-    case = large.build(family, 1000)
+    case = registry.sparse_case(family, 1000)
     solution = solve(**case.arguments, sparse=True)
     verdict = Judge(case)(solution.x)
     assert solution.success and solution.steps <= 60 and verdict.violation < 1e-8

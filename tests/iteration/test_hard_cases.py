@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
-from problems import awkward, large
+from problems import awkward, registry
 from problems.paper import HS71
 from scipy.optimize import linprog, lsq_linear
 
@@ -220,7 +220,7 @@ def test_kinks_in_f_that_meet_at_the_minimum():
     ("family", "size"), [pytest.param("control", 133, marks=pytest.mark.slow), ("obstacle", 400)]
 )
 def test_dense_problems_with_400_variables(family, size):
-    case = large.build(family, size)
+    case = registry.sparse_case(family, size)
     solution = solve(**case.arguments)
     assert solution.success and solution.steps <= 30 and Judge(case)(solution.x).solved
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from helpers import close, slow, solve
 from judge import Judge, lagrangian_gradient
-from problems import applied, awkward, engineering, further, large, middle, networks, paper, real
+from problems import awkward, dense, paper
+from problems.registry import REFERENCE, sparse_case
 from scipy.optimize import linprog
 
 import trasm_jax
@@ -16,8 +17,7 @@ from trasm_jax import Status
 from trasm_jax._iteration.steps.centred import turns
 from trasm_jax._program.prepare import prepare
 
-FAMILIES = large.FAMILIES | further.FAMILIES | real.FAMILIES
-FURTHER = [name for name in further.FAMILIES | real.FAMILIES if name != "opf118"]
+FURTHER = ["chain", "cam", "bearing", "robot", "battery", *sorted({*REFERENCE} - {"opf118"})]
 RATIONAL = [
     (np.exp, 3, 3),
     (lambda t: np.log(1.5 + t), 3, 2),
@@ -127,7 +127,7 @@ def test_a_warm_start_is_cheap():
 
 @pytest.mark.parametrize("change", [1e-6, 1e-4, 1e-2])
 def test_a_warm_start_on_its_bounds_is_not_given_up(change):
-    problem = middle.portfolio(60).arguments
+    problem = dense.portfolio(60).arguments
     cost = problem["f"]
     problem |= {"f": lambda x, shift: cost(x + shift), "eq": lambda x, _: x.sum() - 1}
     first = solve(**problem, args=(np.zeros(60),))
@@ -181,19 +181,19 @@ def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
     ldl = pytest.importorskip("trasm_jax._kernels.ldl")
     calls, on_host = [], ldl.SaddleSystem.solve
     monkeypatch.setattr(ldl.SaddleSystem, "solve", lambda *a: calls.append(0) or on_host(*a))
-    case = FAMILIES[family](int(size or real.SIZES.get(family, 900)), large.Algebra())
+    case = sparse_case(family, None if family in REFERENCE else int(size or 900))
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 70 and len(calls) <= 4 * found.steps + 10
     assert Judge(case).measure(found.x)[1] < 1e-8
     slope = max(1, np.abs(jax.grad(case.f)(found.x)).max()) if case.f else 1
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6 * slope
-    if family in real.BEST:
-        np.testing.assert_allclose(found.objective, real.BEST[family], rtol=1e-4)
+    if family in REFERENCE:
+        np.testing.assert_allclose(found.objective, case.best, rtol=1e-4)
 
 
 def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constraints():
     pytest.importorskip("qdldl")
-    case = large.obstacle(10_000, large.Algebra())
+    case = sparse_case("obstacle", 10_000)
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 30
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-8
@@ -212,7 +212,7 @@ def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constrai
 )
 def test_a_badly_conditioned_model_does_not_end_in_a_crawl(name, size, best):
     pytest.importorskip("qdldl")
-    case = (applied.FAMILIES | engineering.FAMILIES)[name](size, large.Algebra())
+    case = sparse_case(name, size)
     found = solve(**case.arguments, sparse=True)
     assert found.success and found.steps <= 300 and Judge(case).measure(found.x)[1] < 1e-6
     np.testing.assert_allclose(case.f(found.x), best, rtol=1e-5)
@@ -220,7 +220,7 @@ def test_a_badly_conditioned_model_does_not_end_in_a_crawl(name, size, best):
 
 def test_restoration_finds_that_a_network_cannot_meet_its_demand():
     pytest.importorskip("qdldl")
-    case = networks.power_flow(300, large.Algebra(), demand=2)
+    case = sparse_case("overloaded")
     found = solve(**case.arguments, sparse=True)
     assert found.status == Status.INFEASIBLE and Judge(case).measure(found.x)[1] > 0.1
 
@@ -228,7 +228,7 @@ def test_restoration_finds_that_a_network_cannot_meet_its_demand():
 @pytest.mark.slow
 def test_restoration_finds_that_curved_inequalities_cannot_be_met():
     pytest.importorskip("qdldl")
-    case = engineering.radio(50, large.Algebra())
+    case = sparse_case("radio")
     found = solve(**case.arguments, sparse=True)
     assert found.status == Status.INFEASIBLE and Judge(case).measure(found.x)[1] > 0.1
 
@@ -277,15 +277,15 @@ def test_the_rule_is_chosen_by_size_and_shape():
         program, inputs = prepare(**case.arguments, **options)
         return jax.eval_shape(program.started, inputs).centre is not None
 
-    assert is_centred(middle.portfolio(60)) and is_centred(middle.chebyshev(8))
-    assert not is_centred(paper.HS71) and not is_centred(middle.portfolio(60), method="boxed")
-    assert not is_centred(middle.portfolio(60), hessian="quasi-newton")
+    assert is_centred(dense.portfolio(60)) and is_centred(dense.chebyshev(8))
+    assert not is_centred(paper.HS71) and not is_centred(dense.portfolio(60), method="boxed")
+    assert not is_centred(dense.portfolio(60), hessian="quasi-newton")
 
 
 def test_a_slow_dense_solve_points_to_sparse_only_if_it_is(monkeypatch):
     monkeypatch.setattr(trasm_jax._front.solve, "run", lambda *_: None)
     with pytest.warns(UserWarning, match="sparse=True"):
-        solve(**large.build("control", 400).arguments)
+        solve(**sparse_case("control", 400).arguments)
     with warnings.catch_warnings(action="error"):
         solve(lambda x: jnp.sum(x) ** 4 + x @ x, x0=np.zeros(1200))
 

@@ -132,8 +132,8 @@ def test_a_large_sparse_solve_does_not_hang_on_one_core():
         import os
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
         import trasm_jax
-        from problems import large
-        problem = large.build("control", 3000).arguments
+        from problems.registry import sparse_case
+        problem = sparse_case("control", 3000).arguments
         print(trasm_jax.solve(**problem, sparse=True, jit=True).success)
         """
     assert run(code).split() == ["True"]

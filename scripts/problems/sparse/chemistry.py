@@ -1,41 +1,17 @@
-"""Large models from power systems, chemistry and control.
+"""Reactors, a distillation column and a polymer.
 
-Three follow Dolan, Moré and Munson, "Benchmarking optimization software with COPS 3.0".
+`catmix` and `gasoil` follow Dolan, Moré and Munson, "Benchmarking optimization software with COPS
+3.0".
 """
 
 from collections.abc import Callable
-from functools import partial
 from math import factorial
 from typing import Any
 
 import numpy as np
 
-from . import Case
-from .large import Algebra
-from .networks import power_flow
-
-
-def split(x: Any, size: int, count: int, first: int = 0) -> list[Any]:
-    return [x[first + k * size : first + (k + 1) * size] for k in range(count)]
-
-
-def steering(size: int, algebra: Algebra) -> Case:
-    """Steer a particle to a height of 5 and a level speed of 45, in the least time."""
-    points, t = size + 1, np.linspace(0, 1, size + 1)
-
-    def motion(z: Any) -> Any:
-        *states, angle = split(z, points, 5)
-        rates = (*states[2:], 100 * algebra.math.cos(angle), 100 * algebra.math.sin(angle))
-        rows = [state[:1] for state in states]
-        rows += [state[size:] - goal for state, goal in zip(states[1:], (5, 45, 0), strict=True)]
-        for state, rate in zip(states, rates, strict=True):
-            rows.append(state[1:] - state[:-1] - z[5 * points] / size * (rate[1:] + rate[:-1]) / 2)
-        return algebra.join(rows)
-
-    limit = np.repeat([np.inf] * 4 + [np.pi / 2], points)
-    x0 = np.r_[np.outer([0, 5, 45, 0, 0], t).ravel(), 1]
-    bounds = np.r_[-limit, 0], np.r_[limit, np.inf]
-    return Case("steering", x0, lambda z: z[5 * points], eq=motion, bounds=bounds)
+from .. import Case
+from .algebra import Algebra, split, trapezia
 
 
 class _Collocation:
@@ -85,6 +61,8 @@ def catmix(size: int, algebra: Algebra) -> Case:
 
 
 _TIMES = np.r_[0:0.26:0.025, 0.3:0.56:0.05, 0.65:0.96:0.1]
+
+
 _CRACKED = 1e-4 * np.array([
     [10000, 8105, 6208, 5258, 4345, 3903, 3342, 3034, 2735, 2405, 2283, 2071, 1669, 1530, 1339,
      1265, 1200, 990, 870, 770, 690],
@@ -114,25 +92,6 @@ def gasoil(size: int, algebra: Algebra) -> Case:
     x0 = np.repeat([1, 0, 1, 0], [1, 4, 4, 4])[:, None] * nearest[:, None]
     lower = np.r_[np.full(grid.length, -np.inf), 0, 0, 0]
     return Case("gasoil", np.r_[x0.ravel(), 0, 0, 0], misfit, eq=kinetics, bounds=(lower, None))
-
-
-def elliptic(size: int, algebra: Algebra) -> Case:
-    """Maurer and Mittelmann's distributed control 3: -Δy - exp(y) = u, with y at most 0.11."""
-    n, spacing = size**2, 1 / (size + 1)
-    wave = np.sin(2 * np.pi * spacing * np.arange(1, size + 1))
-    aim = np.outer(wave, wave).ravel()
-    index = np.pad(np.arange(n).reshape(size, size), 1, constant_values=n)  # n is the rim.
-    around = [np.roll(index, k, axis)[1:-1, 1:-1].ravel() for axis in (0, 1) for k in (-1, 1)]
-
-    def equation(z: Any) -> Any:
-        y, with_rim = z[:n], algebra.join([z[:n], np.zeros(1)])
-        return 4 * y - sum(with_rim[k] for k in around) - spacing**2 * (algebra.math.exp(y) + z[n:])
-
-    def cost(z: Any) -> Any:
-        return spacing**2 / 2 * algebra.total((z[:n] - aim) ** 2 + z[n:] ** 2 / 1000)
-
-    bounds = np.repeat([-np.inf, -5], n), np.repeat([0.11, 5], n)
-    return Case("elliptic", np.r_[aim, 0 * aim], cost, eq=equation, bounds=bounds)
 
 
 _TRAYS = 1e-6 * np.array([
@@ -166,15 +125,36 @@ def column(size: int, algebra: Algebra) -> Case:
     return Case("column", x0, cost, eq=balances, bounds=bounds)
 
 
-# Each with its size in the benchmark, and IPOPT's value there.
-_MODELS = {
-    "opf118": (power_flow, 118, 97213.607),
-    "opf300": (power_flow, 300, 565219.97),
-    "opf300flows": (partial(power_flow, flows=True), 300, 565219.97),
-    "steering": (steering, 800, 0.5545713),
-    "catmix": (catmix, 200, -0.0480551),
-    "gasoil": (gasoil, 200, 0.0052365959),
-    "elliptic": (elliptic, 70, 0.1102617),
-    "column": (column, 100, 55.112325),
-}
-FAMILIES, SIZES, BEST = ({name: row[k] for name, row in _MODELS.items()} for k in range(3))
+def fermenter(size: int, algebra: Algebra) -> Case:
+    """Feed a culture that too much sugar inhibits, for the most cells after a day."""
+    dt = 24 / (size - 1)
+
+    def balances(x: Any) -> Any:
+        cells, sugar, volume, feed = split(x, size, 4)
+        growth = 0.3 * sugar / (0.5 + sugar + sugar**2 / 20) * cells
+        rates = growth - feed * cells / volume, feed * (100 - sugar) / volume - 2 * growth, feed
+        rows = trapezia((cells, sugar, volume), rates, dt)
+        return algebra.join([cells[:1] - 1, sugar[:1] - 2, volume[:1] - 5, *rows])
+
+    def loss(x: Any) -> Any:
+        return 5 * dt * algebra.total(x[3 * size :] ** 2) - x[size - 1] * x[3 * size - 1]
+
+    bounds = np.repeat([0.0, 0, 5, 0], size), np.repeat([np.inf, 50, 10, 1], size)
+    return Case("fermenter", np.repeat([5, 2, 7, 0.2], size), loss, eq=balances, bounds=bounds)
+
+
+def polymer(size: int, algebra: Algebra) -> Case:
+    """A chain of rigid links that resists bending, pulled across a corrugated surface."""
+    t = np.linspace(0, 1, size)
+
+    def energy(z: Any) -> Any:
+        x, y = split(z, size, 2)
+        bends = sum(algebra.total((v[2:] - 2 * v[1:-1] + v[:-2]) ** 2) for v in (x, y))
+        surface = algebra.total((y - 2 * algebra.math.sin(x / 8)) ** 2)
+        return 5 * bends + 0.05 * surface - 0.5 * x[size - 1]
+
+    def links(z: Any) -> Any:
+        x, y = split(z, size, 2)
+        return algebra.join([x[:1], y[:1], (x[1:] - x[:-1]) ** 2 + (y[1:] - y[:-1]) ** 2 - 1])
+
+    return Case("polymer", np.r_[(size - 1) * t, 0 * t], energy, eq=links)
