@@ -33,12 +33,12 @@ def _false(*_: Any) -> np.bool_:
 
 # Each is a name under `trasm_jax._iteration`, and the value that switches its safeguard off.
 SAFEGUARDS: dict[str, Any] = {
-    "acceptance.penalty.GIVING_WAY": np.inf,
-    "acceptance.penalty.GRAZE": 0,
-    "acceptance.penalty.LEAP": 1e30,
-    "acceptance.penalty.MODERATE": 1e30,
-    "acceptance.penalty.NEARLY": -1,
-    "acceptance.penalty.SMALL_RADIUS": 0,
+    "acceptance.steering.GIVING_WAY": np.inf,
+    "acceptance.steering.GRAZE": 0,
+    "acceptance.steering.LEAP": 1e30,
+    "acceptance.steering.MODERATE": 1e30,
+    "acceptance.steering.NEARLY": -1,
+    "acceptance.steering.SMALL_RADIUS": 0,
     "acceptance.trust_region.LOST": 0,
     "steps.boxed.DRIFT": 0,
     "steps.boxed.FREEING_LANDINGS": NEVER,

@@ -28,11 +28,10 @@ SOURCES = {
 }
 
 
-def imported(module, sources, annotations=True):
-    """The package's own modules that one imports, at its top or inside a function."""
-    names, body = set(), ast.parse(sources[module]).body
-    body = [part for part in body if annotations or "if TYPE_CHECKING" not in ast.unparse(part)]
-    for node in (node for part in body for node in ast.walk(part)):
+def imported(module, sources):
+    """The package's own modules that one imports: at its top, in a function, or only for types."""
+    names = set()
+    for node in ast.walk(ast.parse(sources[module])):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -46,9 +45,7 @@ def check(sources):
     graph = {module: imported(module, sources) for module in sources}
     depth = {module: LAYERS.index(module.split(".")[1]) for module in sources}
     assert not [(user, used) for user in graph for used in graph[user] if depth[used] < depth[user]]
-    # The state names the types of its parts, whose modules take the state.
-    parts = "trasm_jax._iteration.state"
-    graphlib.TopologicalSorter(graph | {parts: imported(parts, sources, False)}).prepare()
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_package_keeps_its_layers():
@@ -85,6 +82,7 @@ def test_a_missing_internal_only_disables_its_shortcut():
         ("from .._inputs import layout", AssertionError),
         ("def late():\n    import trasm_jax", AssertionError),
         ("from .dense import Dense", graphlib.CycleError),
+        ("if TYPE_CHECKING:\n    from .dense import Dense", graphlib.CycleError),
     ],
 )
 def test_an_import_from_above_or_in_a_circle_is_caught(line, error):

@@ -7,15 +7,14 @@ from jax import Array
 from trasm_jax._kernels.backend import lax, xp
 
 from .acceptance.penalty import first_penalty
-from .acceptance.trust_region import first_region, unconditional
+from .acceptance.radius import first_region, unconditional
 from .history import blank_history
 from .incumbent import first_incumbent
 from .problem import Problem, Sizes
 from .state import Options, State, Stop
 from .steps.centred.first import blank_centre
 from .steps.centred.selection import is_centred
-from .termination.plateau import first_watch
-from .termination.probes import first_probes
+from .termination.evidence import first_probes, first_watch
 from .units import Units, move_inside
 
 PUSH = 0.1  # A cold start keeps the factors of a kink this far from zero, where they have a saddle.

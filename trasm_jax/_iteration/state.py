@@ -1,23 +1,18 @@
 """What the iteration carries from step to step. Each mechanism defines its own part."""
 
-from __future__ import annotations
-
 import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
-if TYPE_CHECKING:
-    from .acceptance.penalty import Penalty
-    from .acceptance.trust_region import Trial, TrustRegion
-    from .history import History
-    from .incumbent import Incumbent
-    from .problem import Point
-    from .steps.centred.path import Centre
-    from .termination.certificate import Certificate
-    from .termination.plateau import PlateauWatch
-    from .termination.probes import Probes
-    from .units import Units
+from .acceptance.penalty import Penalty
+from .acceptance.radius import Trial, TrustRegion
+from .history import History
+from .incumbent import Incumbent
+from .problem import Point
+from .steps.centred.path import Centre
+from .termination.evidence import Certificate, PlateauWatch, Probes
+from .units import Units
 
 
 class Status(enum.IntEnum):

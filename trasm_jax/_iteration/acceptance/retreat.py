@@ -13,9 +13,9 @@ from trasm_jax._kernels.backend import xp
 from ..problem import Sizes
 from ..state import State, Stop
 from ..termination.divergence import has_fallen_far, has_lost_digits
-from ..termination.plateau import first_watch
+from ..termination.evidence import first_watch
 from ..units import violations
-from .trust_region import unconditional
+from .radius import unconditional
 
 
 def is_astray(sizes: Sizes, state: State, restoring: Array | bool = False) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, epsilon, inner, norm, repeat
 from trasm_jax._kernels.backend import xp
 
-from ..acceptance.trust_region import Trial
+from ..acceptance.radius import Trial
 from ..model import ROUNDING, Model, Step
 from ..problem import Problem
 from ..state import Options, State

@@ -6,11 +6,11 @@ from jax import Array
 
 from trasm_jax._kernels.branching import or_else
 
-from ..acceptance import penalty, trust_region
+from ..acceptance import steering, trust_region
 from ..acceptance.retreat import retreated
-from ..history import record
 from ..model import linearise
 from ..problem import Point
+from ..recording import record
 from ..stage import HessianRequest, PointRequest, Stage, is_stepping
 from ..state import State
 from ..termination.cones import within_cones
@@ -58,7 +58,7 @@ class TrustRegionStep(Stage):
         optimality = check_optimality(sizes, state, model, step, self.tol)
         optimality = within_cones(sizes, model, step, optimality)
         state = correction.propose(problem, options, state, model, step, optimality)  # Step 3
-        state, least_violation = penalty.steer(sizes, state, model, step, optimality)
+        state, least_violation = steering.steer(sizes, state, model, step, optimality)
         unbounded = is_unbounded(sizes, state, model, step, optimality.diverged, self.tol)
         state = with_stop(problem, state, model, step, optimality, least_violation, unbounded)
         state = retreated(sizes, state, optimality.restoring)

@@ -7,7 +7,7 @@ from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Hessian
 
-from ..acceptance import penalty
+from ..acceptance import steering
 from ..domain import free_units
 from ..model import Model, Step
 from ..problem import Problem
@@ -69,7 +69,7 @@ def _hints(problem: Problem, state: State, model: Model) -> Hints:
     # A multiplier that was at its limit must not fall short of it by the rounding of its scale.
     last = state.multipliers * model.norm * (1 + 4 * epsilon(model.norm))
     valleys = state.steps >= EARLY * bool(problem.sizes.terms)
-    enforced = penalty.enforced_rows(problem.sizes, state)
+    enforced = steering.enforced_rows(problem.sizes, state)
     return Hints(last, state.region.idle_steps > 0, enforced, valleys)
 
 

@@ -22,6 +22,7 @@ from trasm_jax._kernels.triangular import inverse_cholesky
 from ..model import Model
 from ..problem import Point, Problem
 from ..state import State, Stop
+from .evidence import Bundle
 from .probes import MAX_RESTARTS, nudged
 
 MAX_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
@@ -32,21 +33,6 @@ MAX_SHRINKS = 8
 SCATTER = 0.01  # Of the radius. The first samples have only this offset.
 CURVED = 0.5  # Smooth curvature changes a gradient by under the distance to this power.
 STIFF = -0.5  # The curvature across a kink, as a power of eps.
-
-
-class Bundle(NamedTuple):
-    """In scaled variables, with one sample in each row. The first is x itself."""
-
-    offsets: Array
-    gradients: Array
-    multipliers: Array  # of the rows, in the user's units
-    samples: Array
-    weights: Array  # of the samples in r, and then of the normals of the bounds
-    residual: Array  # r
-    radius: Array
-    stationarity: Array
-    evaluations: Array
-    falls: Array  # Some sample was lower than x.
 
 
 class Scales(NamedTuple):

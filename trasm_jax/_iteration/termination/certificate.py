@@ -12,7 +12,7 @@ Without a certificate, a line search follows along -r, or along Newton's step on
 convex. After a few such rounds, if the penalty function has fallen, the trust region goes on.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from jax import Array
 
@@ -27,10 +27,10 @@ from ..state import State, Stop
 from ..units import objective
 from . import bundle as bundles
 from . import sliding
-from .bundle import LOOSER, MAX_VARIABLES, Bundle, Scales
+from .bundle import LOOSER, MAX_VARIABLES, Scales
+from .evidence import Certificate, Slide
 from .optimality import least_scale, rounding, with_feasibility
 from .probes import nudged, probes_of, resumed
-from .sliding import Slide
 
 MAX_ROUNDS = 6  # in a row
 MAX_EVALUATIONS = 1000  # in a solve. On a curved kink, further rounds gain little.
@@ -40,20 +40,6 @@ class Task:
     """What the next pass does. A round takes these in order, and some for several passes."""
 
     CURVATURE, FIRST_BUNDLE, SAMPLE, MEAN_HESSIAN, VERDICT, LINE_SEARCH = range(6)
-
-
-class Certificate(NamedTuple):
-    """The search for a certificate."""
-
-    task: Array
-    sample: Array  # the index of the point whose Hessian is next
-    rounds: Array  # that have ended with a line search
-    first_merit: Array  # before them
-    merit: Array  # before the last
-    curvature: Array  # (n,), the Hessian's diagonal in units, and NaN while it is not known
-    bundle: Bundle
-    mean_hessian: Array  # (n, n), or empty where no Hessian is taken
-    search: Slide
 
 
 class GradientSampling(Stage):

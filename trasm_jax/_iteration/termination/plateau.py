@@ -13,7 +13,7 @@ The stopping test sees a small gradient and a small reduction. Three other place
   zero, has not.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -27,6 +27,7 @@ from ..problem import Point, Problem
 from ..stage import Stage
 from ..state import State, Stop
 from .cancellation import hides_decrease
+from .evidence import PlateauWatch
 from .optimality import Optimality
 
 LONG = 0.01  # A step of this many units has not shrunk.
@@ -41,43 +42,6 @@ NO_EFFECT = (
 )
 UNSATURATED = 100.0  # The factor by which undoing the saturation must raise a variable's effect.
 HELD = 1e-4  # A variable with this much of a row on its kink is fixed by that row.
-
-
-class PlateauWatch(NamedTuple):
-    """What tells a minimum from a place that is only flat. The vectors are over the variables."""
-
-    patience: Array  # the steps taken after the stopping test held
-    first: Array  # the first unit
-    size: Array  # |x| after its last stretch of growth
-    value: Array  # the merit then
-    gained: Array  # over that stretch
-    fading: Array  # the variables of a long step outward, whose gain is about to be rounding
-    flat: Array  # the variables in which the objective has only levelled off
-    hidden: Array  # Rounding may hide a decrease.
-    without_effect: Array  # the variables that `Saturation` has yet to examine
-    least_effect: Array  # the slope, in units, above which such a variable matters
-
-
-def first_watch(x: Array) -> PlateauWatch:
-    zero, none = xp.zeros_like(x), xp.zeros(len(x), bool)
-    return PlateauWatch(
-        xp.int32(0),
-        zero,
-        zero,
-        zero + xp.inf,
-        zero + xp.inf,
-        none,
-        none,
-        xp.bool_(False),
-        none,
-        zero,
-    )
-
-
-def withdrawn(plateau: PlateauWatch) -> PlateauWatch:
-    """Without the evidence for a verdict, when the iteration goes on after all."""
-    none = xp.zeros_like(plateau.flat)
-    return plateau._replace(fading=none, flat=none, hidden=xp.bool_(False), without_effect=none)
 
 
 def check_plateau(

@@ -8,49 +8,25 @@ same value. Beside the tip of a norm the Hessian is instead huge, and predicts a
 not come. After either sign of a kink, a success needs the certificate of `certificate.py`.
 """
 
-from typing import NamedTuple
-
 from jax import Array
 
 from trasm_jax._kernels.arrays import choose, divide, epsilon
 from trasm_jax._kernels.backend import xp
 
-from ..acceptance.trust_region import unconditional
+from ..acceptance.radius import unconditional
 from ..domain import free_units
 from ..model import Step
 from ..problem import Point, Problem
 from ..stage import PointRequest, Stage
 from ..state import State, Stop
 from ..units import objective
+from .evidence import Expected, Probes, withdrawn
 from .optimality import VANISHING, Optimality
-from .plateau import withdrawn
 
 MAX_RESTARTS = 8
 NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
 JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
 GOLDEN = 0.5 * (5**0.5 - 1)
-
-
-class Expected(NamedTuple):
-    """Limits on the change of the gradient, in units, between x and a probe."""
-
-    most: Array  # (n,), beyond which it has jumped
-    least: Array  # in all, under which the Hessian has predicted a change that did not come
-
-
-class Probes(NamedTuple):
-    """The probes in progress, and what earlier ones have found."""
-
-    restarts: Array  # from beside points of the objective `value`
-    value: Array
-    evaluations: Array  # the points evaluated that were not trial points
-    on_kink: Array  # At the last verdict, the gradient nearby was not what the Hessian predicts.
-    decided: Array  # The certificate has been sought,
-    certified: Array  # and found.
-    sides_left: Array  # of the two that are to be probed
-    is_lower: Array  # The point is lower than `value`, so its restarts count from zero.
-    expected: Expected
-    change: Array  # (n,), the largest on the sides so far
 
 
 def direction(n: int, count: Array | int, dtype: xp.dtype) -> Array:
@@ -68,11 +44,6 @@ def nudged(problem: Problem, x: Array, distance: Array | float, count: Array | i
     lower, upper = problem.bounds
     inside = (lower <= x + change) & (x + change <= upper)
     return xp.clip(xp.where(inside, x + change, x - change), lower, upper)
-
-
-def first_probes(x: Array) -> Probes:
-    zero, none, no, zeros = xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False), xp.zeros_like(x)
-    return Probes(none, zero + xp.inf, none, no, no, no, none, no, Expected(zeros, zero), zeros)
 
 
 def with_probes_due(

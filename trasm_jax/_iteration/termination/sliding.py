@@ -1,7 +1,5 @@
 """A line search along a kink. It bisects on the slope, and so lands on the next kink."""
 
-from typing import NamedTuple
-
 from jax import Array
 
 from trasm_jax._kernels.arrays import divide, epsilon, inner, largest
@@ -12,16 +10,9 @@ from ..model import Model
 from ..problem import Point
 from ..state import State
 from .bundle import Scales, penalised
+from .evidence import Slide
 
 CURVATURE_CONDITION = 0.1  # Wolfe's c₂
-
-
-class Slide(NamedTuple):
-    """The point moves to each trial that is lower and still descends."""
-
-    step: Array  # from there to the next trial
-    slope: Array  # along that step, where the search began
-    bracketed: Array  # Some trial was too far, so the step is now halved each time.
 
 
 def tried(

@@ -10,8 +10,8 @@ from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.matrix import Hessian
 
 from ...acceptance import trust_region
-from ...history import record
 from ...problem import Point, Problem
+from ...recording import record
 from ...stage import HessianRequest, PointRequest, Stage, is_stepping
 from ...state import State
 from ...units import objective, within_box

@@ -11,9 +11,9 @@ from jax import Array
 from trasm_jax._kernels.arrays import choose, epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
 
-from ...acceptance import penalty
+from ...acceptance import penalty, steering
+from ...acceptance.radius import unconditional
 from ...acceptance.retreat import is_astray
-from ...acceptance.trust_region import unconditional
 from ...model import Step
 from ...problem import Problem, Sizes
 from ...state import State, Stop
@@ -78,7 +78,7 @@ def handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle:
     y, weights = xp.where(centre.steps_near_solution > 0, state.multipliers, 0), state.penalty
     if weights is not None:
         m, count = len(state.point.rows), len(weights.row_scale)
-        needed = penalty.FACTOR * largest(xp.abs(y[m - count : m]) * weights.row_scale)
+        needed = steering.FACTOR * largest(xp.abs(y[m - count : m]) * weights.row_scale)
         weights = weights._replace(parameter=xp.maximum(weights.parameter, needed))
     violation = largest(violations(sizes, state.point))
     attempt = centre.attempt._replace(
