@@ -1,6 +1,7 @@
 """Each layer imports only from those below it, and no modules import each other in a circle."""
 
 import ast
+import collections
 import graphlib
 import re
 from importlib.util import resolve_name
@@ -50,6 +51,16 @@ def check(sources):
 
 def test_the_package_keeps_its_layers():
     check(SOURCES)
+
+
+def test_the_name_of_a_number_has_one_value():
+    pairs = {
+        pair
+        for text in SOURCES.values()
+        for pair in re.findall(r"^([A-Z_]+) = ([-\d][^#\n]*?) *(?:#|$)", text, re.MULTILINE)
+    }
+    names = collections.Counter(name for name, _ in pairs)
+    assert len(names) > 100 and [name for name in names if names[name] > 1] == []
 
 
 def test_two_folders_hold_every_use_of_jaxs_internals():

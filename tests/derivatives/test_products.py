@@ -214,7 +214,7 @@ def test_quasi_newton_with_sparse_rows_takes_differences():
 
 
 def test_products_are_named_once_where_forming_the_hessian_takes_the_time(monkeypatch):
-    monkeypatch.setattr(advice, "LONG", 0)
+    monkeypatch.setattr(advice, "LONG_SOLVE", 0)
     inputs = RNG.normal(size=(1000, 10))
 
     def network(weights):

@@ -88,7 +88,7 @@ def test_a_time_limit_returns_the_last_point_and_the_solve_can_go_on(jit, monkey
     # Each look at this clock takes a second.
     ticking = types.SimpleNamespace(perf_counter=itertools.count().__next__)
     monkeypatch.setattr(clock, "time", ticking)
-    monkeypatch.setattr(slices, "SECONDS", 0)
+    monkeypatch.setattr(slices, "SLICE_SECONDS", 0)
     stopped = solve(valley, x0=x0, jit=jit, time_limit=6)
     assert stopped.status == Status.TIME_LIMIT == 7 and not stopped.success
     assert "time_limit" in stopped.message and 0 < stopped.steps <= 6

@@ -19,7 +19,7 @@ from trasm_jax._versions.devices import is_cpu
 from .modes import Modes
 
 AT_ONCE = 32  # Directions of a large problem that are evaluated together. It bounds the memory.
-TALL = 32  # rows
+MANY_ROWS = 32  # rows
 SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
 
 
@@ -62,7 +62,9 @@ class DenseStorage(NamedTuple):
         n, m, names = functions.sizes.n, functions.sizes.m, primitives(functions.jaxpr)
         has_loop = bool(names & {"scan", "while"})
         in_turn = (
-            is_plain(n, n * (n + m)) if "dot_general" in names else n <= PLAIN_ORDER and m >= TALL
+            is_plain(n, n * (n + m))
+            if "dot_general" in names
+            else n <= PLAIN_ORDER and m >= MANY_ROWS
         )
         in_turn = in_turn and not has_loop and is_cpu()
         one_pass = has_loop and modes.forward and (m >= n or not quasi_newton)

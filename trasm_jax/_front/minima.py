@@ -3,7 +3,9 @@
 import numpy as np
 
 RESOLUTION = 1e-3  # Relative. A singular minimum is located to about the root of the tolerance.
-FLOOR = 0.01  # Of the spread of the starts: the scale of a coordinate whose minima are at zero.
+SCALE_FLOOR = (
+    0.01  # Of the spread of the starts: the scale of a coordinate whose minima are at zero.
+)
 
 
 def group(points: np.ndarray, objective: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -14,7 +16,7 @@ def group(points: np.ndarray, objective: np.ndarray, spread: np.ndarray) -> tupl
 
     if not len(points):
         return np.zeros(0, int), np.zeros(0, int)
-    scale = np.maximum(np.median(np.abs(points), axis=0), FLOOR * spread)
+    scale = np.maximum(np.median(np.abs(points), axis=0), SCALE_FLOOR * spread)
     cells = np.rint(np.arcsinh(points / np.where(scale > 0, scale, 1)) / RESOLUTION)
     order = np.lexsort(cells.T)
     fresh = np.r_[True, (cells[order[1:]] != cells[order[:-1]]).any(axis=1)]

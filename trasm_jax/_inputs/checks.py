@@ -16,7 +16,7 @@ from .layout import Layout
 
 NAMES = ("f", "c", "eq", "ineq")
 ARRAYS = (np.ndarray, jax.Array, np.generic)
-REMEMBERED, SMALL = 64, 1000  # boxes, and the variables in one
+REMEMBERED, SMALL_BOX = 64, 1000  # boxes, and the variables in one
 
 
 def _is_table(value: Any) -> bool:
@@ -152,7 +152,7 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
         raise ValueError("bounds looks like SciPy's list of pairs. Pass a tuple (lower, upper).")
     if bounds[0] is None and bounds[1] is None:
         return None
-    if {*map(type, bounds)} <= {int, float, type(None)} and layout.size <= SMALL:
+    if {*map(type, bounds)} <= {int, float, type(None)} and layout.size <= SMALL_BOX:
         return _uniform_box(tuple(bounds), layout, dtype, x64())
     return _box(bounds, layout, dtype)
 

@@ -25,7 +25,9 @@ from .domain import with_walls
 from .problem import Problem
 from .state import State
 
-ROUNDING = 4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
+VALUE_ROUNDING = (
+    4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
+)
 ZERO = 1e-6  # Near x = 0 the terms vanish too, and this fraction of a unit stands for them.
 LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
 
@@ -125,7 +127,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
     lo = xp.where(two_sided, -hi, 0)
     rows = Rows(point.jacobian.scaled(1 / norm, unit), problem.bounds is not None)
     value = point.rows / norm
-    noise = eps * (ROUNDING * entries.dot(xp.abs(point.x)) + ZERO * length) / norm
+    noise = eps * (VALUE_ROUNDING * entries.dot(xp.abs(point.x)) + ZERO * length) / norm
     floor = eps * xp.where(length > 0, length / norm, 1) ** 2
 
     if problem.bounds is not None:
@@ -138,7 +140,7 @@ def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:
         value = xp.concatenate([value, gaps])
         # A variable may have to come far closer to a singular bound than to any other.
         least = ZERO * (state.singular is None or ~state.singular[sizes.m :])
-        noise = xp.concatenate([noise, eps * (ROUNDING * divide(xp.abs(x), units) + least)])
+        noise = xp.concatenate([noise, eps * (VALUE_ROUNDING * divide(xp.abs(x), units) + least)])
         floor = xp.concatenate([floor, zero + eps])
         lo, hi = xp.concatenate([lo, zero]), xp.concatenate([hi, zero + xp.inf])
         norm = xp.concatenate([norm, xp.where(units > 0, units, 1)])

@@ -17,7 +17,9 @@ from .steps.centred.selection import is_centred
 from .termination.evidence import first_probes, first_watch
 from .units import Units, move_inside
 
-PUSH = 0.1  # A cold start keeps the factors of a kink this far from zero, where they have a saddle.
+FACTOR_PUSH = (
+    0.1  # A cold start keeps the factors of a kink this far from zero, where they have a saddle.
+)
 
 
 class Warm(NamedTuple):
@@ -53,7 +55,7 @@ def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
         x = xp.where(stop == Stop.RUNNING, inside, x)
     stop = xp.where(xp.isfinite(x).all(), stop, Stop.NONFINITE)
     if sizes.factored:
-        push = xp.where(warm.given, zero, zero + PUSH)
+        push = xp.where(warm.given, zero, zero + FACTOR_PUSH)
         x = lax.cond(stop == Stop.RUNNING, problem.factorised, lambda x, _: x, x, push)
     y, memory = warm.multipliers, warm.memory
     y, blank = xp.where(xp.isfinite(y), y, 0), problem.blank(x)

@@ -24,7 +24,7 @@ from .problem import Point, Problem, Sizes
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
 SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
-SHRINK = 10.0  # by at most this factor a step.
+MAX_UNIT_SHRINK = 10.0  # by at most this factor a step.
 ORIGIN = 1e-10  # A point that is smaller than this, over its peak, is taken for zero.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
@@ -119,7 +119,7 @@ def update_units(problem: Problem, units: Units, point: Point, first: Array, slo
     peak = _peak(units, x, sensitivity_range)
     shrunk = MARGIN * xp.where(first, 1, size_over_peak(sizes, x, peak)) * peak
     wanted = xp.where(slopes > 0, SHRINK_MARGIN * sensitivity_range, shrunk)
-    ceiling = xp.maximum(wanted, units.x / xp.where(slow, SHRINK, 1))
+    ceiling = xp.maximum(wanted, units.x / xp.where(slow, MAX_UNIT_SHRINK, 1))
     unit = within_box(problem, xp.maximum(x, xp.minimum(peak, ceiling)))
     return Units(
         x=unit,

@@ -10,9 +10,9 @@ from jax import Array
 from .backend import is_accelerated, is_uncompiled, lax, xp
 
 T = TypeVar("T")
-Body = Callable[[Array, T], tuple[Array, T]]
+LoopBody = Callable[[Array, T], tuple[Array, T]]
 
-SMALL = 1024  # On so few entries, a pass that turns out needless costs a GPU little.
+FEW_ENTRIES = 1024  # On so few entries, a pass that turns out needless costs a GPU little.
 
 
 def epsilon(array: Array) -> float:
@@ -47,7 +47,7 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
-def repeat(body: Body[T], start: T, limit: int, size: float = math.inf) -> T:
+def repeat(body: LoopBody[T], start: T, limit: int, size: float = math.inf) -> T:
     """Apply `body(count, carry) -> (done, carry)` until it is done, and at most `limit` times.
 
     `size` is the number of entries that a body without a loop of its own works on.
@@ -55,7 +55,7 @@ def repeat(body: Body[T], start: T, limit: int, size: float = math.inf) -> T:
     return counted(body, start, limit, size)[1]
 
 
-def counted(body: Body[T], start: T, limit: int, size: float = math.inf) -> tuple[Array, T]:
+def counted(body: LoopBody[T], start: T, limit: int, size: float = math.inf) -> tuple[Array, T]:
     """`repeat`, with the number of times that it took."""
 
     def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
@@ -67,7 +67,7 @@ def counted(body: Body[T], start: T, limit: int, size: float = math.inf) -> tupl
         return lax.fori_loop(0, 2, lambda _, loop: choose(loop[1], advance(loop), loop), loop)
 
     # Each test of a loop makes a GPU wait for the host. A fixed number of passes needs no test.
-    one_pass = advance_twice if size <= SMALL and is_accelerated() else advance
+    one_pass = advance_twice if size <= FEW_ENTRIES and is_accelerated() else advance
     first = xp.int32(0), xp.bool_(True), start
     count, _, carry = lax.while_loop(lambda loop: loop[1], one_pass, first)
     return count, carry

@@ -34,7 +34,7 @@ class NewtonSystem(NamedTuple):
     preconditioner: Factor
 
 
-class Found(NamedTuple):
+class Result(NamedTuple):
     """Where the iteration ended."""
 
     step: Array
@@ -56,7 +56,7 @@ class _Iterate(NamedTuple):
 
 def conjugate_gradients(
     system: NewtonSystem, gradient: Array, offset: Array, accuracy: Array | float
-) -> Found:
+) -> Result:
     """The residual falls to `accuracy` times the force that the first step would meet from H."""
     product, diagonal, weight, stand_in, preconditioner = system
     pivots, exact = diagonal + stand_in, xp.isinf(weight)
@@ -86,4 +86,4 @@ def conjugate_gradients(
     start = _Iterate(zero, first, first, enough, xp.bool_(True))
     count, end = counted(advance, start, MAX_ITERATIONS)
     definite = end.definite & xp.isfinite(end.size)
-    return Found(*end.solution, definite, xp.where(end.definite, 0, end.direction[0]), count)
+    return Result(*end.solution, definite, xp.where(end.definite, 0, end.direction[0]), count)

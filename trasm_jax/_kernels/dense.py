@@ -16,7 +16,7 @@ from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
 
 STIFFEST = -0.65  # The greatest weight in a Cholesky factorisation, as a power of eps.
-ROUNDING = 16.0  # In eps. It must not make a singular Hessian look indefinite.
+DIAGONAL_ROUNDING = 16.0  # In eps. It must not make a singular Hessian look indefinite.
 SOLVES = 2
 
 
@@ -82,7 +82,9 @@ class Dense(NamedTuple):
     def _cholesky(self, rows: "Dense", diagonal: Array, weight: Array, scale: Array) -> Array:
         weighted = rows.values * xp.sqrt(weight)[None]
         matrix = self.values + product(weighted, weighted.T)
-        extra = diagonal + ROUNDING * epsilon(scale) * (scale + xp.abs(xp.diagonal(matrix)))
+        extra = diagonal + DIAGONAL_ROUNDING * epsilon(scale) * (
+            scale + xp.abs(xp.diagonal(matrix))
+        )
         return cholesky(matrix + xp.diag(extra))
 
     def pencil(
@@ -122,7 +124,7 @@ def pencil_in_basis(
     identity = xp.eye(len(basis), dtype=basis.dtype)
     walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
     reduced = smooth + product(kinks, kinks.T) + walls
-    reduced = reduced * (1 + ROUNDING * epsilon(basis) * identity)
+    reduced = reduced * (1 + DIAGONAL_ROUNDING * epsilon(basis) * identity)
 
     def shifted(shift: Array) -> Solver:
         inverse = inverse_cholesky(reduced + shift * identity)

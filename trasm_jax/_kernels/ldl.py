@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 KRYLOV_STEPS = 20
 KRYLOV_ACCURACY = 1e-8  # Relative to the change that refinement left undone.
-ROUNDING = 1e-15
+NEGLIGIBLE_CHANGE = 1e-15
 
 
 class Effort(NamedTuple):
@@ -38,7 +38,7 @@ EXACT = Effort(((1e-9, 1e-12),), 6, 1e-11, True)
 ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14), (1e-8, 1e-11)), 6, 1e-6, False)
 INERTIA = Effort(((1e-7, 1e-14),), 0, 1.0, False)
 LONG_CHAIN = 50_000  # equalities. With so many, the strong pair can misread the inertia too.
-POOR = 1e-3  # A solution is, if its relative error is above this.
+POOR_SOLUTION = 1e-3  # A solution is, if its relative error is above this.
 
 Index = tuple[np.ndarray, np.ndarray]
 
@@ -100,7 +100,7 @@ class SaddleSystem:
             return None
         best, (solution, error) = pairs[0], self._refine(right.astype(float))
         for pair in pairs[1:]:
-            if error <= POOR:
+            if error <= POOR_SOLUTION:
                 break
             self._factorise(pair, *values)
             other, its_error = self._refine(right.astype(float))
@@ -174,8 +174,11 @@ class SaddleSystem:
             if following <= self._effort.accuracy * self._sizes(solution)[0]:
                 return solution, 0.0
             last, change = sizes, self._change(right, solution)
-        if self._effort.krylov and self._sizes(change)[0] > ROUNDING * np.abs(solution).max():
-            solution += self._krylov(change, ROUNDING * np.linalg.norm(solution))
+        if (
+            self._effort.krylov
+            and self._sizes(change)[0] > NEGLIGIBLE_CHANGE * np.abs(solution).max()
+        ):
+            solution += self._krylov(change, NEGLIGIBLE_CHANGE * np.linalg.norm(solution))
         unmet = np.abs(self._residual(right, solution)[n:]).sum()
         asked = np.abs(right[n:][self._diagonal[n:] == 0]).sum() + 1e-7 * np.abs(solution[:n]).sum()
         return solution, np.fmax(self._sizes(change)[0] / self._sizes(solution)[0], unmet / asked)

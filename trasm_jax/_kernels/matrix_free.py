@@ -19,13 +19,13 @@ from jax import Array
 
 from .arrays import divide, epsilon, inner, largest
 from .backend import lax, xp
-from .conjugate_gradients import Found, NewtonSystem, conjugate_gradients
+from .conjugate_gradients import NewtonSystem, Result, conjugate_gradients
 from .dense import STIFFEST, pencil_in_basis
 from .matrix import Factor, Matrix, NewtonSolver, Pencil, row_lengths
 from .products import product
 from .triangular import inverse_cholesky
 
-SAMPLES = 8  # random products, for the sizes of the rows
+RANDOM_PRODUCTS = 8  # random products, for the sizes of the rows
 FORCING = 0.01  # The relative residual of a Newton step.
 MISS = 1e-3  # The chance that a random vector has too little of a direction to reveal it.
 LEAST_PIVOT = 0.4  # Of the preconditioner, over the typical curvature, as a power of eps.
@@ -58,7 +58,7 @@ class Products(NamedTuple):
             return xp.hypot(squares, dot(sample.astype(rows.dtype))), None
 
         total, _ = lax.scan(add, xp.zeros_like(rows), xp.asarray(_samples(self.n)))
-        return self._replace(times=dot, row_sizes=total / SAMPLES**0.5)
+        return self._replace(times=dot, row_sizes=total / RANDOM_PRODUCTS**0.5)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """The function acts on each product, so it may change only entries that are not finite."""
@@ -121,7 +121,7 @@ class Products(NamedTuple):
         return NewtonSystem(self.dot, diagonal, weight, stand_in, factor)
 
 
-def _from_random_vector(system: NewtonSystem) -> Found:
+def _from_random_vector(system: NewtonSystem) -> Result:
     """Until negative curvature is met, the residual keeps its part along any such direction."""
     pivots = system.diagonal + system.stand_in
     gradient = xp.sqrt(pivots) * _samples(len(pivots))[0].astype(pivots.dtype)
@@ -133,4 +133,6 @@ def _from_random_vector(system: NewtonSystem) -> Found:
 def _samples(n: int) -> np.ndarray:
     """Random signs alone could cancel exactly in a row of equal entries."""
     rng = np.random.default_rng(0)
-    return (rng.choice([-1, 1], (SAMPLES, n)) * rng.uniform(0.5, 1, (SAMPLES, n))).astype("f4")
+    return (
+        rng.choice([-1, 1], (RANDOM_PRODUCTS, n)) * rng.uniform(0.5, 1, (RANDOM_PRODUCTS, n))
+    ).astype("f4")

@@ -20,7 +20,7 @@ from .arrays import choose, counted, divide, epsilon, inner, largest
 from .backend import lax, xp
 from .scaling import Rows
 
-ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
+GAP_ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
 NEWTON_PASSES = 15  # Before the interior passes, and again after them.
 INTERIOR_PASSES = 100
 INTERIOR_ACCURACY = 0.75  # Their gap falls to this power of eps, for the released set to be clear.
@@ -68,7 +68,7 @@ class _Search(NamedTuple):
 
 
 def boxed_multipliers(
-    gradient: Array, rows: Rows, box: Box, guess: Array, accuracy: float = ACCURACY
+    gradient: Array, rows: Rows, box: Box, guess: Array, accuracy: float = GAP_ACCURACY
 ) -> tuple[Array, Array, Array]:
     """The projected gradient s, y, and the factorisations. `guess` gives the first released set."""
     eps, scale = epsilon(gradient), largest(xp.abs(gradient))

@@ -20,14 +20,16 @@ from .arrays import counted, divide, epsilon, inner
 from .backend import lax, xp
 from .matrix import Pencil
 
-ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
-MAX_FACTORISATIONS = 60
+RADIUS_ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
+MAX_SHIFT_TRIALS = 60
 INSIDE = 0.01  # The fraction by which a γ stays clear of a limit at which H + γN may be singular.
-SPLIT = 0.05  # After a short step the lower limit is sharp, so the bracket is cut this near it.
+BRACKET_SPLIT = (
+    0.05  # After a short step the lower limit is sharp, so the bracket is cut this near it.
+)
 WORTHWHILE = 1e-3  # The least fraction of the gain for which the hard case goes to the boundary.
 VALLEY = 10.0  # A γ up to this multiple of ‖g‖ may come from a valley.
-DAMPING = 3.0  # It is then raised by this factor,
-SHORT = 0.15  # and the step taken if it shrinks to this fraction of the radius.
+VALLEY_SHIFT_FACTOR = 3.0  # It is then raised by this factor,
+VALLEY_STEP = 0.15  # and the step taken if it shrinks to this fraction of the radius.
 
 
 class _Search(NamedTuple):
@@ -44,7 +46,7 @@ def solve_subproblem(
     pencil: Pencil,
     radius: Array,
     guess: Array | float = 0.0,
-    accuracy: float = ACCURACY,
+    accuracy: float = RADIUS_ACCURACY,
     noise: Array | float = 0.0,
     valleys: Array | bool = False,
 ) -> tuple[Array, Array, Array]:
@@ -93,7 +95,7 @@ def solve_subproblem(
 
         low = xp.where(inside, xp.fmax(search.low, shift - least), xp.maximum(shift, 2 * floor))
         high = xp.where(inside, shift, search.high)
-        split = xp.where(inside, low + SPLIT * (high - low), xp.sqrt(low * high))
+        split = xp.where(inside, low + BRACKET_SPLIT * (high - low), xp.sqrt(low * high))
         split = xp.where(shift <= floor, high, xp.maximum(split, low + INSIDE * (high - low)))
         split = xp.where(low <= floor, floor, split)
         # A direction that is merely flat gains nothing, and would only run into other rows.
@@ -106,9 +108,9 @@ def solve_subproblem(
         damping = done & definite & sensitive & (shift > floor) & (shift <= VALLEY * pull * radius)
         damping = damping & (~search.damping & valleys)
         guess = xp.where((newton > low) & (newton <= high) & (newton != shift), newton, split)
-        taken = definite & (~search.damping | (length < SHORT * radius))
+        taken = definite & (~search.damping | (length < VALLEY_STEP * radius))
         return search.damping | done & ~damping, _Search(
-            shift=xp.where(damping, DAMPING * shift, guess),
+            shift=xp.where(damping, VALLEY_SHIFT_FACTOR * shift, guess),
             low=low,
             high=high,
             probe=xp.where(xp.isfinite(least), probe_image, search.probe),
@@ -121,5 +123,5 @@ def solve_subproblem(
     probe = xp.asarray(np.random.default_rng(0).standard_normal(len(gradient)), gradient.dtype)
     shift, zero = xp.clip(guess, floor, ceiling), xp.zeros_like(gradient)
     start = _Search(shift, floor, ceiling, probe, zero, floor, xp.bool_(False))
-    count, search = counted(attempt, start, MAX_FACTORISATIONS, len(gradient) ** 2)
+    count, search = counted(attempt, start, MAX_SHIFT_TRIALS, len(gradient) ** 2)
     return pencil.expand(search.best), search.best_shift, count

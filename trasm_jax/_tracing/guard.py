@@ -38,7 +38,7 @@ ROOTS: dict[str, tuple[Callable[[Array], Array], int]] = {
     "acosh": (lambda a: a == 1, 1),
 }
 SOURCES = {*ROOTS, "exp", "exp2", "expm1", "sinh", "cosh", "pow", "log", "log1p", "rsqrt", "div"}
-ARITHMETIC = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
+GUARDED_OPERATIONS = SOURCES | SINKS | {"mul", "integer_pow", "square", "sin", "cos"}
 
 
 def guarded(program: Any) -> Any | None:
@@ -89,7 +89,7 @@ class _Guard:
             return apply(changed, operands)
         is_sink = self._may_fail(sunk_operands(equation))
         self.has_sink |= is_sink
-        if name not in ARITHMETIC or not all(map(is_real, equation.invars)):
+        if name not in GUARDED_OPERATIONS or not all(map(is_real, equation.invars)):
             return apply(changed, operands)
         self.has_root |= name in ROOTS or (name == "pow" and varies[0])
         operands = [jnp.asarray(value) for value in operands]

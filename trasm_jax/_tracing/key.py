@@ -29,9 +29,9 @@ from trasm_jax._jaxprs.source import LIBRARIES, PACKAGE
 from trasm_jax._versions.names import Tracer, eval_context
 
 ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
-SMALL = 50  # operations. The derivatives of a larger function take too long to trace.
+SMALL_RULE = 50  # operations. The derivatives of a larger function take too long to trace.
 # The settings that hold an operation's derivative rule, as Python that is new at every trace.
-RULES = {
+RULE_SETTINGS = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
@@ -45,10 +45,10 @@ def structure(program: Any, orders: int = ORDERS) -> Hashable:
 def settings_key(equation: Any, orders: int = ORDERS) -> Hashable:
     """The part of `structure` that stands for one operation's settings."""
     found, name = dict(equation.params), equation.primitive.name
-    if name in RULES and _is_small(equation):
+    if name in RULE_SETTINGS and _is_small(equation):
         with contextlib.suppress(Exception):  # The rule then stands for itself.
             rule = structure(_derivative(equation), orders - 1) if orders else None
-            found |= dict.fromkeys(RULES[name], _Key(rule))
+            found |= dict.fromkeys(RULE_SETTINGS[name], _Key(rule))
     return _each(found, lambda inner: structure(inner, orders), _hashable)
 
 
@@ -90,7 +90,7 @@ def _users_derivatives(program: Any) -> Iterator[Any]:
 
 def _is_users_rule(equation: Any) -> bool:
     """A small rule of a library may wrap one of the user's. A large one is such as an ODE's."""
-    if equation.primitive.name not in RULES:
+    if equation.primitive.name not in RULE_SETTINGS:
         return False
     inner = equation.params["call_jaxpr"]
     place = definition(inner)[1]
@@ -100,7 +100,7 @@ def _is_users_rule(equation: Any) -> bool:
 
 
 def _is_small(equation: Any) -> bool:
-    return sum(1 for _ in equations(equation.params["call_jaxpr"])) <= SMALL
+    return sum(1 for _ in equations(equation.params["call_jaxpr"])) <= SMALL_RULE
 
 
 def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:

@@ -23,7 +23,7 @@ from .kinks.operations import KINKS
 from .merge import repeats
 
 MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
-ARITHMETIC = ("add", "sub", "mul", "div")
+BASIC_ARITHMETIC = ("add", "sub", "mul", "div")
 SPELLINGS = {"sqrt", "eigh", "svd", "sort", "top_k"}  # of the kinks in `kinks/rules/`
 
 Place = tuple[int, int]  # an operation's id, and which of its operands
@@ -98,7 +98,7 @@ def _numbers(
     moving = dependents(jaxpr) if sparse else set()
     for equation in jaxpr.eqns:
         name, moves = equation.primitive.name, any(id(a) in moving for a in equation.invars)
-        if sparse and not (moves and name in (*ARITHMETIC, "max", "min")):
+        if sparse and not (moves and name in (*BASIC_ARITHMETIC, "max", "min")):
             continue
         for inner in nested(equation) if is_rebuildable(equation) else ():
             yield from _numbers(opened(inner)[0], dtype, kinked, sparse)
@@ -106,7 +106,7 @@ def _numbers(
             value = literal(atom)
             if value is None or atom.aval.dtype != dtype:
                 continue
-            if value == 0 and (kinked or sparse or name not in ARITHMETIC):
+            if value == 0 and (kinked or sparse or name not in BASIC_ARITHMETIC):
                 continue
             if (name, k) == ("pow", 1) and (kinked or 2 * value in range(-4, 9)):
                 continue  # XLA has quicker code for the usual exponents.

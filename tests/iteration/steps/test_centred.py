@@ -241,7 +241,7 @@ def test_the_boxed_step_of_a_large_problem_has_a_budget(monkeypatch):
         return solve(lambda x: jnp.sum((x**2 - 1) ** 2), x0=np.zeros(600), sparse=True, jit=False)
 
     close(np.abs(run().x), np.ones(600))
-    monkeypatch.setattr(turns, "MAX_FACTORISATIONS", 1)
+    monkeypatch.setattr(turns, "MAX_BOXED_FACTORISATIONS", 1)
     found = run()
     assert found.status == Status.STALLED and found.steps < 10 and found.objective <= 600
 
@@ -249,7 +249,7 @@ def test_the_boxed_step_of_a_large_problem_has_a_budget(monkeypatch):
 def test_a_spent_budget_does_not_lose_the_point_that_centring_found(monkeypatch):
     """The boxed step leaves the saddle at the top of each circle along its tangent."""
     pytest.importorskip("qdldl")
-    monkeypatch.setattr(turns, "MAX_FACTORISATIONS", 1)
+    monkeypatch.setattr(turns, "MAX_BOXED_FACTORISATIONS", 1)
     x0, circles = np.tile([0.0, 1], (300, 1)), lambda x: (x**2).sum(1) - 1
     found = solve(lambda x: x[:, 1].sum(), x0=x0, eq=circles, sparse=True, jit=False)
     assert found.status == Status.STALLED and np.abs(circles(found.x)).max() < 1e-7

@@ -168,7 +168,7 @@ def test_rows_are_added_only_if_the_model_treats_each_alone(model, alone):
 def test_a_long_compilation_shows_a_line_at_a_terminal_and_removes_it(terminal, monkeypatch):
     screen = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(notice, "SECONDS", 0)
+    monkeypatch.setattr(notice, "NOTICE_SECONDS", 0)
     with notice.while_compiling():
         for _ in range(500 if terminal else 5):
             time.sleep(0.01 * (not screen.getvalue()))

@@ -99,7 +99,7 @@ def test_the_digits_do_not_depend_on_the_slices(monkeypatch):
         return solve(chain, x0=-np.ones(3), ineq=lambda x, _: x @ x - 2, args=(100.0,))
 
     whole = solved()
-    monkeypatch.setattr(slices, "SECONDS", 0)
+    monkeypatch.setattr(slices, "SLICE_SECONDS", 0)
     solved()
     assert whole.success and whole.steps > 5
     jax.tree.map(np.testing.assert_array_equal, solved(), whole)

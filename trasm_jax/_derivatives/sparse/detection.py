@@ -30,7 +30,7 @@ from .pattern import NoPattern, Sparsity, UndetectedKinks, entries, is_known
 from .stand_ins import with_stand_ins
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
-SAMPLE = 16  # Columns that are examined first, to refuse a pattern that is too full.
+TRIAL_COLUMNS = 16  # Columns that are examined first, to refuse a pattern that is too full.
 QUICK_ENTRIES = 10**7  # More take minutes to detect, which only a sparse pattern repays:
 MAX_FILL = 0.1  # one with at most this fraction of its entries.
 NOTICED = 10**5  # From this many entries, a pattern that a chain fills is worth a warning.
@@ -148,12 +148,14 @@ def _detect(
         return sparse.csr_array(shape, dtype=bool)
     room = min(host_bytes() / BYTES_PER_ENTRY, max(QUICK_ENTRIES, MAX_FILL * height * len(x)))
     if height * len(x) > (min(room, NOTICED) if chains else room):
-        chosen = np.linspace(0, len(x) - 1, SAMPLE).astype(int)
+        chosen = np.linspace(0, len(x) - 1, TRIAL_COLUMNS).astype(int)
 
         def of_sample(z: Array, x: Array, *rest: Any) -> Array:
             return function(x.at[chosen].set(z), *rest)
 
-        counts = np.bincount(_trace(name, of_sample, x[chosen], x, *rest).cols, minlength=SAMPLE)
+        counts = np.bincount(
+            _trace(name, of_sample, x[chosen], x, *rest).cols, minlength=TRIAL_COLUMNS
+        )
         typical = np.median(counts)
         complaint = f"sparse=True, but the {name} looks dense. " + (
             CHAIN_CURE.format(" or ".join(chains)) if chains else OTHER_CURES

@@ -27,7 +27,7 @@ from .rationing import for_the_fit
 from .regression import Loops, Regression, data_scale, precision
 from .result import FitResult
 
-LISTED = 10  # Parameters that the warning names.
+LISTED_PARAMETERS = 10  # Parameters that the warning names.
 
 
 def fit(
@@ -149,9 +149,9 @@ def fit(
         )
     names = result.undetermined if eager else []
     if names:
-        more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
+        more = f" and {len(names) - LISTED_PARAMETERS} more" * (len(names) > LISTED_PARAMETERS)
         warnings.warn(
-            f"The data do not determine {', '.join(names[:LISTED])}{more}: other values fit as "
+            f"The data do not determine {', '.join(names[:LISTED_PARAMETERS])}{more}: other values fit as "
             "well. Fix or remove a parameter, add bounds, or get data where it has an effect.",
             stacklevel=2,
         )

@@ -24,7 +24,7 @@ from .prediction import NewRows
 from .regression import Regression, is_success
 
 RESAMPLES = 1000
-TYPICAL = object()  # The error of a new observation is like those of the fitted ones.
+TYPICAL_ERROR = object()  # The error of a new observation is like those of the fitted ones.
 
 
 def precise(method: Callable) -> Any:
@@ -142,7 +142,7 @@ class FitResult:
             sigma = numbers(sigma, "sigma")
             if self.groups is not None and groups is None and sigma.ndim:
                 sigma = np.tile(sigma, len(self.groups))
-        sigma = TYPICAL if sigma is None and prediction else sigma
+        sigma = TYPICAL_ERROR if sigma is None and prediction else sigma
         limits = self._band(rows, level, sigma, key, resamples)
         unpaired = self._regression.calling.unpaired
         lower, upper = (self._stacked([rows.shaped(unpaired(v)) for v in side]) for side in limits)
@@ -240,7 +240,7 @@ class FitResult:
         """By side, quantile and row. A fit that has not converged has NaN."""
         regression, at_rows, limits = self._regression, rows.for_them(self._regression), []
         errors = regression.data.weights ** (-0.5 if regression.loss == "squares" else -1)
-        sigma = np.sqrt(np.mean(errors**2)) if sigma is TYPICAL else sigma
+        sigma = np.sqrt(np.mean(errors**2)) if sigma is TYPICAL_ERROR else sigma
         for k, (_, solution) in enumerate(self._members()):
             if is_success(solution):
                 spread, residuals = self._spread(k, key, resamples), self._residuals(solution)

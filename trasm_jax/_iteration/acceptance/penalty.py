@@ -18,7 +18,7 @@ from ..units import Units, objective, objective_slopes, violations
 
 FIRST_PARAMETER = 10.0  # The first parameter, over the objective's gradient.
 MAX_RESCALINGS = 200  # Likewise, the steps in which the scales follow the gradients.
-DRIFT = 10.0  # How far a gradient may drift from its recorded scale.
+SCALE_DRIFT = 10.0  # How far a gradient may drift from its recorded scale.
 LEAST_SCALE = 0.01  # Of a constraint's value. Its gradient vanishes at a least violation.
 
 
@@ -86,7 +86,7 @@ def _followed_scales(
     now = xp.maximum(now, LEAST_SCALE * xp.abs(point.rows[sizes.terms :]))
     old = xp.where(penalty.row_scale > 0, penalty.row_scale, xp.where(now > 0, now, 1))
     follows = (now > 0) & (steps < MAX_RESCALINGS) & ~penalty.uniform
-    return xp.where(follows, xp.clip(old, now / DRIFT, now * DRIFT), old)
+    return xp.where(follows, xp.clip(old, now / SCALE_DRIFT, now * SCALE_DRIFT), old)
 
 
 def _first_parameter(sizes: Sizes, point: Point, units: Units) -> Array:

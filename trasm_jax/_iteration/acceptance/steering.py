@@ -26,13 +26,17 @@ from ..units import Units
 from .penalty import Penalty
 
 FACTOR = 4.0  # By which the parameter rises or falls, and its target over the multipliers.
-MAX_DECREASES = 50  # A finite number, so that the penalty function settles.
+MAX_PENALTY_DECREASES = 50  # A finite number, so that the penalty function settles.
 OFFSET = 0.5  # The objective may offset this fraction of a step's change in the violation.
 GRAZE = 0.01  # A step that passes a kink by under this fraction of its length only grazes it,
 SPARE = 0.5  # if its multiplier is under this fraction of its weight.
 BALANCED = 0.1  # The constraints balance the objective if they leave this fraction of its gradient,
-SLOW = 0.01  # and the iteration has settled if it then gains under this fraction of the violation.
-RESTORED = 0.1  # The parameter may fall when a step leaves under this fraction of the violation,
+SETTLED_GAIN = (
+    0.01  # and the iteration has settled if it then gains under this fraction of the violation.
+)
+REMAINING_VIOLATION = (
+    0.1  # The parameter may fall when a step leaves under this fraction of the violation,
+)
 SURPLUS = 2.0  # and it is this many times its target.
 LEAP = 100.0  # One far above its target falls to this multiple of their geometric mean.
 # An epigraph row is about to give way when its multiplier is this fraction of its weight.
@@ -165,7 +169,7 @@ def _settles(
     """With these weights, the iteration will not get much further."""
     pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds().term)
     allowed = BALANCED * norm(model.gradient + pull) + optimality.tol * penalty.parameter
-    slow = (effect.residual <= allowed) & (effect.reduction < SLOW * effect.violation)
+    slow = (effect.residual <= allowed) & (effect.reduction < SETTLED_GAIN * effect.violation)
     return slow | optimality.stuck | optimality.diverged
 
 
@@ -202,10 +206,12 @@ def _violation_is_stationary(
 def _decrease(penalty: Penalty, effect: _Effect, usage: Array) -> tuple[Array, Array]:
     """Whether the parameter may fall, and to what. `usage` is the largest |y| over its weight."""
     target = FACTOR * usage * penalty.parameter
-    restores = effect.violation - effect.violation_reduction <= RESTORED * effect.violation
+    restores = (
+        effect.violation - effect.violation_reduction <= REMAINING_VIOLATION * effect.violation
+    )
     may = (
         restores
-        & (penalty.decreases < MAX_DECREASES)
+        & (penalty.decreases < MAX_PENALTY_DECREASES)
         & (target > 0)
         & (SURPLUS * target < penalty.parameter)
     )

@@ -15,10 +15,10 @@ from . import penalty
 from .radius import POOR, TrustRegion, next_radius
 
 ACCEPT = 1e-4  # ζ
-SLOW = 0.01  # Only steps that gain under this fraction of the merit let the units shrink.
+SLOW_GAIN = 0.01  # Only steps that gain under this fraction of the merit let the units shrink.
 REAL = 1e-5  # A reduction of this fraction of the merit, in any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
-LOST = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
+LOST_SLOPE = 1e-4  # A poor step may not cut the objective's slope in a variable to this fraction.
 
 
 def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
@@ -43,7 +43,7 @@ def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State,
         found = reached_limits(problem, old, new) & ~finite & ~state.singular
         region = region._replace(radius=xp.where(found.any(), state.region.radius, region.radius))
         state = state._replace(singular=state.singular | found)
-    slow = xp.where(accepted, ~(reduction > SLOW * xp.abs(before)), is_at_rounding(state))
+    slow = xp.where(accepted, ~(reduction > SLOW_GAIN * xp.abs(before)), is_at_rounding(state))
     units = update_units(problem, state.units, point, first, slow)
     stop = xp.where(first & ~finite, Stop.NONFINITE, state.stop)
     state = state._replace(point=point, region=region, units=units, steps=steps, stop=stop)
@@ -77,7 +77,7 @@ def _updated(
 
 def _loses_a_variable(sizes: Sizes, old: Point, new: Point) -> Array:
     """Whether a step lands on a plateau, from which no slope would lead back."""
-    return (objective_slopes(sizes, new) < LOST * objective_slopes(sizes, old)).any()
+    return (objective_slopes(sizes, new) < LOST_SLOPE * objective_slopes(sizes, old)).any()
 
 
 def is_finite(point: Point) -> Array:

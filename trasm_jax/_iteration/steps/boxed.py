@@ -22,12 +22,14 @@ GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as mu
 CUT = 0.5  # Rows are in the way of a step that the line search cuts below this fraction.
 MAX_LANDINGS = 8
 FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
-NEAR = 0.1  # A row that the step brings within this fraction of its value is pinned.
+PIN_FRACTION = 0.1  # A row that the step brings within this fraction of its value is pinned.
 NORMAL_FRACTION = 0.8  # Of the radius, for reaching the pinned rows.
 ENFORCED_DISTANCE = 1e-3  # The fraction of its distance that an enforced row keeps in (3.19).
 SLACK = 100.0  # A multiplier within this many rounding errors of its limit is at it.
 TILT = 1e-4  # The fraction of a negative curvature that may pull a step off a level kink.
-DRIFT = 1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
+FORCE_ROUNDING = (
+    1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
+)
 
 
 class Hints(NamedTuple):
@@ -70,7 +72,7 @@ def boxed_step(
     rows, value, eps = model.rows, model.value, epsilon(radius)
     descent, y, first, passes = estimate
     held_curvature = model.curvature_scale(hessian) + largest(xp.abs(y))
-    noise = DRIFT * eps * largest(xp.abs(y))
+    noise = FORCE_ROUNDING * eps * largest(xp.abs(y))
 
     def attempt(count: Array, carry: tuple) -> tuple[Array, tuple]:
         """The subproblem (3.25) at first, and then the landings."""
@@ -182,7 +184,7 @@ def _land(
     value, lo, hi, eps = model.value, model.lo, model.hi, epsilon(step)
     after = value + model.rows.dot(step)
     crossed = xp.where(working.slope > 0, after < 0, after > 0)
-    near = (working.weight > 0) & (xp.abs(after) <= NEAR * xp.abs(value))
+    near = (working.weight > 0) & (xp.abs(after) <= PIN_FRACTION * xp.abs(value))
     stays = (multipliers >= lo) & (multipliers <= hi)
     pinned = kept | xp.where(working.pinned, stays, crossed | near)
     slope = xp.where(

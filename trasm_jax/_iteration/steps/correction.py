@@ -14,15 +14,15 @@ from trasm_jax._kernels.arrays import choose, epsilon, inner, norm, repeat
 from trasm_jax._kernels.backend import xp
 
 from ..acceptance.radius import Trial
-from ..model import ROUNDING, Model, Step
+from ..model import VALUE_ROUNDING, Model, Step
 from ..problem import Problem
 from ..state import Options, State
 from ..termination.optimality import Optimality
 
-MAX_ROUNDS = 8
+MAX_ARC_TRIALS = 8
 AIM = 0.99  # Of the reduction that the step rule predicted.
 ENOUGH = 0.5  # The same, once corrections have stopped helping.
-PROGRESS = 0.5  # A correction helps if it cuts the shortfall to this fraction.
+SHORTFALL_CUT = 0.5  # A correction helps if it cuts the shortfall to this fraction.
 
 SecondOrder = Callable[[Array], tuple[Array, Array]]
 
@@ -110,7 +110,7 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
         predicted, allowed = arc.step_length * step.predicted_reduction, arc.step_length * norm(s)
         shortfall = predicted - reduction
         correction, _ = scaling.project(xp.zeros_like(s), of_rows)
-        helps = (shortfall < PROGRESS * arc.shortfall) & (norm(correction) <= allowed)
+        helps = (shortfall < SHORTFALL_CUT * arc.shortfall) & (norm(correction) <= allowed)
         done = (count > 0) & (best.predicted_reduction + noise >= AIM * predicted)
         done = done | (
             ~helps & (best.predicted_reduction + noise >= ENOUGH * predicted)
@@ -123,7 +123,7 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
 
     one = xp.ones_like(step.predicted_reduction)
     first = _Arc(one, xp.zeros_like(s), xp.inf * one, _Move(s, -xp.inf * one, one))
-    arc = repeat(improve, first, MAX_ROUNDS, len(s) * len(now))
+    arc = repeat(improve, first, MAX_ARC_TRIALS, len(s) * len(now))
     # Where rounding or a NaN leaves this model with nothing to offer, the first one stands.
     plain = _Move(
         arc.step_length * s + arc.correction,
@@ -141,7 +141,7 @@ def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> A
     trial = xp.where(xp.isfinite(trial).all(), trial, x)
     if problem.bounds is None or state.singular is None:
         return trial
-    snap = ROUNDING * epsilon(x) * xp.maximum(xp.abs(x), xp.abs(trial))
+    snap = VALUE_ROUNDING * epsilon(x) * xp.maximum(xp.abs(x), xp.abs(trial))
     (lower, upper), singular = problem.bounds, state.singular[problem.sizes.m :].reshape(2, -1)
     below, above = trial <= lower + snap * ~singular[0], trial >= upper - snap * ~singular[1]
     landed = xp.where(below, lower, xp.where(above, upper, trial))

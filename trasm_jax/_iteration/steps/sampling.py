@@ -18,7 +18,7 @@ from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.matrix import Hessian, Matrix
 from trasm_jax._kernels.scaling import Rows
 
-from ..model import ROUNDING, Model, Step
+from ..model import VALUE_ROUNDING, Model, Step
 from ..problem import Sizes
 from .boxed import Hints, boxed_step, correction_weight, estimate_multipliers
 
@@ -26,7 +26,7 @@ LEAST_DRAWS = 2048
 DRAWS_PER_VARIABLE = 200
 DRAWS_PER_ROOT = 8  # Of the number of terms. With more of them, a larger sample saves whole steps.
 LEAST_SAVING = 16  # With fewer terms for each draw, a sample does not repay its compilation.
-MAX_STEPS = 12  # On one sample.
+MAX_SAMPLE_STEPS = 12  # On one sample.
 SETTLED = 1e-3  # They end when one adds under this fraction to the reduction.
 TRUST = 0.5  # The fraction of its predicted reduction that the step must keep on the whole model.
 
@@ -144,14 +144,14 @@ def _descend(
 
     flat = Dense(xp.zeros((len(none), len(none)), none.dtype))
     start = Step(none, zero, zero, hints.multipliers, flat, model.distance, xp.int32(0))
-    return repeat(advance, (start, hints.multipliers), MAX_STEPS)[0]
+    return repeat(advance, (start, hints.multipliers), MAX_SAMPLE_STEPS)[0]
 
 
 def _moved(model: Model, step: Array, hessian: Hessian) -> Model:
     """The same model, seen from the end of a step."""
     eps, change = epsilon(step), model.rows.dot(step)
     value = model.value + change
-    value = xp.where(xp.abs(value) <= model.noise + ROUNDING * eps * norm(step), 0, value)
+    value = xp.where(xp.abs(value) <= model.noise + VALUE_ROUNDING * eps * norm(step), 0, value)
     distance = xp.where(change == 0, model.distance, xp.maximum(xp.abs(value), eps))
     return model._replace(
         gradient=model.gradient + hessian.dot(step), value=value, distance=distance

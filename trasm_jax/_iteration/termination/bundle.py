@@ -25,10 +25,10 @@ from ..state import State, Stop
 from .evidence import Bundle
 from .probes import MAX_RESTARTS, nudged
 
-MAX_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
-PER_VARIABLE = 8  # The most samples, beside the first few in fixed directions.
+MAX_SAMPLED_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
+SAMPLES_PER_VARIABLE = 8  # The most samples, beside the first few in fixed directions.
 LOOSER = 0.75  # The power of tol that r must meet. Its equations square the condition number.
-SHRINK = 0.25  # The sampling radius, after a gradient with too large an error.
+SAMPLING_SHRINK = 0.25  # The sampling radius, after a gradient with too large an error.
 MAX_SHRINKS = 8
 SCATTER = 0.01  # Of the radius. The first samples have only this offset.
 CURVED = 0.5  # Smooth curvature changes a gradient by under the distance to this power.
@@ -42,7 +42,7 @@ class Scales(NamedTuple):
 
 def blank_bundle(problem: Problem, x: Array) -> Bundle:
     n, zero, none, no = len(x), xp.zeros((), x.dtype), xp.int32(0), xp.bool_(False)
-    size = 1 + MAX_RESTARTS + PER_VARIABLE * n if n <= MAX_VARIABLES else 1
+    size = 1 + MAX_RESTARTS + SAMPLES_PER_VARIABLE * n if n <= MAX_SAMPLED_VARIABLES else 1
     vectors, multipliers = (xp.zeros((size, width), x.dtype) for width in (n, problem.sizes.m))
     weights = xp.zeros(size + 2 * n, x.dtype)
     return Bundle(
@@ -104,13 +104,15 @@ def with_sample(
         multipliers=xp.where(slot, y, bundle.multipliers),
         samples=bundle.samples + 1,
     )
-    nearer = bundle._replace(radius=bundle.radius * xp.where(count < MAX_RESTARTS, 1, SHRINK))
+    nearer = bundle._replace(
+        radius=bundle.radius * xp.where(count < MAX_RESTARTS, 1, SAMPLING_SHRINK)
+    )
     bundle = choose(counts, more, nearer)._replace(evaluations=count + 1)
     bundle = _with_least_norm(model, scales, bundle)
     falls = there < here - allowed
     bundle = bundle._replace(falls=bundle.falls | falls)
     done = (count + 1 >= MAX_RESTARTS) & (bundle.stationarity <= tol**LOOSER)
-    spent = (bundle.samples == size) | (bundle.radius < SHRINK**MAX_SHRINKS * tol**0.5)
+    spent = (bundle.samples == size) | (bundle.radius < SAMPLING_SHRINK**MAX_SHRINKS * tol**0.5)
     descends = falls & (count >= MAX_RESTARTS)  # along -r
     return done | spent | descends | (count + 1 >= size + MAX_RESTARTS + MAX_SHRINKS), bundle
 

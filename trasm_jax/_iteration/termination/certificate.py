@@ -27,12 +27,12 @@ from ..state import State, Stop
 from ..units import objective
 from . import bundle as bundles
 from . import sliding
-from .bundle import LOOSER, MAX_VARIABLES, Scales
+from .bundle import LOOSER, MAX_SAMPLED_VARIABLES, Scales
 from .evidence import Certificate, Slide
 from .optimality import least_scale, rounding, with_feasibility
 from .probes import nudged, probes_of, resumed
 
-MAX_ROUNDS = 6  # in a row
+MAX_LINE_SEARCHES = 6  # in a row
 MAX_EVALUATIONS = 1000  # in a solve. On a curved kink, further rounds gain little.
 
 
@@ -126,7 +126,7 @@ class GradientSampling(Stage):
 
     @property
     def _has_samples(self) -> bool:
-        return self.problem.sizes.n <= MAX_VARIABLES
+        return self.problem.sizes.n <= MAX_SAMPLED_VARIABLES
 
     @property
     def _has_hessians(self) -> bool:
@@ -217,7 +217,7 @@ class GradientSampling(Stage):
 
         value, rounds = bundles.penalised(model, state.point)[0], own.rounds + 1
         may = probes.evaluations < MAX_EVALUATIONS
-        again = may & (value < own.merit) & (rounds < MAX_ROUNDS)
+        again = may & (value < own.merit) & (rounds < MAX_LINE_SEARCHES)
         resumes = may & ~again & (value < own.first_merit - scales.negligible)
         ended = self.entered(choose(resumes, resumed(state, state.point.x), state))
         own = _own(ended)._replace(rounds=xp.where(again, rounds, 0), first_merit=own.first_merit)

@@ -17,7 +17,9 @@ from ..problem import Sizes
 from .optimality import Optimality
 
 CONE_SHIFT = 0.4  # A multiplier may be outside by eps to this power.
-HELD = -0.25  # Likewise, the weight on the rows. It hides the curvature of what takes the norm.
+FACTORED_WEIGHT = (
+    -0.25
+)  # Likewise, the weight on the rows. It hides the curvature of what takes the norm.
 
 
 def within_cones(sizes: Sizes, model: Model, step: Step, optimality: Optimality) -> Optimality:
@@ -32,7 +34,7 @@ def within_cones(sizes: Sizes, model: Model, step: Step, optimality: Optimality)
         scale = xp.maximum(scale, divide(optimality.negligible, optimality.tol) / sizes.n)
         rows = Rows(model.rows.matrix.scaled(xp.ones(sizes.m, dtype), factors), model.rows.bounded)
         shift = xp.maximum(eps**CONE_SHIFT, optimality.tol) * scale
-        hessian, weight = step.hessian.scaled(factors, factors), own * eps**HELD * scale
+        hessian, weight = step.hessian.scaled(factors, factors), own * eps**FACTORED_WEIGHT * scale
         return rows.is_definite(hessian, shift, weight.astype(dtype), scale)
 
     converged = optimality.converged

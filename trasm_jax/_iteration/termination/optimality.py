@@ -27,7 +27,7 @@ from trasm_jax._kernels.backend import xp
 from trasm_jax._kernels.matrix import row_lengths, row_sums
 
 from ..incumbent import improved
-from ..model import ROUNDING, Model, Step
+from ..model import VALUE_ROUNDING, Model, Step
 from ..problem import Sizes
 from ..state import State
 from ..units import objective, objective_slopes, size_over_peak, violations
@@ -198,7 +198,7 @@ def rounding(state: State, model: Model) -> Array:
     """Of f, of x as f sees it, and of the sum of the rows' costs."""
     point = state.point
     terms = xp.abs(point.f) + inner(xp.abs(point.gradient), xp.abs(point.x))
-    return ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
+    return VALUE_ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
 
 
 def _rounding_of_rows(model: Model) -> Array:

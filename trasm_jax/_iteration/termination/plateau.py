@@ -3,7 +3,7 @@
 The stopping test sees a small gradient and a small reduction. Three other places show both.
 
 - **A long, gentle slope.** At a minimum the steps shrink. While they stay long and gain more than
-  the gradient's rounding could fake, the iteration goes on. After `PATIENCE` of them it has
+  the gradient's rounding could fake, the iteration goes on. After `MAX_LONG_STEPS` of them it has
   failed, and if they lead outward it is in a valley to infinity.
 - **The far end of such a valley,** where the terms of the objective have grown until their rounding
   hides the slope. Its sign is a variable that has grown far, and whose last stretch of growth
@@ -30,18 +30,18 @@ from .cancellation import hides_decrease
 from .evidence import PlateauWatch
 from .optimality import Optimality
 
-LONG = 0.01  # A step of this many units has not shrunk.
+LONG_STEP = 0.01  # A step of this many units has not shrunk.
 FULL = 0.1  # Nor has one of this fraction of the radius, in a variable that has grown far.
-PATIENCE = 12
+MAX_LONG_STEPS = 12
 SUSTAINED = 3  # Fewer long steps than this show no trend.
 STRETCH = 1.25  # The growth of a variable that is one stretch.
-FAR = 100.0  # A variable that is this many times its first unit has grown far.
+FAR_GROWTH = 100.0  # A variable that is this many times its first unit has grown far.
 HIDDEN = 100.0  # A reduction under this many times the rounding is no evidence of a minimum.
 NO_EFFECT = (
     2000.0  # On exp(-x) at x = log(1/eps), the curvature in units is up to this many reductions.
 )
 UNSATURATED = 100.0  # The factor by which undoing the saturation must raise a variable's effect.
-HELD = 1e-4  # A variable with this much of a row on its kink is fixed by that row.
+HELD_ENTRY = 1e-4  # A variable with this much of a row on its kink is fixed by that row.
 
 
 def check_plateau(
@@ -50,14 +50,14 @@ def check_plateau(
     """The evidence at a point with this reason to stop, and the reason that stands."""
     plateau, x, converged = watch_growth(problem, state), state.point.x, stop == Stop.OPTIMAL
     rounding = epsilon(x) * inner(optimality.gradient_terms, xp.abs(step.step))
-    far = xp.abs(x) > FAR * plateau.first
+    far = xp.abs(x) > FAR_GROWTH * plateau.first
     # In a curved valley the radius stays small, and with it the reduction that the test sees.
     confined = far & (step.predicted_reduction > optimality.noise)
     long = xp.abs(step.step) >= xp.where(
-        confined, xp.minimum(LONG, FULL * state.region.radius), LONG
+        confined, xp.minimum(LONG_STEP, FULL * state.region.radius), LONG_STEP
     )
     sloping = converged & long.any() & (step.predicted_reduction > rounding)
-    goes_on = sloping & (plateau.patience < PATIENCE)
+    goes_on = sloping & (plateau.patience < MAX_LONG_STEPS)
     ended = converged & ~goes_on | (stop == Stop.NO_PROGRESS) & state.feasible
 
     outward = sloping & long & (step.step * x > 0) & (xp.abs(x) > plateau.first)
@@ -111,7 +111,7 @@ def _is_free_outward(problem: Problem, x: Array) -> Array:
 def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Optimality) -> Array:
     """The variables that neither the objective nor an active row depends on."""
     active = (xp.abs(model.value) <= optimality.tol)[: problem.sizes.m].astype(model.value.dtype)
-    held = model.rows.matrix.map(xp.abs).tdot(active) > HELD
+    held = model.rows.matrix.map(xp.abs).tdot(active) > HELD_ENTRY
     return (
         optimality.gradient_terms + optimality.curvature_terms <= NO_EFFECT * optimality.negligible
     ) & ~held

@@ -24,7 +24,9 @@ from .evidence import Expected, Probes, withdrawn
 from .optimality import VANISHING, Optimality
 
 MAX_RESTARTS = 8
-NUDGE = 0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
+PROBE_DISTANCE = (
+    0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
+)
 JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
 GOLDEN = 0.5 * (5**0.5 - 1)
 
@@ -58,7 +60,7 @@ def with_probes_due(
     exhausted = _restarts(probes) >= MAX_RESTARTS
     due = (final | (state.stop == Stop.RUNNING) & at_start) & ~exhausted
 
-    x, distance = state.point.x, epsilon(value) ** NUDGE
+    x, distance = state.point.x, epsilon(value) ** PROBE_DISTANCE
     slack = distance * (optimality.gradient_terms + VANISHING * state.units.slope)
     offset = divide(_beside(problem, state._replace(probes=probes), 1) - x, state.units.x)
     expected = Expected(
@@ -124,4 +126,6 @@ def _restarts(probes: Probes) -> Array:
 def _beside(problem: Problem, state: State, side: Array | int) -> Array:
     """The point to probe. Each restart has a direction of its own."""
     x, unit = state.point.x, free_units(state.units.x, problem.sizes.m, state.singular)
-    return nudged(problem, x, side * (epsilon(x) ** NUDGE * unit), _restarts(probes_of(state)))
+    return nudged(
+        problem, x, side * (epsilon(x) ** PROBE_DISTANCE * unit), _restarts(probes_of(state))
+    )

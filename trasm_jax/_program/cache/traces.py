@@ -20,7 +20,7 @@ from trasm_jax._versions.varying import unchecked
 from .recent import Recent
 from .snapshot import Snapshot
 
-REMEMBERED = 16
+CONFIRMED_TRACES = 16
 
 _generation = jax.make_user_context(0)
 _generations = itertools.count(1)
@@ -32,7 +32,7 @@ class _Confirmed(NamedTuple):
     snapshot: Snapshot  # While it is current, so are the traces that JAX remembers.
 
 
-_confirmed = Recent(REMEMBERED)
+_confirmed = Recent(CONFIRMED_TRACES)
 
 
 def trace(record: Callable[[], Recording], snapshot: Snapshot) -> tuple[Functions, list[Any]]:

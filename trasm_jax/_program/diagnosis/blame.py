@@ -14,9 +14,9 @@ from trasm_jax._iteration.termination.probes import nudged
 from trasm_jax._kernels.arrays import choose, largest
 from trasm_jax._kernels.backend import lax, xp
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._tracing.kinks.remaining import NEAR
+from trasm_jax._tracing.kinks.remaining import KINK_DISTANCE
 
-from .cause import NAMED, SIZE, WORDS, Cause, Reason
+from .cause import NAMED_PLACES, SIZE, WORDS, Cause, Reason
 from .verification import Verified
 
 RECENT = 10  # The objective is still falling if it did within this many steps,
@@ -136,14 +136,14 @@ def _largest(blame: Array) -> tuple[Array, Array]:
         place = left.argmax()
         return xp.where(xp.arange(len(left)) == place, 0, left), (place, left.max())
 
-    return lax.scan(take, blame, length=NAMED)[1]
+    return lax.scan(take, blame, length=NAMED_PLACES)[1]
 
 
 def _kink(problem: FlatProblem, state: State, places: Array) -> Array:
     x = state.point.x
 
     def find() -> Array:
-        k = problem.active_kink(xp.stack([x, nudged(problem, x, NEAR * state.units.x)]))
+        k = problem.active_kink(xp.stack([x, nudged(problem, x, KINK_DISTANCE * state.units.x)]))
         return xp.where(k < 0, 0, places[k])
 
     return lax.cond(state.steps > 0, find, lambda: xp.zeros(WORDS, np.int32))

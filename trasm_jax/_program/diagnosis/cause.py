@@ -13,9 +13,9 @@ from jax import Array
 
 from trasm_jax._kernels.backend import lax, xp
 
-NAMED = 5  # variables or rows
+NAMED_PLACES = 5  # variables or rows
 WORDS = 40  # of text, with four bytes in each
-SIZE = 2 + 2 * NAMED + WORDS
+SIZE = 2 + 2 * NAMED_PLACES + WORDS
 OF_FIT = 256  # A flag beside the reason.
 
 
@@ -40,8 +40,8 @@ class Cause(NamedTuple):
 
     reason: Any
     total: Any  # of places at fault
-    places: Any  # (NAMED,), the worst first
-    amounts: Any  # (NAMED,), of each violation
+    places: Any  # (NAMED_PLACES,), the worst first
+    amounts: Any  # (NAMED_PLACES,), of each violation
     kink: Any  # (WORDS,), text
     of_fit: Any = False  # The user wrote a model, and knows nothing of x, f and c.
 
@@ -52,7 +52,9 @@ class Cause(NamedTuple):
 
     @classmethod
     def unpacked(cls, vector: Any) -> "Cause":
-        head, places, amounts, kink = np.split(np.asarray(vector, "<i4"), [2, 2 + NAMED, -WORDS])
+        head, places, amounts, kink = np.split(
+            np.asarray(vector, "<i4"), [2, 2 + NAMED_PLACES, -WORDS]
+        )
         text = kink.tobytes().rstrip(b"\0").decode(errors="ignore")
         reason, of_fit = Reason(head[0] & ~OF_FIT), bool(head[0] & OF_FIT)
         return cls(reason, head[1], places[: head[1]], amounts.view("<f4"), text, of_fit)

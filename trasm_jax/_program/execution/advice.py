@@ -20,13 +20,13 @@ from ..program import Inputs, Program
 from ..solution import Solution
 from .residuals import Residuals
 
-SLOW = 1e9  # multiplications in a step
-SAMPLE = 9  # columns
+SLOW_STEP = 1e9  # multiplications in a step
+FILL_COLUMNS = 9  # columns
 FILL = 0.05  # A typical column of a plainly sparse problem has under this fraction of its entries.
-NUDGE = 1e-3  # A start such as zero would hide entries.
+START_OFFSET = 1e-3  # A start such as zero would hide entries.
 MANY_DIRECTIONS = 100  # With fewer variables, a step by products needs as many passes.
 NEARLY_ALL = 0.5  # Entries computed for the Hessian, over the multiplications of the factorisation.
-LONG = 1e9  # So many entries take some seconds.
+LONG_SOLVE = 1e9  # So many entries take some seconds.
 
 
 def suggest_sparse(program: Program, inputs: Inputs) -> None:
@@ -35,7 +35,7 @@ def suggest_sparse(program: Program, inputs: Inputs) -> None:
     storage = program.storage
     first = storage.first if isinstance(storage, ProductStorage) else storage
     if (
-        n * n * (n + m) < SLOW
+        n * n * (n + m) < SLOW_STEP
         or program.options.products
         or not isinstance(first, DenseStorage | FewRows)
     ):
@@ -60,7 +60,7 @@ def suggest_products(program: Program, solution: Solution) -> None:
     if n < MANY_DIRECTIONS or not (formed and program.modes.reverse) or is_transformed():
         return
     each = program.once(entries_computed, lambda: n * entries_computed(jaxpr, dependents(jaxpr)))
-    if each > NEARLY_ALL * n * n * (n + m) and each * int(solution.steps) > LONG:
+    if each > NEARLY_ALL * n * n * (n + m) and each * int(solution.steps) > LONG_SOLVE:
         text = (
             f"Forming the Hessian took nearly all of this solve: {n} passes through the functions "
             'at each step. hessian="products" or hessian="quasi-newton" may be much faster.'
@@ -74,7 +74,7 @@ def _fill(problem: FlatProblem, x0: list[Array]) -> Array:
     assert push is not None
     x = problem.functions.widen(flatten(x0, problem.functions.dtype))
     x = x if problem.bounds is None else move_inside(x, *problem.bounds)
-    x = nudged(problem, x, NUDGE)
+    x = nudged(problem, x, START_OFFSET)
     y = direction(m, 2, x.dtype)
 
     def count(column: Array) -> Array:
@@ -83,7 +83,9 @@ def _fill(problem: FlatProblem, x0: list[Array]) -> Array:
         return sum((jnp.count_nonzero(part) for part in jax.tree.leaves(parts)), jnp.int32(0))
 
     def typical() -> Array:
-        return jnp.median(lax.map(count, np.linspace(0, n - 1, SAMPLE).astype(int))).astype(x.dtype)
+        return jnp.median(lax.map(count, np.linspace(0, n - 1, FILL_COLUMNS).astype(int))).astype(
+            x.dtype
+        )
 
     # Nothing may be evaluated outside the bounds, and so not at all if there is no inside.
     inside = problem.bounds is None or (problem.bounds[0] <= problem.bounds[1]).all()

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
-SECONDS = 2.0
+NOTICE_SECONDS = 2.0
 TEXT = "trasm_jax is compiling this problem. For a quick first answer, pass jit=False."
 DONE = "trasm_jax compiled this problem, so later calls are quick. jit=False skips that wait."
 
@@ -17,7 +17,7 @@ def while_compiling() -> Iterator[None]:
     if show is None:
         yield
         return
-    timer = threading.Timer(SECONDS, lambda: removers.append(show()))
+    timer = threading.Timer(NOTICE_SECONDS, lambda: removers.append(show()))
     timer.daemon = True
     timer.start()
     try:

@@ -41,7 +41,7 @@ from .compiled import Compiled
 from .device import for_device
 from .packing import pack, packed_shape, reader, unpack
 
-SECONDS = 0.2  # The aim for one slice.
+SLICE_SECONDS = 0.2  # The aim for one slice.
 MAX_DOUBLINGS = 20
 KEPT_BYTES = 2**20  # A larger blank state is made anew for each solve.
 MISREAD, FAILED, CONVERGED = -3, -2, -1  # How a solve ends. Until then, a stage's index in STAGES.
@@ -176,7 +176,7 @@ class _Slices:
         self, inputs: Inputs, saved: Array, deadline: Deadline
     ) -> tuple[Solution, Array, int]:
         """Run one slice."""
-        fitting = int(max(1, min(SECONDS, deadline.remaining) * self._steps_a_second))
+        fitting = int(max(1, min(SLICE_SECONDS, deadline.remaining) * self._steps_a_second))
         began, steps = time.perf_counter(), _power(min(fitting.bit_length() - 1, MAX_DOUBLINGS))
         solution, saved, progress = self._slice(inputs._replace(places=None), saved, steps)
         taken, end = np.asarray(progress).tolist()

@@ -25,7 +25,7 @@ from ..metered import is_metered
 from . import operations as op
 from .plan import Path, Plan
 
-NEAR = 1e-3  # A kink within this fraction of a unit may be the cause.
+KINK_DISTANCE = 1e-3  # A kink within this fraction of a unit may be the cause.
 
 
 def remaining(plan: Plan, over_limit: bool) -> Iterator[Any]:
@@ -83,7 +83,7 @@ def active_kink(
 ) -> Array:
     """The index of the site whose kink is nearest to `points[0]`, or -1 if none is near.
 
-    `points[1]` is `NEAR` away. A site inside a `while` or a `cond` cannot be measured, and is named
+    `points[1]` is `KINK_DISTANCE` away. A site inside a `while` or a `cond` cannot be measured, and is named
     when no other is.
     """
     index = {id(equation): k for k, equation in enumerate(sites)}

@@ -18,9 +18,9 @@ from .plan import Path, Plan, Use
 
 # A dense step's cost grows with the cube of the variables, so there is a limit to the new ones. It
 # is lower behind a nonlinear function, where a kink is mostly a safeguard that is never reached.
-MAX_VARIABLES = 1500
+MAX_ADDED_VARIABLES = 1500
 MAX_NONLINEAR_VARIABLES = 200
-PER_VARIABLE = 2  # This many for each of the user's are always allowed.
+ADDED_PER_VARIABLE = 2  # This many for each of the user's are always allowed.
 
 
 class Lifted(NamedTuple):
@@ -58,11 +58,15 @@ class _Budget:
     """The `Allowance` of one run."""
 
     def __init__(self, n: int, sparse: bool) -> None:
-        self._least, self._used, self.refused = np.inf if sparse else PER_VARIABLE * n, 0, False
+        self._least, self._used, self.refused = (
+            np.inf if sparse else ADDED_PER_VARIABLE * n,
+            0,
+            False,
+        )
 
     def __call__(self, wanted: int, path: Path) -> bool:
         limit = max(
-            self._least, MAX_NONLINEAR_VARIABLES if path == Path.MONOTONE else MAX_VARIABLES
+            self._least, MAX_NONLINEAR_VARIABLES if path == Path.MONOTONE else MAX_ADDED_VARIABLES
         )
         fits = self._used + wanted <= limit
         self._used += wanted * fits

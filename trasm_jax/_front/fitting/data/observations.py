@@ -15,8 +15,8 @@ from trasm_jax._versions.names import Tracer
 from .calling import pairs
 from .frames import columns, entries, is_frame, is_series
 
-NAMED = 10  # Bad rows that an error lists.
-LOST = 1000  # Integers may lose this many eps of their range to rounding.
+LISTED_ROWS = 10  # Bad rows that an error lists.
+INTEGER_ROUNDING = 1000  # Integers may lose this many eps of their range to rounding.
 TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -123,7 +123,7 @@ def _are_rounded(integers: np.ndarray, floats: np.ndarray) -> bool:
         return False
     with np.errstate(invalid="ignore"):
         error = np.abs((floats.astype(integers.dtype) - integers).astype(np.int64)).max()
-    return error > LOST * eps * np.ptp(floats)
+    return error > INTEGER_ROUNDING * eps * np.ptp(floats)
 
 
 def _is_time(entry: Any) -> bool:
@@ -191,7 +191,9 @@ def weights_from(sigma: Any, x: Any, y: np.ndarray, power: int) -> np.ndarray:
     missing = _rows_where(np.isnan, [v for v in jax.tree.leaves((x, y)) if v.shape[:1] == (rows,)])
     bad = ((sigma <= 0) | np.isinf(weights)) & ~missing
     if bad.any() or not (weights > 0).any():
-        where = f", but is not in rows {np.flatnonzero(bad)[:NAMED].tolist()}" * bool(bad.any())
+        where = f", but is not in rows {np.flatnonzero(bad)[:LISTED_ROWS].tolist()}" * bool(
+            bad.any()
+        )
         raise ValueError(f"sigma must be positive and finite{where}.")
     return weights
 
@@ -235,7 +237,7 @@ def _rows_where(test: Callable, data: Any) -> np.ndarray:
 def _refuse(bad: np.ndarray, fault: str, cure: str) -> None:
     rows = np.flatnonzero(bad)
     if len(rows):
-        more = f" and {len(rows) - NAMED} more" if len(rows) > NAMED else ""
+        more = f" and {len(rows) - LISTED_ROWS} more" if len(rows) > LISTED_ROWS else ""
         raise ValueError(
-            f"x, y, sigma or weights {fault} in rows {rows[:NAMED].tolist()}{more}. {cure}"
+            f"x, y, sigma or weights {fault} in rows {rows[:LISTED_ROWS].tolist()}{more}. {cure}"
         )

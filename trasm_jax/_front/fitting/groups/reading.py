@@ -10,7 +10,7 @@ from trasm_jax._jaxprs.source import callers_level
 from trasm_jax._versions.names import is_transformed
 
 from ..data.grouping import MISSING, Grouping, coded
-from ..data.observations import NAMED, Context, Data, read
+from ..data.observations import LISTED_ROWS, Context, Data, read
 from ..data.parameters import Start, stems_of
 
 
@@ -22,7 +22,7 @@ def checked_groups(groups: Any, rows: int, nan_policy: str) -> tuple[np.ndarray,
     missing = np.flatnonzero(codes == MISSING)
     if len(missing) == rows or (len(missing) and nan_policy == "raise"):
         raise ValueError(
-            f"groups has no label in rows {missing[:NAMED].tolist()}. Label them, or pass "
+            f"groups has no label in rows {missing[:LISTED_ROWS].tolist()}. Label them, or pass "
             'nan_policy="omit" to drop them.'
         )
     return labels, codes
@@ -53,7 +53,7 @@ def read_groups(
     empty = np.bincount(data.x[1].astype(int), minlength=len(labels)) == 0
     if empty.any():
         warnings.warn(
-            f"No row is left in the groups {labels[empty][:NAMED].tolist()}, so their own "
+            f"No row is left in the groups {labels[empty][:LISTED_ROWS].tolist()}, so their own "
             "parameters mean nothing.",
             stacklevel=callers_level(),
         )

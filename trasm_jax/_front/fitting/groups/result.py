@@ -21,7 +21,7 @@ from ..prediction import NewRows
 from ..regression import Regression
 from ..result import RESAMPLES, FitResult, precise
 
-LISTED = 10  # Failed groups that the message describes.
+LISTED_GROUPS = 10  # Failed groups that the message describes.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +47,7 @@ class SeparateFits(FitResult):
     def message(self) -> str:
         converged = np.reshape(self.success, (-1, len(self._scales))).all(axis=0)
         lines = [f"{converged.sum()} of {converged.size} groups converged."]
-        failed = np.flatnonzero(~converged)[:LISTED]
+        failed = np.flatnonzero(~converged)[:LISTED_GROUPS]
         return "\n".join(lines + [f"{self.groups[k]}: {self._own(k).message}" for k in failed])
 
     @property

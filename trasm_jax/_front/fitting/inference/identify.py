@@ -25,8 +25,8 @@ from ..regression import Regression, is_success
 SINGULAR = 2 / 3  # A singular value below this is zero.
 INVOLVED = 1 / 4  # A parameter's least fraction of such a direction.
 CLEAR = 1 / 2  # An eigenvalue of JᵀJ, a residual or a multiplier above this is not rounding.
-ROUNDING = 100.0  # A visible change is also this many times the rounding of y.
-LINEAR = 0.5  # A live parameter has this fraction of the effect that its column promises.
+DATA_ROUNDING = 100.0  # A visible change is also this many times the rounding of y.
+LINEAR_EFFECT = 0.5  # A live parameter has this fraction of the effect that its column promises.
 
 
 class Identification(NamedTuple):
@@ -126,7 +126,7 @@ def _visible(regression: Regression, eps: Any) -> float:
 
 def visible_change(largest: Any, count: int, eps: Any) -> Any:
     """The least change of so many scaled residuals that means something, beside the largest y."""
-    return np.maximum(eps**CLEAR, ROUNDING * eps * largest) * count**0.5
+    return np.maximum(eps**CLEAR, DATA_ROUNDING * eps * largest) * count**0.5
 
 
 def _is_faint(regression: Regression, x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ def _is_dead(
             moved[k] = np.clip(x[k] + step, lower[k], upper[k])
             promised = (moved[k] - x[k]) * columns[k]
             error = residuals.run(linearised, moved)[0] - values - promised
-            dead[k] = not np.linalg.norm(error) < LINEAR * np.linalg.norm(promised)
+            dead[k] = not np.linalg.norm(error) < LINEAR_EFFECT * np.linalg.norm(promised)
     return dead
 
 

@@ -26,12 +26,12 @@ CANDIDATES = 1024  # in one screen
 FIRST_SCREENS = 3
 FIRST_SOLVES, LATER_SOLVES = 14, 5
 MAX_ROUNDS = 8
-PATIENCE = 2  # The search ends after this many rounds without a gain.
+MAX_IDLE_ROUNDS = 2  # The search ends after this many rounds without a gain.
 PARENTS = 3
 STEPS = 50  # For each solve. The best ones then go on.
 FINALISTS = 3
 GAIN = 1e-3  # Losses within this fraction of each other count as one basin.
-TALL, SAMPLE = 2048, 1024  # rows
+MAX_SEARCHED_ROWS, SAMPLED_ROWS = 2048, 1024  # rows
 SCREEN_ENTRIES = 2**24  # The most residuals in one screen.
 FEASIBLE = 0.4  # The violation that an unfinished solve may have, as a power of eps.
 _SHOWN = {"history", "verbose"}
@@ -121,7 +121,7 @@ def _explore(regression: Regression, quantile: float, layout: Layout, own: _Tria
     idle = 0
     for _ in range(MAX_ROUNDS):
         leaders = [basin[0] for basin in _basins(trials)[:PARENTS]]
-        if not leaders or idle == PATIENCE:
+        if not leaders or idle == MAX_IDLE_ROUNDS:
             break
         parents = np.array([trial.x for trial in (leaders[0], *leaders)])
         new = tried([drawer.varied(parents, free, count)], LATER_SOLVES)
@@ -199,7 +199,11 @@ def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Tri
 def _sampled(regression: Regression) -> Regression:
     """Some of the rows of tall data, from every part of them."""
     rows = len(regression.data.y)
-    if rows <= TALL or not regression.has_free_rows:
+    if rows <= MAX_SEARCHED_ROWS or not regression.has_free_rows:
         return regression
-    places = (np.arange(SAMPLE) + np.random.default_rng(0).random(SAMPLE)) * rows / SAMPLE
+    places = (
+        (np.arange(SAMPLED_ROWS) + np.random.default_rng(0).random(SAMPLED_ROWS))
+        * rows
+        / SAMPLED_ROWS
+    )
     return regression._replace(data=regression.data.rows(places.astype(int)))

@@ -24,7 +24,7 @@ PROBES = 12
 UNCHANGED = 0.5  # A column is unchanged to within eps to this power.
 RIDGE = 100.0  # in eps
 REWEIGHTINGS = 1  # Of the rows, against outliers.
-TYPICAL = 0.5  # A residual under this fraction of the mean keeps its full weight.
+FULL_WEIGHT = 0.5  # A residual under this fraction of the mean keeps its full weight.
 
 
 def linear_parameters(residuals: Residuals, candidates: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def _projection(values: Array, columns: Array, reweightings: int) -> Array:
         inverse = inverse_cholesky(gram + ridge)
         change = -apply_transposed(inverse, apply(inverse, inner(weighted, values)))
         left = jnp.abs(values + apply_transposed(columns, change))
-        return change, divide(left.mean(), jnp.maximum(left, TYPICAL * left.mean()), 1)
+        return change, divide(left.mean(), jnp.maximum(left, FULL_WEIGHT * left.mean()), 1)
 
     start = jnp.zeros_like(size), jnp.ones_like(values)
     return size * lax.fori_loop(0, 1 + reweightings, refit, start)[0]

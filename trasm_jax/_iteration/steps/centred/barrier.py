@@ -18,12 +18,12 @@ from .filter import augmented, first_filter, improves_on
 from .path import Barrier, Centre, Iterate
 from .slacks import Slacks
 
-PROGRESS = 0.01  # θ must fall by this fraction of itself, or the objective by this of the gap.
+FILTER_MARGIN = 0.01  # θ must fall by this fraction of itself, or the objective by this of the gap.
 # The least σ beside factors, whose multipliers a faster fall takes out of their cone.
 ON_CONES = 0.1
 GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
-SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
-MAX_DECREASES = 8  # in one step
+KAPPA_EPSILON, KAPPA_MU, THETA_MU = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
+MAX_MU_DECREASES = 8  # in one step
 RECENTRING = 10.0  # μ over the mean complementarity, after a step that a slack all but blocked
 LARGE_DUAL = 100.0  # s_max of WB (5)
 
@@ -58,7 +58,7 @@ def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor:
     """At a new point, of this scaled objective: whether μ is monotone, and if so its value."""
     barrier, infeasibility = centre.barrier, xp.abs(errors.primal).sum()
     error = optimality_error(slacks, centre.iterate, errors)
-    margins = PROGRESS * infeasibility, PROGRESS * errors.complementarity.sum()
+    margins = FILTER_MARGIN * infeasibility, FILTER_MARGIN * errors.complementarity.sum()
     free = improves_on(barrier.progress, infeasibility + margins[0], value + margins[1])
     free = free & ~centre.attempt.monotone & ~slacks.restoring
     falls_back = ~free & ~barrier.monotone
@@ -67,10 +67,10 @@ def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor:
     )
 
     def lowered(_: Array, mu: Array) -> tuple[Array, Array]:
-        solved = error(mu) <= SOLVED * mu
-        return ~solved, xp.where(solved, xp.minimum(LINEAR * mu, mu**SUPERLINEAR), mu)
+        solved = error(mu) <= KAPPA_EPSILON * mu
+        return ~solved, xp.where(solved, xp.minimum(KAPPA_MU * mu, mu**THETA_MU), mu)
 
-    parameter = xp.maximum(repeat(lowered, parameter, MAX_DECREASES), floor)
+    parameter = xp.maximum(repeat(lowered, parameter, MAX_MU_DECREASES), floor)
     # Near the end, rounding and the landing on the bounds keep the error above μ.
     parameter = xp.where(centre.steps_near_solution > 0, floor, parameter)
     progress = choose(free, augmented(barrier.progress, infeasibility, value), barrier.progress)

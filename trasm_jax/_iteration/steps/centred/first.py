@@ -28,8 +28,8 @@ from .slacks import Slacks, with_bound_multipliers
 
 MAX_GRADIENT = 100.0  # g_max of WB 3.8
 MIN_GRADIENT = 1e-4  # WB only scale down, but our tolerances are relative.
-PUSH = 0.01  # κ₁ of WB 3.6
-FAR = 10.0  # A slack of more than this many units starts with a lower dual.
+BOUND_PUSH = 0.01  # κ₁ of WB 3.6
+LARGE_SLACK = 10.0  # A slack of more than this many units starts with a lower dual.
 WARM = 0.03  # A warm start's μ, over the size of its residuals.
 
 
@@ -111,24 +111,24 @@ def _cold(slacks: Slacks, state: State, curvature: Array) -> Iterate:
     values, unit = slacks.values(point), state.units.x
     length = slacks.row_scale * row_lengths(point.jacobian, unit)
     length = xp.concatenate([length, *[unit] * (0 if problem.bounds is None else 2)])
-    length = xp.maximum(length, PUSH * xp.abs(values))
+    length = xp.maximum(length, BOUND_PUSH * xp.abs(values))
     length = slacks.spread(xp.where(length > 0, length, 1))
     room, index = -slacks.signed(slacks.spread(values)), xp.arange(len(length))
     is_term = slacks.spread(slacks.collect(xp.ones_like(room))) > 1
     is_inequality = slacks.live & ~is_term & (index < 2 * m)
 
-    typical = length * xp.maximum(_mean(room / length, is_inequality), PUSH)
-    slack = xp.where(room > 0, xp.maximum(room, is_inequality * PUSH * typical), typical)
+    typical = length * xp.maximum(_mean(room / length, is_inequality), BOUND_PUSH)
+    slack = xp.where(room > 0, xp.maximum(room, is_inequality * BOUND_PUSH * typical), typical)
     # A few rows must hold many variables between them.
     each = xp.sqrt(xp.maximum(len(unit) / xp.maximum(slacks.live.astype(room.dtype).sum(), 1), 1))
-    dual = each * _typical_slope(slacks, state, curvature) / xp.maximum(length, slack / FAR)
+    dual = each * _typical_slope(slacks, state, curvature) / xp.maximum(length, slack / LARGE_SLACK)
     dual = xp.minimum(dual, 1)  # WB 3.6 start them all at 1.
     # A term starts halfway between its slopes. An inactive hinge pulls as an inequality does.
     width = slacks.spread(slacks.collect(slacks.cost))
     of_q = xp.where((slacks.cost == 0) & (room > 0), xp.minimum(dual, width / 2), width / 2)
     of_q = slacks.spread(of_q[m:])
     pad = _mean(of_q * room, is_term)
-    pad = xp.where(pad > 0, pad, PUSH * _mean(of_q * length, is_term))
+    pad = xp.where(pad > 0, pad, BOUND_PUSH * _mean(of_q * length, is_term))
     dual = xp.where(is_term, xp.where(index < m, width - of_q, of_q), dual)
     slack = xp.where(is_term, xp.maximum(room, 0) + pad / dual, slack)
     y = xp.where(slacks.live, dual - slacks.cost, 0)[m:]
@@ -143,7 +143,7 @@ def _typical_slope(slacks: Slacks, state: State, curvature: Array) -> Array:
     """The scaled objective's, in one variable. Where it is level, its curvature tells."""
     problem, unit = slacks.problem, state.units.x
     slope = norm(objective_slopes(problem.sizes, state.point) * unit) / len(unit) ** 0.5
-    slope = xp.where(slope > 0, slope + PUSH * curvature, curvature)
+    slope = xp.where(slope > 0, slope + BOUND_PUSH * curvature, curvature)
     return xp.where(slope > 0, slacks.objective_scale * slope, 1)
 
 

@@ -19,7 +19,7 @@ from . import line_search, restoration, stopping, turns
 from .barrier import guarded, only_monotone
 from .filter import first_filter
 from .first import started
-from .line_search import Trial
+from .line_search import TrialOutcome
 from .newton import errors_of, hessian_request, newton_system, with_direction
 from .path import Centre, Needs, Phase
 from .slacks import Slacks
@@ -75,11 +75,11 @@ class CentredStep(Stage):
     def accept_or_reject(self, state: State, new: Point) -> State:
         """No trial point is pending at the start of an attempt."""
 
-        def tried() -> tuple[State, Trial]:
+        def tried() -> tuple[State, TrialOutcome]:
             after, trial = _search(self.problem, state, new)
             return record(self.problem, self.options, state, after, trial.accepted), trial
 
-        at_start = Trial(xp.bool_(True), xp.bool_(False), xp.bool_(False))
+        at_start = TrialOutcome(xp.bool_(True), xp.bool_(False), xp.bool_(False))
         after, trial = lax.cond(state.trial.pending, tried, lambda: (state, at_start))
         after = after._replace(trial=after.trial._replace(pending=xp.bool_(True)))
         return _recover(self.problem, after, trial, self.tol)
@@ -99,7 +99,7 @@ def _centre(state: State) -> Centre:
     return state.centre
 
 
-def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
+def _search(problem: Problem, state: State, new: Point) -> tuple[State, TrialOutcome]:
     slacks, steps = Slacks.of(problem, _centre(state)), state.steps + 1
     centre, trial = line_search.accept_or_reject(slacks, state, _centre(state), new)
     if centre.direction.products is not None:
@@ -117,7 +117,7 @@ def _search(problem: Problem, state: State, new: Point) -> tuple[State, Trial]:
     ), trial
 
 
-def _recover(problem: Problem, state: State, trial: Trial, tol: Array) -> State:
+def _recover(problem: Problem, state: State, trial: TrialOutcome, tol: Array) -> State:
     """After a failed search μ turns monotone, and then restoration begins."""
     centre, point = _centre(state), state.point
     guards, restoring = trial.failed & ~centre.barrier.monotone, centre.phase == Phase.RESTORING
@@ -156,7 +156,7 @@ def _find_direction(problem: Problem, state: State, hessian: Hessian, tol: Array
     residual = xp.where(anew, errors.primal, centre.search.residual)
     centre = centre._replace(barrier=barrier, search=centre.search._replace(residual=residual))
     centre = with_direction(
-        slacks, centre, system, floor, distance.gap <= tol / stopping.FLOOR, anew
+        slacks, centre, system, floor, distance.gap <= tol / stopping.GAP_FLOOR, anew
     )
 
     def begun() -> Centre:

@@ -9,7 +9,7 @@ from trasm_jax._kernels.arrays import choose, epsilon, inner, largest
 from trasm_jax._kernels.backend import lax, xp
 
 from ...acceptance.trust_region import is_finite
-from ...model import ROUNDING
+from ...model import VALUE_ROUNDING
 from ...problem import Point, Problem
 from ...state import State
 from .filter import THETA_MIN, tested
@@ -28,7 +28,7 @@ PINNED, RELAXED = 1e4, 1e-7
 TINY = 0.4  # Rounding may hide the reduction of a step under eps to this power.
 
 
-class Trial(NamedTuple):
+class TrialOutcome(NamedTuple):
     """What became of a trial point."""
 
     accepted: Array
@@ -49,7 +49,7 @@ def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
         step_length=direction.max_step_length,
         infeasibility=infeasibility,
         value=value,
-        noise=ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
+        noise=VALUE_ROUNDING * epsilon(x) * (xp.abs(value) + inner(slopes, x)),
         slope=direction.slope - penalty * xp.where(epigraph, residual, 0).sum(),
         corrections=xp.int32(0),
         backtracks=xp.bool_(False),
@@ -110,7 +110,7 @@ def is_tiny(state: State, centre: Centre) -> Array:
 
 def accept_or_reject(
     slacks: Slacks, state: State, centre: Centre, new: Point
-) -> tuple[Centre, Trial]:
+) -> tuple[Centre, TrialOutcome]:
     search, direction, length = centre.search, centre.direction, step_length(centre)
     slack = slacks.reset(new, centre.iterate.slack + length * direction.iterate.slack)
     residual = slacks.residual(new, slack)
@@ -165,7 +165,7 @@ def accept_or_reject(
 
     solves = retries | corrects
     failed = ~accepted & ~solves & ~(search.step_length / 2 >= MIN_STEP_LENGTH)
-    trial = Trial(accepted, ~accepted & ~failed & (solves | (count > 0)), failed)
+    trial = TrialOutcome(accepted, ~accepted & ~failed & (solves | (count > 0)), failed)
     return lax.cond(accepted, taken, rejected), trial
 
 

@@ -21,7 +21,7 @@ FIRST_SHIFT = 1e-4  # δ̄⁰ of WB 3.1
 FIRST_RISE, RISE, FALL = 100.0, 8.0, 3.0  # κ̄⁺, κ⁺ and 1/κ⁻
 MAX_SHIFTS = 30
 
-SHORT = 0.2  # A step that is cut to this fraction shows that the model is too flat.
+SHORT_STEP_LENGTH = 0.2  # A step that is cut to this fraction shows that the model is too flat.
 DAMPING_FACTOR = 4.0
 BLOCKED = 0.1  # A longest step under this shows that the iterate is far from the central path.
 FRACTION_TO_BOUNDARY = 0.99  # τ_min of WB (8)
@@ -122,7 +122,9 @@ def with_direction(
 def _damping(centre: Centre, scale: Array) -> Array:
     """It rises after a step that was cut short, and otherwise dies away."""
     search = centre.search
-    cut = (search.step_length < SHORT * centre.direction.max_step_length) & search.backtracks
+    cut = (
+        search.step_length < SHORT_STEP_LENGTH * centre.direction.max_step_length
+    ) & search.backtracks
     raised = xp.maximum(DAMPING_FACTOR * centre.shift, FIRST_SHIFT * scale)
     lowered = xp.where(centre.damping > FIRST_SHIFT**2 * scale, centre.damping / DAMPING_FACTOR, 0)
     return xp.maximum(xp.where(cut, raised, 0), lowered)

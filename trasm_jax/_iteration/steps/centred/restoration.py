@@ -13,11 +13,11 @@ from ...problem import Point, Problem
 from ...units import violations
 from .barrier import first_barrier
 from .filter import THETA_MIN
-from .first import PUSH, afresh
+from .first import BOUND_PUSH, afresh
 from .path import Centre, Iterate, Phase, Restoration
 from .slacks import RESTORATION_COST, Slacks
 
-PROGRESS = 0.9  # κ_resto of WB 3.3
+KAPPA_RESTO = 0.9  # κ_resto of WB 3.3
 MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
 MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
 RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
@@ -44,7 +44,7 @@ def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Arr
     small = own <= THETA_MIN * centre.filter.first_infeasibility
     fallen = last._replace(violation=now, idle_steps=xp.int32(0))
     record = choose(
-        small | (now <= PROGRESS * last.violation),
+        small | (now <= KAPPA_RESTO * last.violation),
         fallen,
         last._replace(idle_steps=last.idle_steps + 1),
     )
@@ -77,7 +77,9 @@ def switched(problem: Problem, centre: Centre, point: Point) -> Centre:
     )
     slacks = Slacks.of(problem, centre)
     slack = _near_rows(
-        slacks, point, xp.where(enters, parameter / RESTORATION_COST, xp.minimum(parameter, PUSH))
+        slacks,
+        point,
+        xp.where(enters, parameter / RESTORATION_COST, xp.minimum(parameter, BOUND_PUSH)),
     )
     dual = xp.where(slacks.live, xp.minimum(RESTORATION_COST, parameter / slack), 0)
     each = slacks.collect(slacks.signed(dual - slacks.cost))

@@ -11,7 +11,9 @@ from ..sampling import draws
 SPARSE_SIZE = 500  # Variables and rows, from which a sparse problem is centred.
 DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
 MANY_INEQUALITIES = 300  # or this many inequalities.
-TALL = 4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
+TERMS_PER_VARIABLE = (
+    4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
+)
 DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
 MANY_FACTORS = 32  # So many seldom have the unique multipliers that the boxed step needs.
 
@@ -31,6 +33,6 @@ def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
     if not isinstance(blank.jacobian, Dense):
         return False
     slacks = sizes.terms + sizes.inequalities + sizes.n * (problem.bounds is not None)
-    least = DENSE_SIZE_WITH_TERMS if 0 < sizes.terms < TALL * sizes.n else DENSE_SIZE
+    least = DENSE_SIZE_WITH_TERMS if 0 < sizes.terms < TERMS_PER_VARIABLE * sizes.n else DENSE_SIZE
     many = min(sizes.n, slacks) >= least or sizes.inequalities >= MANY_INEQUALITIES
     return many and not draws(sizes, blank.jacobian)

@@ -15,7 +15,7 @@ from trasm_jax._kernels.backend import xp
 from ...problem import Point, Problem
 from .path import Centre, Iterate, Phase
 
-DAMPING = 1e-5  # κ_d of WB 3.7. Without it, a slack that nothing holds would go to infinity.
+KAPPA_D = 1e-5  # κ_d of WB 3.7. Without it, a slack that nothing holds would go to infinity.
 RESTORATION_COST = 1e3  # ρ of WB 3.3
 
 
@@ -97,7 +97,7 @@ class Slacks(NamedTuple):
         return xp.where(falls | self.live & ~met & (excess > 0), slack + excess, slack)
 
     def damped_cost(self, barrier_parameter: Array) -> Array:
-        return self.cost + DAMPING * barrier_parameter
+        return self.cost + KAPPA_D * barrier_parameter
 
     def barrier(self, slack: Array, barrier_parameter: Array) -> Array:
         """The slacks' part of φ."""

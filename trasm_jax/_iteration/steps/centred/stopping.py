@@ -35,11 +35,17 @@ from .slacks import RESTORATION_COST, Slacks
 from .turns import handed_over
 
 ACTIVE = -0.25  # A row is surely active if 1/D over the curvature is above eps to this power.
-PROVING = (-0.5, -0.375, -0.25, -0.625, -0.75)  # The weights that they are then given, likewise.
-FLOOR = 0.01  # The least gap, over the tolerance, while the other errors are large.
+CONVEXITY_WEIGHTS = (
+    -0.5,
+    -0.375,
+    -0.25,
+    -0.625,
+    -0.75,
+)  # The weights that they are then given, likewise.
+GAP_FLOOR = 0.01  # The least gap, over the tolerance, while the other errors are large.
 LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
 ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
-FAR = 0.01  # A stationarity above this shows that the end is not near after all.
+FAR_STATIONARITY = 0.01  # A stationarity above this shows that the end is not near after all.
 
 
 class Distance(NamedTuple):
@@ -65,7 +71,7 @@ def distance(slacks: Slacks, state: State, system: System, errors: Errors) -> Di
 
 def least_parameter(slacks: Slacks, distance: Distance, tol: Array) -> Array:
     """A gap below the tolerance is asked for only as fast as Newton's method lowers the rest."""
-    gap = FLOOR * xp.minimum(tol, xp.maximum(distance.gap, distance.error) ** 2)
+    gap = GAP_FLOOR * xp.minimum(tol, xp.maximum(distance.gap, distance.error) ** 2)
     count = xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
     return xp.maximum(gap, epsilon(tol) ** LEAST_GAP) * distance.size / count
 
@@ -110,7 +116,7 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     state = state._replace(centre=centre)
 
     optimality = check_optimality(problem.sizes, state, model, step, tol, scale)
-    far = (optimality.stationarity > FAR) & ~is_tiny(state, centre)
+    far = (optimality.stationarity > FAR_STATIONARITY) & ~is_tiny(state, centre)
     count = xp.where(far, 0, centre.steps_near_solution)
     centre = centre._replace(steps_near_solution=count)
     state = state._replace(centre=centre)
@@ -159,7 +165,7 @@ def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Arr
     a high one, and under a higher one rounding can make any Hessian look indefinite.
     """
     shift = epsilon(weight) ** (CONE_SHIFT if sizes.factored else ROUNDING_SHIFT) * scale
-    caps = epsilon(weight) ** xp.array(PROVING, weight.dtype) * scale
+    caps = epsilon(weight) ** xp.array(CONVEXITY_WEIGHTS, weight.dtype) * scale
 
     def attempt(count: Array, _: Array) -> tuple[Array, Array]:
         definite = model.rows.is_definite(
@@ -167,4 +173,4 @@ def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Arr
         )
         return definite, definite
 
-    return repeat(attempt, xp.bool_(False), len(PROVING))
+    return repeat(attempt, xp.bool_(False), len(CONVEXITY_WEIGHTS))

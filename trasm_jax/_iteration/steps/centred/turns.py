@@ -23,9 +23,9 @@ from .line_search import trial_point
 from .path import Centre, Phase
 from .selection import is_large
 
-MAX_STEPS = 400  # in one attempt
+MAX_ATTEMPT_STEPS = 400  # in one attempt
 MAX_STEPS_NEAR_SOLUTION = 30  # in which the stopping test may fail
-MAX_FACTORISATIONS = 1000  # by the boxed step of a large problem
+MAX_BOXED_FACTORISATIONS = 1000  # by the boxed step of a large problem
 RUNAWAY = 1e13  # After this growth of x the boxed step takes over, since only it finds divergence.
 
 
@@ -42,7 +42,7 @@ def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
     attempt, near = centre.attempt, centre.steps_near_solution
     lingers = near > MAX_STEPS_NEAR_SOLUTION + state.plateau.patience
     runs_away = (growth(state) > RUNAWAY).any()
-    fails = gives_up | astray | (state.steps >= attempt.step + MAX_STEPS)
+    fails = gives_up | astray | (state.steps >= attempt.step + MAX_ATTEMPT_STEPS)
     fails = fails | ~xp.isfinite(centre.direction.slope + inner(x, centre.direction.x))
 
     def ended() -> State:
@@ -101,7 +101,10 @@ def after_boxed_turn(problem: Problem, state: State, step: Step) -> State:
         return state
     sizes, x, attempt = problem.sizes, state.point.x, state.centre.attempt
     count = state.centre.boxed_factorisations + step.factorisations + 1
-    centre, spent = state.centre._replace(boxed_factorisations=count), count >= MAX_FACTORISATIONS
+    centre, spent = (
+        state.centre._replace(boxed_factorisations=count),
+        count >= MAX_BOXED_FACTORISATIONS,
+    )
     left = attempt.at_saddle & (state.region.last_progress > attempt.step + 1)
     worse = largest(violations(sizes, state.point)) > attempt.violation + epsilon(x) ** 0.5
     attempt = attempt._replace(warm=xp.bool_(True), at_saddle=xp.bool_(False))
@@ -115,5 +118,5 @@ def after_boxed_turn(problem: Problem, state: State, step: Step) -> State:
 
 def stop_at_start(state: State) -> Array:
     assert state.centre is not None
-    spent = state.centre.boxed_factorisations >= MAX_FACTORISATIONS
+    spent = state.centre.boxed_factorisations >= MAX_BOXED_FACTORISATIONS
     return xp.where(spent, Stop.NO_PROGRESS, state.stop)

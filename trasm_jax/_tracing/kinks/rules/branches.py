@@ -17,8 +17,8 @@ from .. import operations as op
 from ..plan import Path
 from .graph import Graph, Read, kept
 
-ROUNDING = 16  # in eps
-MAX_DEPTH = 12
+COEFFICIENT_ROUNDING = 16  # in eps
+MAX_FORM_DEPTH = 12
 
 Form = dict[Hashable, Any]  # The coefficient of each value, and of None for the constant.
 
@@ -46,7 +46,7 @@ def recognise(graph: Graph, equation: Any) -> None:
         varying = [row for key, row in zip(keys, entries, strict=True) if key is not None]
         k = sum((a - b) * (c - d) for a, b, c, d in varying)
         k = k / jnp.asarray(sum((c - d) ** 2 for _, _, c, d in varying), var.aval.dtype)
-        eps = ROUNDING * float(jnp.finfo(var.aval.dtype).eps)
+        eps = COEFFICIENT_ROUNDING * float(jnp.finfo(var.aval.dtype).eps)
         errors = [
             jnp.abs(a - b - k * (c - d)) - eps * (abs(a) + abs(b) + abs(k) * (abs(c) + abs(d)))
             for a, b, c, d in entries
@@ -58,7 +58,7 @@ def recognise(graph: Graph, equation: Any) -> None:
     graph.redefine(var, equation, value)
 
 
-def _form(graph: Graph, atom: Any, read: Read, depth: int = MAX_DEPTH) -> Form:
+def _form(graph: Graph, atom: Any, read: Read, depth: int = MAX_FORM_DEPTH) -> Form:
     if not graph.facts[atom].varies:
         return {None: read(atom)}
     name, maker = graph.made_by(atom) if depth else "", graph.maker(atom)

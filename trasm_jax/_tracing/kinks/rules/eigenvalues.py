@@ -14,12 +14,12 @@ from trasm_jax._versions.names import eval_context
 
 from .. import operations as op
 from ..plan import Path
-from .factored import PER_VARIABLE
+from .factored import FACTORS_PER_VARIABLE
 from .graph import Graph, Read
 from .spectral import nuclear_norm, spectral_norm, top_eigenvalue
 
 MAX_ORDER = 40  # of a matrix. Its rows are dense in its factors, even with sparse=True.
-MAX_FACTORS = 850  # in a dense solve
+MAX_MATRIX_FACTORS = 850  # in a dense solve
 PICKS = ("slice", "dynamic_slice", "gather")
 ENTRYWISE = op.RISING | op.FALLING | {"add", "sub", "neg", "mul", "div", "convert_element_type"}
 
@@ -187,5 +187,5 @@ def _fits(graph: Graph, spectrum: _Spectrum, nuclear: bool = False) -> bool:
         graph.refuse(spectrum.origin, f"of a matrix larger than order {MAX_ORDER}")
         return False
     each = order * min(p, q) if nuclear else 1 + order * (order + 1) // 2
-    most = max(MAX_FACTORS, PER_VARIABLE * graph.findings.n)
+    most = max(MAX_MATRIX_FACTORS, FACTORS_PER_VARIABLE * graph.findings.n)
     return graph.make_room(spectrum.origin, math.prod(batch) * each, most)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-PER_VARIABLE = 4  # This many factors for each of the user's variables are always allowed.
+FACTORS_PER_VARIABLE = 4  # This many factors for each of the user's variables are always allowed.
 
 
 class Factored(NamedTuple):

@@ -14,11 +14,11 @@ from trasm_jax._jaxprs.rebuild import apply
 from .. import operations as op
 from ..facts import exponent
 from ..plan import Path
-from .factored import PER_VARIABLE, Factored, pushed
+from .factored import FACTORS_PER_VARIABLE, Factored, pushed
 from .graph import Graph, Read, kept, marked
 
-MAX_FACTORS = 150  # in a dense solve. Most norms are smooth at the answer, and gain nothing.
-MAX_DEPTH = 200  # of a sum of squares
+MAX_NORM_FACTORS = 150  # in a dense solve. Most norms are smooth at the answer, and gain nothing.
+MAX_SUM_DEPTH = 200  # of a sum of squares
 
 
 @marked
@@ -55,7 +55,7 @@ def recognise(graph: Graph, equation: Any) -> None:
     if found.length > n:  # More equations than variables seldom have a root.
         return graph.refuse(equation, "which has more entries than x")
     variables = var.aval.size * (found.length + 1) * (found.length > 1)
-    if not graph.make_room(equation, variables, max(MAX_FACTORS, PER_VARIABLE * n)):
+    if not graph.make_room(equation, variables, max(MAX_NORM_FACTORS, FACTORS_PER_VARIABLE * n)):
         return
 
     def value(read: Read) -> Array:
@@ -80,7 +80,7 @@ def _under_the_root(graph: Graph, equation: Any) -> _Squares | None:
         stays = "eig" in primitives(graph.jaxpr) or _is_shifted_real(graph, atoms[0])
         return None if stays else _square_of(graph, atoms[0])
     is_root = name == "sqrt" or (name == "pow" and exponent(equation) == 0.5)
-    return _squares(graph, atoms[0], MAX_DEPTH) if is_root and is_real(atoms[0]) else None
+    return _squares(graph, atoms[0], MAX_SUM_DEPTH) if is_root and is_real(atoms[0]) else None
 
 
 def _is_shifted_real(graph: Graph, z: Any) -> bool:

@@ -22,7 +22,7 @@ from ..plan import Path
 from .graph import Graph, Read, kept, marked
 
 MAX_ROWS = 20_000  # for the drops after the first
-SAMPLES = 16  # of the parameters, from which the drops are counted
+PARAMETER_SAMPLES = 16  # of the parameters, from which the drops are counted
 
 
 def threshold(values: Array, counts: Array) -> Array:
@@ -144,7 +144,7 @@ def _count_drops(graph: Graph, sort: _Sort, end: Any) -> dict[int, int]:
         return _drops(sort.weights(end, read, ones))[:, : length - 1]
 
     with eval_context():
-        found = np.asarray(jax.jit(jax.vmap(drops))(samples, np.zeros(SAMPLES)))
+        found = np.asarray(jax.jit(jax.vmap(drops))(samples, np.zeros(PARAMETER_SAMPLES)))
     return {
         sign: int((found != 0 if free else sign * found > 0).sum(-1).max())
         for sign in sorted(graph.signs(end))
@@ -155,13 +155,13 @@ def _sample(graph: Graph, atom: Any, length: int, rng: np.random.Generator) -> n
     aval, source = atom.aval, atom
     while graph.made_by(source) in ("broadcast_in_dim", "convert_element_type"):
         source = graph.maker(source).invars[0]
-    shape = (SAMPLES, *((1,) * aval.ndim if source.aval.size == 1 else aval.shape))
+    shape = (PARAMETER_SAMPLES, *((1,) * aval.ndim if source.aval.size == 1 else aval.shape))
     if (values := graph.constant(atom)) is None and is_inexact(atom):
         signs = graph.facts[atom].sign or rng.choice([-1, 1], shape)
         values = signs * np.exp(rng.uniform(-3, 3, shape))
     elif values is None:
         values = rng.integers(0, 2 if aval.dtype == bool else length, shape)
-    return np.broadcast_to(values, (SAMPLES, *aval.shape)).astype(aval.dtype)
+    return np.broadcast_to(values, (PARAMETER_SAMPLES, *aval.shape)).astype(aval.dtype)
 
 
 def _restated(graph: Graph, sort: _Sort, end: Any, counts: dict[int, int]) -> Callable:
