@@ -93,7 +93,7 @@ SETS = {
 
 
 class Figures(NamedTuple):
-    """They are infinite without a success."""
+    """The measurements of one run, which are infinite without a success."""
 
     first: float = np.inf
     warm: float = np.inf
@@ -118,7 +118,7 @@ def _measured(name: str, way: str) -> Figures:
     before, building = _fusions(), 0.0
     if way in OURS:
         call = _our_call(ours, way)
-    elif name == "sparse" and way == "SLSQP":  # It has only dense matrices.
+    elif name == "sparse" and way == "SLSQP":  # SLSQP has only dense matrices.
         return Figures()
     else:
         peer, building = timed(

@@ -145,7 +145,7 @@ CONTROLLERS = {
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     makers = {name: build() for name, build in CONTROLLERS.items()}
-    # They take turns, so that all meet the same load. The first round compiles.
+    # The controllers take turns, so that all meet the same load. The first round compiles.
     rounds = [[closed_loop(new()) for new in makers.values()] for _ in range(1 + ROUNDS)][1:]
     print("| solver | cost | violation | mean tick, ms | median | longest |\n" + "|---" * 6 + "|")
     for name, runs in zip(makers, zip(*rounds, strict=True), strict=True):

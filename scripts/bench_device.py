@@ -35,7 +35,7 @@ JUDGED = 64  # members of a model's batch
 
 class Work(NamedTuple):
     solve: Callable[[], trasm_jax.Solution]
-    is_right: Callable[[np.ndarray, float], Any]  # of x and a tolerance, for the first members
+    is_right: Callable[[np.ndarray, float], Any]  # a test of the first members' x, to a tolerance
 
 
 def starts(count: int) -> Work:

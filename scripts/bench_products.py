@@ -147,7 +147,7 @@ PEERS = {"IPOPT": ipopt, "trust-constr": trust_constr, "L-BFGS-B": lbfgsb}
 
 
 def peer(name: str, solver: str, best: float, limit: float) -> Iterator[tuple[float, float, bool]]:
-    """Its two times, which leave out the judging, and whether its answer is right."""
+    """A peer's two times, which leave out the judging, and whether its answer is right."""
     case = built(name)
     problem, measure = FirstOrder(case), measures(case)
 
@@ -198,7 +198,7 @@ def beside_peers(options: argparse.Namespace) -> None:
 
 
 def first_try(name: str) -> Iterator[str]:
-    """With no option but `sparse` for l1 terms, and judged by the problem's own derivatives."""
+    """Solve with no option but `sparse` for l1 terms, and judge by the problem's own derivatives."""
     case = built(name)
     found, seconds = timed(lambda: trasm_jax.solve(**case.arguments, sparse=case.c is not None))
     value, violation = measures(case)(found.x)

@@ -71,7 +71,7 @@ class Run(NamedTuple):
     steps: int
 
     def differs(self, other: "Run") -> bool:
-        """In the answer, or by half in the steps."""
+        """Whether two runs differ in their answer, or by half in their steps."""
         moved = abs(self.objective - other.objective) > TOLERANCE * max(1, abs(self.objective))
         fewer, more = sorted([self.steps, other.steps])
         return moved or self.status != other.status or more > 1.5 * fewer + 3

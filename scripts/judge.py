@@ -25,9 +25,9 @@ class Verdict(NamedTuple):
 
 
 class _Balance(NamedTuple):
-    gradient: np.ndarray  # of the Lagrangian
-    relative: float  # its largest component, over that component's terms
-    multipliers: list[np.ndarray]  # of c, eq and ineq
+    gradient: np.ndarray  # the Lagrangian's gradient
+    relative: float  # the gradient's largest component, over that component's terms
+    multipliers: list[np.ndarray]  # one array each for c, eq and ineq
     active: np.ndarray  # the gradients of the active rows and bounds
 
 
@@ -110,7 +110,10 @@ class Judge:
         return False
 
     def _balance(self, x: np.ndarray) -> _Balance | None:
-        """By bounded least squares on the active rows. None if a derivative is not finite."""
+        """Multipliers by bounded least squares on the active rows.
+
+        The result is None if a derivative is not finite.
+        """
         _, c, eq, ineq = map(np.asarray, self._values(x))
         df, dc, deq, dineq = map(np.asarray, self._derivatives(x))
         if not all(np.isfinite(part).all() for part in (df, dc, deq, dineq)):

@@ -29,7 +29,10 @@ MOVED = {
 
 
 def keep_former_names() -> None:
-    """Call it once the package is imported, so that a module which still exists is found."""
+    """Make the former names importable.
+
+    Call this once the package is imported, so that a module which still exists is found.
+    """
     for former, classes in MOVED.items():
         name = f"trasm_jax.{former}"
         module = sys.modules.setdefault(name, types.ModuleType(name))

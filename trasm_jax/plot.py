@@ -30,7 +30,7 @@ except ImportError as error:
 __all__ = ["basins", "convergence", "fit", "path", "residuals"]
 
 _GRID = 300  # points along each side of a contour plot
-_COLOURS = 9  # minima that get a colour of their own
+_COLOURS = 9  # the most minima that get a colour of their own
 
 
 def _axis(ax: Axes | None) -> Axes:

@@ -13,12 +13,12 @@ from jax.numpy.linalg import eigvals, eigvalsh, norm
 
 
 class Cone(NamedTuple):
-    arguments: dict[str, Any]  # of `solve`
+    arguments: dict[str, Any]  # the arguments of `solve`
     convex: Callable[[Any], tuple[Any, list]] | None = None
 
 
 def symmetric(entries: Any) -> jax.Array:
-    """From its upper triangle."""
+    """The symmetric matrix with this upper triangle."""
     order = int(np.sqrt(2 * len(entries)))
     half = jnp.zeros((order, order)).at[np.triu_indices(order)].set(entries)
     return half + jnp.triu(half, 1).T
@@ -162,7 +162,7 @@ def leaky_relu_loss(rng: np.random.Generator) -> Cone:
 
 
 def gross_exposure(rng: np.random.Generator) -> Cone:
-    """Its convex form has the exposure as a limit, which binds."""
+    """A portfolio with a given gross exposure. The convex form has that as a limit, which binds."""
     mean, root = rng.normal(size=10), rng.normal(size=(10, 10))
     arguments = dict(
         f=lambda w: 0.05 * ((root @ w) ** 2).sum() - mean @ w,
@@ -177,7 +177,10 @@ def gross_exposure(rng: np.random.Generator) -> Cone:
 
 
 def perron_completion(rng: np.random.Generator) -> Cone:
-    """It is convex in the logarithms of the entries and of a positive eigenvector."""
+    """Complete a positive matrix for the least Perron root.
+
+    The problem is convex in the logarithms of the entries and of a positive eigenvector.
+    """
     known, values = np.array([[1, 0, 1], [0, 1, 0], [1, 1, 0]]) > 0, rng.uniform(0.5, 5, 5)
     arguments = dict(
         f=lambda X: jnp.abs(eigvals(X)).max(),

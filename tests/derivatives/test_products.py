@@ -16,7 +16,8 @@ from trasm_jax import Status
 from trasm_jax._jaxprs.read import equations
 from trasm_jax._program.execution import advice
 
-N = 601  # It is large enough to be centred again after a saddle, and no other size equals it.
+# This size is large enough to be centred again after a saddle, and no other size equals it.
+N = 601
 RNG = np.random.default_rng(0)
 TARGET, MIX = RNG.normal(size=N), RNG.normal(size=(5, N)) / N**0.5
 

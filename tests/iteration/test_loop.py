@@ -72,7 +72,10 @@ def test_a_step_runs_the_same_loop():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["boxed", "centred"])
 def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method):
-    """They end on the tip of a norm, off it, or infeasible. One start must be moved inside."""
+    """The members end on the tip of a norm, off it, or infeasible.
+
+    One start must be moved inside.
+    """
 
     def solved(x0, weight, limit):
         def f(x):

@@ -22,7 +22,7 @@ def rollout(u, decay=0.9, gains=(1.0, 2.0), reverse=False, bend=jnp.sin):
 
 
 def count(name, first, second):
-    """Of the operation in the solver's program, whose values must be the user's own."""
+    """How often an operation is in the solver's program, whose values must be the user's own."""
     program, inputs = prepare(lambda x: (first(x) ** 2).sum(), x0=X, eq=second)
     f, rows = program.form(X, inputs.parameters)
     close([f, program.form.narrow_values(rows)], [(first(X) ** 2).sum(), second(X)], 1e-14)

@@ -173,7 +173,7 @@ def test_a_kink_past_its_limit_is_named_with_the_reason():
 
 
 def test_a_wrong_factored_form_gives_no_success(monkeypatch):
-    """It has the right value at the best factors, and a lower one at others."""
+    """The wrong form has the right value at the best factors, and a lower one at others."""
 
     def wrong(r, factors):
         a, v = factors
@@ -259,7 +259,7 @@ def test_every_spelling_of_a_sort(name):
 
 
 def tariff(x, base):
-    """It is continuous if `base` is 1."""
+    """A cost with two rates, which is continuous if `base` is 1."""
     return jnp.where(x <= 2, x / 2, base + 3 * (x - 2)).sum()
 
 

@@ -1,4 +1,4 @@
-"""Which `Storage` a problem gets."""
+"""Choose how a problem's derivatives are held: dense, sparse or as products."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +13,9 @@ from .modes import Modes
 from .sparse.request import Request
 from .storage import DenseStorage, Storage
 
-MANY_VARIABLES = 5000  # From this size products are the default, if the rows are few:
-FEW_ROWS = 0.1  # at most this fraction of the variables.
+# From this many variables, Hessian-vector products are the default if the rows are few.
+MANY_VARIABLES = 5000
+FEW_ROWS = 0.1  # The rows are few if they number at most this fraction of the variables.
 
 
 def storage_for(
@@ -25,7 +26,10 @@ def storage_for(
     constants: Sequence[Any],
     numbers: Sequence[Any],
 ) -> Storage:
-    """Without reverse mode the gradient alone takes n directions, so products would not help."""
+    """The `Storage` for a problem.
+
+    Products need reverse mode, without which the gradient alone would take n directions.
+    """
     if options.products and not modes.reverse:
         raise ValueError(
             'hessian="products" needs jax.grad, which cannot pass through a lax.while_loop. Use '
@@ -50,6 +54,9 @@ def storage_for(
 
 
 def _suits_products(sizes: Sizes, itemsize: int, options: Options) -> bool:
-    """A method that the user names keeps the matrix for as long as it fits in memory."""
+    """Whether products are the better default.
+
+    A method that the user names keeps the matrix for as long as it fits in memory.
+    """
     large = sizes.n >= MANY_VARIABLES and sizes.m <= FEW_ROWS * sizes.n
     return (large and options.method == "auto") or not fits(working_bytes(sizes, itemsize, False))

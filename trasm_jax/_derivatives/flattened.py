@@ -48,7 +48,7 @@ class FlatProblem(NamedTuple):
         return self.functions.factorised(x, push, self.parameters)
 
     def values(self, x: Array) -> tuple[Array, Array]:
-        """f and the rows."""
+        """The values of f and of the rows."""
         return self.functions(x, self.parameters)
 
     def tight_values(self, x: Array) -> tuple[Array, Array, Array]:
@@ -57,7 +57,7 @@ class FlatProblem(NamedTuple):
         return x, *self.values(x)
 
     def as_written(self, x: Array) -> tuple[Array, Array]:
-        """The same from the user's own trace."""
+        """The values of f and of the rows, from the user's trace before any rewrite."""
         return self.functions.user(x[: self.functions.user.sizes.n], self.parameters)
 
     def active_kink(self, points: Array) -> Array:

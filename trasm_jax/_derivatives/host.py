@@ -31,7 +31,7 @@ class HostProblem:
         return lambda *arrays: jax.tree.map(np.asarray, self._compiled(name, *arrays))
 
     def hessian(self, x: Any, *others: Any) -> Any:
-        """The linearised model of a Hessian by products stays in JAX's arrays."""
+        """The Hessian in NumPy's arrays, or as products whose linearisation stays in JAX's."""
         if not self._problem.by_products:
             return jax.tree.map(np.asarray, self._compiled("hessian", x, *others))
         linearised = self._compiled("linearised", x, *others)
@@ -47,7 +47,10 @@ class HostProblem:
             return self._call(name, *map(self._narrowed, arrays))
 
     def _narrowed(self, v: Any) -> np.ndarray:
-        """NumPy may have widened float32, which would compile again."""
+        """An argument in the solve's precision.
+
+        NumPy may have widened it, which would compile again.
+        """
         return np.asarray(
             v, bool if np.result_type(v).kind == "b" else self._problem.functions.dtype
         )

@@ -59,7 +59,10 @@ class ProductStorage(NamedTuple):
         return self.first.first_derivatives(values, x, bounded)
 
     def hessian(self, gradient: Function, x: Array, bounds: Bounds) -> Products:
-        """The model is linearised once, and each product repeats only the linear part."""
+        """The Hessian's products.
+
+        The model is linearised once, and each product repeats only the linear part.
+        """
         product: Callable[[Array], Array]
         if self.modes is None:
             product = partial(_difference, gradient, x, bounds)
@@ -72,7 +75,10 @@ class ProductStorage(NamedTuple):
 
 
 def _difference(gradient: Function, x: Array, bounds: Bounds, v: Array) -> Array:
-    """A central difference, whose centre moves inward if a point would be outside the bounds."""
+    """The Hessian's product with v, by a central difference of gradients.
+
+    The centre moves inward if a point would be outside the bounds.
+    """
     lower, upper = (-jnp.inf, jnp.inf) if bounds is None else bounds
     relative, size = epsilon(x) ** (1 / 3), jnp.maximum(1, jnp.abs(x))
     # A function often varies on the scale of the distance to a bound, as a logarithm does.

@@ -30,13 +30,17 @@ def _forward(function: Callable, x: Any, tangent: Any) -> Any:
 
 
 def _twice_reverse(function: Callable, x: Any, tangent: Any) -> Any:
-    """The same product, as the transpose of the transpose."""
+    """The Jacobian's product with a tangent, by reverse mode applied twice."""
     value, pull = jax.vjp(function, x)
     return jax.vjp(pull, jax.tree.map(jnp.zeros_like, value))[1]((tangent,))[0]
 
 
 class Modes(NamedTuple):
-    """`push(function, x, tangent)` differentiates a first derivative again, if anything can."""
+    """The modes of differentiation that work.
+
+    `push(function, x, tangent)` differentiates a first derivative again, and is None if nothing
+    can.
+    """
 
     forward: bool = True
     reverse: bool = True
@@ -47,7 +51,7 @@ class Modes(NamedTuple):
 
     @property
     def first_push(self) -> Callable[[Callable, Any, Any], Any]:
-        """Like `push`, for the functions themselves."""
+        """Like `push`, but for the derivative of the functions themselves."""
         return _forward if self.forward else _twice_reverse
 
     @property
@@ -62,7 +66,10 @@ class Modes(NamedTuple):
 
 
 def find_modes(functions: Functions, parameters: Sequence[Any], quasi_newton: bool) -> Modes:
-    """Where a rule of the user's or a library's has no second derivative, `push` is None."""
+    """Find by trial which modes work.
+
+    `push` is None if a custom derivative rule has no second derivative.
+    """
     names = primitives(functions.jaxpr)
     has_rules = any(name.startswith(("custom_", "while", "pure_callback")) for name in names)
     if not has_rules and names <= TWICE_DIFFERENTIABLE:

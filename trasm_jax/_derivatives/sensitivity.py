@@ -6,8 +6,9 @@ With the active rows c_A and the multipliers of all others held, the solution sa
     [ B   A_Aᵀ ] [dx]     [ ∂∇L  ]
     [ A_A   0  ] [dy] = - [ ∂c_A ]
 
-It is solved by the method of multipliers on the iteration's own factorisation, so it is dense or
-sparse as the solve was, and dependent rows do no harm. The objective's derivative is that of L.
+The system is solved by the method of multipliers on the iteration's own factorisation, so it is
+dense or sparse as the solve was, and dependent rows do no harm. The objective's derivative is that
+of L.
 """
 
 from collections.abc import Callable
@@ -36,7 +37,7 @@ Pair = tuple[Array, Array]
 
 
 class _System(NamedTuple):
-    """The matrix, in scaled variables and with rows of unit length."""
+    """The matrix of the system above, in scaled variables and with rows of unit length."""
 
     hessian: Hessian
     rows: Rows
@@ -111,7 +112,10 @@ differentiable.defjvp(_derivative, symbolic_zeros=True)
 
 
 def _nan_unless(valid: Array, tangent: Array) -> Array:
-    """In reverse mode a zero stays zero, so that a loss can mask the failed members of a batch."""
+    """The tangent, or NaN unless `valid`.
+
+    In reverse mode a zero stays zero, so that a loss can mask the failed members of a batch.
+    """
     return lax.custom_linear_solve(
         lambda v: v,
         tangent,
@@ -150,7 +154,10 @@ def _linearise(problem: FlatProblem, x: Array, y: Array, unit: Array) -> _System
 
 
 def _corrector(system: _System, force: Array, weight: Array) -> Callable[[Array, Array], Pair]:
-    """The changes that remove both residuals, with a penalty in place of the active rows."""
+    """A function for the changes that remove both residuals.
+
+    A penalty takes the place of the active rows.
+    """
     hessian, rows, scale = system.hessian, system.rows, system.curvature_scale
     # The shift picks the least change where the solution is not unique.
     shift = epsilon(force) ** 0.85 * scale
@@ -158,7 +165,10 @@ def _corrector(system: _System, force: Array, weight: Array) -> Callable[[Array,
         solve = rows.newton(hessian, shift, scale * weight, scale)
 
         def iterated(unbalanced: Array, missed: Array) -> Pair:
-            """Rounding may look like negative curvature once the residual is only noise."""
+            """Solve by conjugate gradients, and drop a NaN.
+
+            Rounding may look like negative curvature once the residual is only noise.
+            """
             change, of_multipliers, _ = solve(unbalanced, missed)
             return jnp.nan_to_num(change), jnp.nan_to_num(of_multipliers)
 

@@ -1,4 +1,4 @@
-"""How derivatives are evaluated and held, and the dense way."""
+"""The interfaces by which derivatives are evaluated and held, and their dense implementation."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -18,8 +18,9 @@ from trasm_jax._versions.devices import is_cpu
 
 from .modes import Modes
 
-AT_ONCE = 32  # Directions of a large problem that are evaluated together. It bounds the memory.
-MANY_ROWS = 32  # rows
+# So many directions of a large problem are evaluated together, which bounds the memory.
+AT_ONCE = 32
+MANY_ROWS = 32  # From this many rows, a problem with few variables takes its directions in turn.
 SMALL_JACOBIAN = 1024  # Up to this many entries, either mode is cheap.
 
 
@@ -38,13 +39,13 @@ class FirstDerivatives(Protocol):
 
 
 class Storage(FirstDerivatives, Protocol):
-    """The same for the Hessian too."""
+    """How the Hessian is evaluated and held, beside the first derivatives."""
 
     def hessian(self, gradient: Function, x: Array, bounds: Bounds) -> Hessian: ...
 
 
 class DenseStorage(NamedTuple):
-    """Every entry is evaluated and held."""
+    """The `Storage` that evaluates and holds every entry."""
 
     sizes: Sizes
     modes: Modes
@@ -53,8 +54,10 @@ class DenseStorage(NamedTuple):
 
     @classmethod
     def suiting(cls, functions: Reformulation, modes: Modes, quasi_newton: bool) -> "DenseStorage":
-        """On a CPU, all directions at once would turn a small problem's A @ x into a library call.
-        In a tall one, XLA would compute the functions again for each direction.
+        """The quickest way to evaluate these functions' derivatives.
+
+        On a CPU, all directions at once would turn a small problem's A @ x into a library call. In
+        a tall problem, XLA would compute the functions again for each direction.
 
         XLA shares nothing between two passes over a loop, and a forward pass compiles to a quarter
         of the kernels of a reverse one. Its n directions cost little beside those of the Hessian.

@@ -1,1 +1,1 @@
-"""The front doors: what users call, and what they get back."""
+"""The public functions, and the results that they return."""

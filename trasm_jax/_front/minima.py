@@ -2,10 +2,11 @@
 
 import numpy as np
 
-RESOLUTION = 1e-3  # Relative. A singular minimum is located to about the root of the tolerance.
-SCALE_FLOOR = (
-    0.01  # Of the spread of the starts: the scale of a coordinate whose minima are at zero.
-)
+# The relative distance within which minima are one. A singular minimum is located only to about the
+# root of the tolerance.
+RESOLUTION = 1e-3
+# A coordinate whose minima are at zero has this fraction of the starts' spread as its scale.
+SCALE_FLOOR = 0.01
 
 
 def group(points: np.ndarray, objective: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:

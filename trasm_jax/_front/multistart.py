@@ -23,7 +23,7 @@ from trasm_jax._versions.names import Tracer
 
 from .minima import group
 
-SHOWN = 10  # minima, in a repr
+SHOWN = 10  # The most minima that a repr lists.
 
 
 class Minimum(NamedTuple):
@@ -36,7 +36,7 @@ class Minimum(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MultistartResult:
-    """`all` is the batch of solutions, in the order of `starts`."""
+    """The result of `multistart`. `all` is the batch of solutions, in the order of `starts`."""
 
     all: Solution
     starts: Any = field(repr=False)

@@ -119,7 +119,7 @@ def scipy_method(
     disp: bool = False,
     **options: Any,
 ) -> Any:
-    """For `scipy.optimize.minimize(fun, x0, method=trasm_jax.scipy_method, ...)`.
+    """A method for `scipy.optimize.minimize(fun, x0, method=trasm_jax.scipy_method, ...)`.
 
     It follows SciPy's conventions, so "ineq" means >= 0, and it always works in float64. The
     functions must be written in `jax.numpy`. `jac`, `hess` and `hessp` are ignored, since JAX
@@ -171,7 +171,10 @@ def scipy_method(
 
 
 def _gradient(objective: Callable, x: Array) -> np.ndarray:
-    """Where JAX's own is NaN, it is the one that the solver saw."""
+    """The objective's gradient.
+
+    Where JAX's own is NaN, this is the guarded one that the solver saw.
+    """
 
     def scalar(x: Array) -> Array:
         return jnp.asarray(objective(x), x.dtype).sum()

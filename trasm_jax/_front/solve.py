@@ -1,4 +1,4 @@
-"""`solve`, the main front door."""
+"""`solve`, the package's main function."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -59,7 +59,7 @@ class State:
 def init(
     f: Callable | None = None, c: Callable | None = None, x0: Any = None, **options: Any
 ) -> State:
-    """Evaluate the start. It takes the arguments of `solve`."""
+    """Evaluate the start, and return the first `State`. The arguments are those of `solve`."""
     with on_device_of(x0, options.get("args"), options.get("bounds")):
         program, inputs = prepare(f, c, x0, **compiled_by_default(options))
         copies = jax.device_put(inputs, may_alias=False)  # The caller may donate the state.

@@ -16,7 +16,8 @@ from .layout import Layout
 
 NAMES = ("f", "c", "eq", "ineq")
 ARRAYS = (np.ndarray, jax.Array, np.generic)
-REMEMBERED, SMALL_BOX = 64, 1000  # boxes, and the variables in one
+# So many boxes of scalar bounds are cached, each with up to so many variables.
+REMEMBERED, SMALL_BOX = 64, 1000
 
 
 def _is_table(value: Any) -> bool:
@@ -52,9 +53,11 @@ def notice_float64(value: Any) -> None:
 
 
 def owned(value: Any) -> Any:
-    """JAX may read a NumPy array after the call has returned, when the caller has changed it.
+    """A copy of an array that JAX could otherwise misread.
 
-    And it would not round a float64 array of its own, such as a fit's, to its present precision.
+    JAX may read a NumPy array after the call has returned, when the caller has changed it.
+
+    JAX would also not round a float64 array of its own, such as a fit's, to its present precision.
     """
     too_wide = isinstance(value, jax.Array) and value.dtype == np.float64 and not x64()
     copied = isinstance(value, np.ndarray) or (too_wide and not isinstance(value, Tracer))
@@ -62,7 +65,7 @@ def owned(value: Any) -> Any:
 
 
 def refuse_masks(value: Any, name: str) -> None:
-    """Converting a masked array would bring back the entries that it hides."""
+    """Raise an error for masked entries, which a conversion would bring back."""
     if isinstance(value, list | tuple):
         for part in value:
             if not isinstance(part, numbers.Number):
@@ -75,13 +78,13 @@ def refuse_masks(value: Any, name: str) -> None:
 
 
 def mask_of(value: Any) -> Any:
-    """That of a masked array of NumPy or a library like it, or else False."""
+    """The mask of a masked array of NumPy or a library like it, or else False."""
     mask = getattr(value, "mask", None) if hasattr(value, "filled") else None
     return mask if isinstance(mask, np.ndarray | np.bool_) else False
 
 
 def as_array(value: Any, name: str) -> Any:
-    """A real NumPy or JAX array."""
+    """The value as a real NumPy or JAX array, or an error that gives its name."""
     refuse_masks(value, name)
     if isinstance(value, ARRAYS):
         array = value
@@ -159,7 +162,7 @@ def flat_bounds(bounds: Any, layout: Layout, dtype: np.dtype) -> Any:
 
 @functools.lru_cache(REMEMBERED)
 def _uniform_box(bounds: tuple[Any, Any], layout: Layout, dtype: np.dtype, _: bool) -> np.ndarray:
-    """Building it takes as long as several steps of a small problem."""
+    """The box of scalar bounds, cached because it costs several steps of a small problem."""
     box = _box(bounds, layout, dtype)
     box.flags.writeable = False
     return box
@@ -194,7 +197,10 @@ def _is_uniform(side: Any) -> bool:
 
 
 def _completed(side: Any, like: Any) -> Any:
-    """With None for each key that a dict leaves out, and one value spread over a whole subtree."""
+    """A side of the bounds with the whole structure of x0.
+
+    A key that a dict leaves out becomes None, and one value is spread over a whole subtree.
+    """
     if _is_uniform(side):
         return jax.tree.map(lambda _: side, like)
     if type(like) in (list, tuple) and type(side) is type(like) and len(side) == len(like):
@@ -250,7 +256,7 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 
 def checked_function(function: Any, name: str) -> Any:
-    """None, a function or a tuple of functions."""
+    """The argument as None, a function or a tuple of functions."""
     if function is None or callable(function):
         return function
     if name != "f" and isinstance(function, list | tuple) and all(map(callable, function)):
@@ -263,7 +269,7 @@ def checked_function(function: Any, name: str) -> Any:
 
 
 def checked_functions(*given: Any) -> tuple[Any, ...]:
-    """f, c, eq and ineq."""
+    """The checked f, c, eq and ineq, of which at least one must be given."""
     functions = tuple(map(checked_function, given, NAMES))
     if all(function is None for function in functions):
         raise ValueError("There is nothing to solve. Pass at least one function: f, c, eq or ineq.")
@@ -271,7 +277,7 @@ def checked_functions(*given: Any) -> tuple[Any, ...]:
 
 
 def call_each(function: Any, *arguments: Any) -> Any:
-    """A tuple of functions is one function that returns a list."""
+    """Call a function, or each of a tuple of functions for a list of their results."""
     if type(function) is tuple:
         return [member(*arguments) for member in function]
     return function(*arguments)

@@ -37,14 +37,14 @@ class Layout(NamedTuple):
 
 
 def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
-    """The leaves, end to end."""
+    """The leaves as one vector, end to end."""
     parts = [xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves]
     parts = [part for part in parts if part.size]
     return xp.concatenate(parts) if parts else xp.zeros(0, dtype)
 
 
 def vector(pytree: Any) -> np.ndarray:
-    """The same in NumPy."""
+    """A pytree as one NumPy vector."""
     return np.concatenate([np.asarray(leaf).ravel() for leaf in jax.tree.leaves(pytree)])
 
 

@@ -10,8 +10,8 @@ from trasm_jax._versions.devices import current_device
 # The step's peak, as numbers of m×n and of n×n matrices.
 JACOBIANS = 6
 SQUARES = 12
-VECTORS = 400  # of length n, which count only where there are no n×n matrices
-TRIVIAL = 2**26  # Bytes that any machine has.
+VECTORS = 400  # The peak in vectors of length n, which counts only where there are no n×n matrices.
+TRIVIAL = 2**26  # Any machine has this many bytes, so a smaller need is not checked.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -13,7 +13,7 @@ from . import checks as check
 
 TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 MAX_INT32 = 2**31 - 2
-REMEMBERED = 64  # numbers on the device
+REMEMBERED = 64  # So many values of `tol` and `max_steps` are kept on the device.
 
 
 def checked_settings(
@@ -55,7 +55,10 @@ def checked_settings(
 
 
 def compiled_by_default(settings: dict[str, Any]) -> dict[str, Any]:
-    """For a caller that may run the program under a transformation later, sparse or not."""
+    """The settings with `jit=True` as the default, even for a sparse problem.
+
+    They suit a caller that may run the program under a transformation later.
+    """
     return settings | {"jit": True} if settings.get("jit") is None else settings
 
 
@@ -75,7 +78,7 @@ def _setting(value: Any, name: str, dtype: np.dtype) -> Any:
 
 @functools.lru_cache(REMEMBERED)
 def _on_device(value: float, name: str, dtype: np.dtype) -> jax.Array:
-    """Copying a number to the device takes as long as a step of a small problem."""
+    """A checked number on the device, cached because a copy costs a step of a small problem."""
     check.check_positive(value, name, integer=dtype.kind == "i")
     with eval_context():
         return jax.device_put(np.asarray(min(value, MAX_INT32), dtype))

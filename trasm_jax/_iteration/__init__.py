@@ -1,1 +1,1 @@
-"""The one loop: the two step rules, the penalty, the radius and the stopping test."""
+"""The iteration: its loop, the step rules, the penalty, the radius and the stopping test."""

@@ -13,9 +13,10 @@ from trasm_jax._kernels.backend import xp
 
 from .problem import Point, Problem, Sizes
 
-FRACTION = 0.99  # Of the way to a singular limit, that one step may go.
+FRACTION = 0.99  # One step may go this fraction of the way to a singular limit.
 CLEARANCE = 0.7  # The least distance from a singular inequality, as a power of eps.
-WALL = 1e3  # The factor on its weight, so that no step trades it for another constraint.
+# The factor on a singular row's weight, so that no step trades it for another constraint.
+WALL = 1e3
 
 
 def reached_limits(problem: Problem, old: Point, new: Point) -> Array:
@@ -41,7 +42,7 @@ def with_walls(sizes: Sizes, singular: Array, value: Array, hi: Array) -> tuple[
 
 
 def free_units(unit: Array, m: int, singular: Array | None) -> Array:
-    """The units, with zero for each variable that has one of these bounds."""
+    """The units, with zero for each variable that has a singular bound."""
     if singular is None or len(singular) == m:
         return unit
     return xp.where(singular[m:].reshape(2, -1).any(0), 0, unit)

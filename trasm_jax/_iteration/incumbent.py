@@ -14,10 +14,10 @@ from .units import objective, violations
 class Incumbent(NamedTuple):
     x: Array
     objective: Array
-    violation: Array  # the largest
+    violation: Array  # the largest violation of a constraint
     total_violation: Array  # zero for a feasible point
-    was_feasible: Array  # Some point has been, though its values may not have been kept.
-    start: Array
+    was_feasible: Array  # Some point has been feasible, though its values may not have been kept.
+    start: Array  # the starting point
 
 
 def first_incumbent(x: Array) -> Incumbent:
@@ -28,7 +28,11 @@ def first_incumbent(x: Array) -> Incumbent:
 def improved(
     sizes: Sizes, best: Incumbent, point: Point, feasible: Array, tight: bool
 ) -> Incumbent:
-    """A point that is not `tight` lacks the user's values, so only its feasibility counts."""
+    """The incumbent after a new point.
+
+    Unless the point is `tight`, its added variables are slack and its values are not the user's, so
+    only its feasibility counts.
+    """
     best = best._replace(was_feasible=best.was_feasible | feasible)
     if not tight:
         return best

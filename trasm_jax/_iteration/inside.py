@@ -17,11 +17,14 @@ from .stage import PointRequest, Stage, is_stepping
 from .state import State
 from .units import INSET
 
-MAX_MOVES = 20  # Each has half the inset of the last, so that a thin region is found too.
+MAX_MOVES = 20  # Each move aims half as far inside as the last, so that a thin region is found too.
 
 
 class MoveInside(Stage):
-    """It leaves the evaluated start as the current point, for a step rule to accept."""
+    """Evaluate the start, and move it until it is finite.
+
+    The stage leaves the result as the current point, for a step rule to accept.
+    """
 
     def applies(self, state: State) -> bool:
         return state.moves is not None
@@ -33,7 +36,10 @@ class MoveInside(Stage):
         return PointRequest(state.trial.x)
 
     def accept_or_reject(self, state: State, new: Point) -> State:
-        """When no move is left, the start itself is evaluated again, and fails."""
+        """Keep a finite point, or move on.
+
+        When no move is left, the start is evaluated again, so that the failure is reported there.
+        """
         assert state.moves is not None
         start, moves, bounds = state.point.x, state.moves + 1, self.problem.bounds
         done = is_finite(new) | (state.moves > 0) & (state.trial.x == start).all()

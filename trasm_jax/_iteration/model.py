@@ -29,7 +29,7 @@ VALUE_ROUNDING = (
     4.0  # A value is taken to be uncertain by this many eps times the size of its terms.
 )
 ZERO = 1e-6  # Near x = 0 the terms vanish too, and this fraction of a unit stands for them.
-LEAK = 0.75  # A step keeps a row on its kink if it changes it by under eps to this power.
+LEAK = 0.75  # A step keeps a row on its kink if it changes the row by under eps to this power.
 
 
 class Model(NamedTuple):
@@ -39,9 +39,9 @@ class Model(NamedTuple):
     rows: Rows
     value: Array  # c, exactly zero where it is below its rounding error
     distance: Array  # D² of (3.3), floored so that dependent rows need no special case
-    lo: Array
-    hi: Array
-    norm: Array  # what each row was divided by
+    lo: Array  # the slope of each row below its kink
+    hi: Array  # the slope of each row above its kink
+    norm: Array  # the length by which each row was divided
     noise: Array  # the rounding error of `value`
 
     @property
@@ -51,11 +51,11 @@ class Model(NamedTuple):
 
     @property
     def finite_hi(self) -> Array:
-        """`hi` without the walls of the bounds, which no step crosses."""
+        """`hi`, with zero for the infinite slopes of the bounds, which no step crosses."""
         return xp.where(self.hi == xp.inf, 0, self.hi) if self.rows.bounded else self.hi
 
     def curvature_scale(self, hessian: Hessian) -> Array:
-        """A curvature for held rows that is not small beside anything else in the model."""
+        """A curvature for held rows, at least as large as anything else in the model."""
         return largest(xp.abs(self.gradient) + row_sums(hessian, self.gradient))
 
     def cost(self, value: Array) -> Array:
@@ -98,15 +98,15 @@ class Model(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What a step rule returns."""
+    """A step, as a step rule returns it."""
 
     step: Array  # s, in scaled variables
     predicted_reduction: Array  # -Γ(s)
-    length: Array  # in the trust region's norm
+    length: Array  # the step's length, in the trust region's norm
     multipliers: Array  # y, inside [lo, hi]
     hessian: Hessian  # B
     weight: Array  # the M⁻² for the correction, all zero for none
-    factorisations: Array | int = 0  # that the boxed step took
+    factorisations: Array | int = 0  # how many the boxed step took
 
 
 def linearise(problem: Problem, state: State, normalise_terms: bool) -> Model:

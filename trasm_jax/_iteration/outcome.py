@@ -15,7 +15,7 @@ from .units import objective, violations
 
 
 class Outcome(NamedTuple):
-    """Flat, and in the user's units."""
+    """The answer as flat vectors, in the user's units."""
 
     x: Array
     multipliers: Array
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """What else is reported. It has no derivatives."""
+    """The parts of a solution that have no derivatives."""
 
     steps: Array
     evaluations: Array
@@ -36,7 +36,11 @@ class Statistics(NamedTuple):
 
 
 def statistics(state: State, status: Array) -> Statistics:
-    """The units and weights of a failure would mislead a warm start, and zero means unknown."""
+    """The statistics of a solve.
+
+    After a failure the units and weights would mislead a warm start, so they are replaced by zeros,
+    which mean unknown.
+    """
     evaluations = state.steps + 1 + (0 if state.probes is None else state.probes.evaluations)
     useful = (status == Status.MAX_STEPS.value) | (status == Status.CONVERGED.value)
     memory = xp.where(useful, remember(state), 0)
@@ -46,7 +50,7 @@ def statistics(state: State, status: Array) -> Statistics:
 
 
 def conclude(problem: Problem, state: State, point: Point) -> tuple[Array, Array, Array, Array]:
-    """The outcome without its status. `point` is from `reported_point`."""
+    """x, the multipliers, the objective and the violation, at the `point` of `reported_point`."""
     sizes, y, best = problem.sizes, state.multipliers, state.incumbent
     x, value, violation = point.x, objective(sizes, point), largest(violations(sizes, point))
     if best is not None and not sizes.factored:

@@ -1,4 +1,4 @@
-"""What the iteration is given: flat functions, and the kinds of their rows."""
+"""The problem as the iteration is given it: flat functions, and the kinds of their rows."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -36,7 +36,7 @@ class Sizes(NamedTuple):
     epigraph: int = 0  # The last inequalities tie added variables to their kinks, and always hold.
     hinges: int = 0  # The last terms add max(c, 0) in place of |c|.
     factored: int = 0  # The first equalities tie added factors to their norms and eigenvalues.
-    factors: range = range(0)  # Those variables.
+    factors: range = range(0)  # The indices of those factors among the variables.
     positive: int = 0  # The last epigraph rows keep factors positive.
     added: int = 0  # The last variables stand for kinks.
 
@@ -49,14 +49,14 @@ class Sizes(NamedTuple):
         return self.terms + self.constraints
 
     def lower_slopes(self, dtype: Any) -> np.ndarray:
-        """Of the terms. The upper ones are all 1."""
+        """The slope of each l1 term below its kink. The slopes above are all 1."""
         return np.where(np.arange(self.terms) < self.terms - self.hinges, -1, 0).astype(dtype)
 
     def own_variables(self) -> slice:
         return slice(self.n - self.added)
 
     def own_constraints(self) -> np.ndarray:
-        """A mask of the user's own among the constraints."""
+        """A mask of the constraints that the user wrote, among all constraints."""
         index = np.arange(self.constraints)
         return (index >= self.factored) & (index < self.constraints - self.epigraph)
 
@@ -71,7 +71,7 @@ class Sizes(NamedTuple):
         return (index >= self.m - self.positive) & (index < self.m)
 
     def kinds(self, rows: int | None = None) -> Kinds:
-        """Of the m rows, or of more, where those past the m-th are bounds."""
+        """Masks over the m rows, or over a longer vector whose further entries are bounds."""
         index = np.arange(self.m if rows is None else rows)
         constraint = (index >= self.terms) & (index < self.m)
         equality = constraint & (index < self.terms + self.equalities)
@@ -107,7 +107,7 @@ class Problem(Protocol):
         ...
 
     def factorised(self, x: Array, push: Array) -> Array:
-        """With new factors. They are the best for the user's variables if `push` is 0."""
+        """x with new factors, which are the best for the user's variables if `push` is 0."""
         ...
 
     def blank(self, x: Array) -> Point:
@@ -115,7 +115,7 @@ class Problem(Protocol):
         ...
 
     def evaluate(self, x: Array, tight: Array | bool) -> Point:
-        """If `tight`, it moves the variables of the epigraph rows to their best values."""
+        """The point at x. If `tight`, the epigraph variables first move to their best values."""
         ...
 
     def tight_values(self, x: Array) -> tuple[Array, Array, Array]:

@@ -26,7 +26,7 @@ def record(
     accepted: Array,
     ratio: Array | None = None,
 ) -> State:
-    """Record the step that was just accepted or rejected. A centred step has no ratio."""
+    """Record the step that was just accepted or rejected. An interior-point step has no ratio."""
     if state.history is None and not options.verbose:
         return state
     sizes, point = problem.sizes, reported_point(problem, state)
@@ -53,7 +53,7 @@ def record(
 
 
 def _report(before: State, centre: Centre | None, step: Array, row: History) -> None:
-    """Each run of a step rule begins with a heading."""
+    """Print one step, after a heading if it is the first of its step rule."""
     if centre is None:
         titles, figures = ("radius", "ratio"), (row.radius, row.ratio)
         begins, restoring = (step == 0) | before.trial.unconditional, xp.bool_(False)

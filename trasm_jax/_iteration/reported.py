@@ -1,4 +1,4 @@
-"""The point that a user is shown."""
+"""The point that a user is shown, in the history and in the solution."""
 
 from trasm_jax._kernels.backend import lax
 
@@ -7,9 +7,10 @@ from .state import State
 
 
 def reported_point(problem: Problem, state: State) -> Point:
-    """With the values that the user's own functions have, and the iterate's derivatives.
+    """The current point with the values of the user's own functions.
 
-    Factors need not meet their rows on the way, and centring leaves the epigraph rows slack.
+    Factors need not meet their rows on the way, and an interior-point step leaves the epigraph rows
+    slack.
     """
     factored = problem.sizes.factored
     if not (factored or (state.centre is not None and problem.sizes.added)):

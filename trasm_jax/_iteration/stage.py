@@ -32,7 +32,10 @@ class HessianRequest(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """A pass of the loop calls the last four methods in turn. By default each does nothing."""
+    """One kind of work.
+
+    A pass of the loop calls the last four methods in turn, and by default each does nothing.
+    """
 
     problem: Problem
     options: Options
@@ -42,11 +45,11 @@ class Stage:
     takes_steps: ClassVar[bool] = False
 
     def applies(self, state: State) -> bool:
-        """Whether the problem can ever come to this stage. It reads only the state's structure."""
+        """Whether the problem can ever reach this stage, judged by the state's structure alone."""
         raise NotImplementedError
 
     def is_due(self, state: State) -> Array:
-        """Whether the stage has work to do. Of several that have, the first in the table runs."""
+        """Whether the stage has work to do. If several have, the first in the table runs."""
         raise NotImplementedError
 
     def entered(self, state: State) -> State:

@@ -74,7 +74,7 @@ class Turn:
         return switch(self._index, [partial(s.accept_or_reject, state, new) for s in self._stages])
 
     def linearise(self, state: State) -> tuple[Any, Any]:
-        """The first result has an entry for each stage."""
+        """Each stage's linearisation in a list, and the due stage's request for a Hessian."""
         return self._request(lambda stage: stage.linearise(state))
 
     def propose(self, state: State, new: Point, linearised: Any, hessian: Any) -> State:

@@ -23,7 +23,7 @@ FACTOR_PUSH = (
 
 
 class Warm(NamedTuple):
-    """What an earlier solve leaves. A cold start has zeros, and so shares its compiled code."""
+    """The data of a warm start. A cold start has zeros, and so shares its compiled code."""
 
     given: Array
     multipliers: Array
@@ -35,7 +35,7 @@ def memory_size(sizes: Sizes) -> int:
 
 
 def remember(state: State) -> Array:
-    """The units and penalty weights."""
+    """The units and the penalty weights as one vector, for a later warm start."""
     penalty, slope = state.penalty, state.units.slope[None]
     weights = [0 * slope] if penalty is None else [penalty.parameter[None], penalty.row_scale]
     return xp.concatenate([state.units.x, slope, *weights])

@@ -1,4 +1,4 @@
-"""What the iteration carries from step to step. Each mechanism defines its own part."""
+"""The state that the iteration carries from step to step. Each mechanism defines its own part."""
 
 import enum
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
 
 
 class Stop:
-    """Why the iteration has stopped. `termination/judge.py` makes a status of it."""
+    """Why the iteration has stopped. `termination/judge.py` turns this into a status."""
 
     RUNNING = 0
     OPTIMAL = 1  # The stopping test holds.
@@ -49,10 +49,10 @@ class Options(NamedTuple):
 
     method: str = "auto"
     quasi_newton: bool = False
-    history: int = 0  # rows to record
+    history: int = 0  # the number of rows to record
     verbose: bool = False
     jit: bool = True
-    products: bool = False  # The user has asked for them.
+    products: bool = False  # The user has asked for Hessian-vector products.
 
     @property
     def as_published(self) -> bool:
@@ -60,7 +60,7 @@ class Options(NamedTuple):
 
 
 class State(NamedTuple):
-    """A part that a problem does not need is None, and costs nothing."""
+    """The state of one solve. A part that a problem does not need is None, and costs nothing."""
 
     point: Point
     multipliers: Array  # y for c, eq, ineq and any bounds, in the user's units
@@ -77,7 +77,7 @@ class State(NamedTuple):
     plateau: PlateauWatch
     probes: Probes | None
     secant: Array | None  # (n, n), the quasi-Newton B
-    centre: Centre | None
+    centre: Centre | None  # the state of the interior-point step
     history: History | None
-    moves: Array | None  # of the start, to bring it inside the inequalities
-    certificate: Certificate | None = None  # It exists only while the loop runs.
+    moves: Array | None  # how often the start was moved, to bring it inside the inequalities
+    certificate: Certificate | None = None  # This working memory exists only while the loop runs.

@@ -23,8 +23,8 @@ from trasm_jax._kernels.backend import xp
 from .problem import Point, Problem, Sizes
 
 MARGIN = 10.0  # A variable is taken to be of unit size unless it looks this much smaller.
-SHRINK_MARGIN = 1e4  # Later, a unit falls if it looks this much too large,
-MAX_UNIT_SHRINK = 10.0  # by at most this factor a step.
+SHRINK_MARGIN = 1e4  # After the start, a unit falls if it looks this many times too large.
+MAX_UNIT_SHRINK = 10.0  # A unit falls by at most this factor in one step.
 ORIGIN = 1e-10  # A point that is smaller than this, over its peak, is taken for zero.
 INSET = 0.01  # A cold start moves this far inside its bounds, where derivatives are often infinite.
 
@@ -36,7 +36,7 @@ class Units(NamedTuple):
     peak: Array  # (n,), the largest unit so far
     slope: Array  # the largest change of the objective so far, per unit of x
     first_size: Array  # (n,), |x| at the start, and at least 1
-    first_terms: Array  # the same for the terms of the objective
+    first_terms: Array  # the size of the objective's terms at the start, and at least 1
 
 
 def move_inside(x: Array, lower: Array, upper: Array) -> Array:

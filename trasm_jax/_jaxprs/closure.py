@@ -14,10 +14,14 @@ from .rebuild import evaluate, unbound
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Closure:
-    """It holds no copy of a parameter, since that may be a large matrix of data."""
+    """A traced function with its constants.
+
+    A constant that is a parameter is held by its position, since it may be a large matrix of data.
+    """
 
     values: list[Any]  # None for a parameter
-    places: tuple[int | None, ...] = field(metadata={"static": True})  # among the parameters
+    # each constant's position among the parameters
+    places: tuple[int | None, ...] = field(metadata={"static": True})
     jaxpr: Any = field(metadata={"static": True})
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> Array:

@@ -13,7 +13,11 @@ Body = Callable[[Any, list[Any], Any], tuple[list[Any], Any]]
 
 
 def is_rebuildable(equation: Any) -> bool:
-    """A choice among platforms is not, and under `vmap` a `while` has a test for each member."""
+    """Whether `rebuilt` can build this operation again.
+
+    It cannot build a choice among platforms, or a `while` that `vmap` has given a test for each
+    member.
+    """
     name, settings = equation.primitive.name, equation.params
     if name == "while":
         return not opened(settings["cond_jaxpr"])[0].outvars[0].aval.shape
@@ -63,7 +67,7 @@ def scanned(
 def looped(
     equation: Any, operands: list[Any], body: Body, state: Any, test: Body
 ) -> tuple[list[Any], Any]:
-    """A `while`, whose own test is run by `test`."""
+    """The results and the last state of a `while`, whose condition is run by `test`."""
     settings = equation.params
     first, last = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
 

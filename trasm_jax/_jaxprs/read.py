@@ -54,7 +54,7 @@ def definition(program: Any) -> tuple[str, str]:
 
 
 def is_jax_own(program: Any, *names: str) -> bool:
-    """Whether it is the trace of one of JAX's own functions, and of one of any `names` given."""
+    """Whether a program is the trace of a function of JAX's, and of one of any `names` given."""
     name, place = definition(program)
     return place.startswith(_JAX) and (not names or name in names)
 
@@ -94,7 +94,7 @@ def scan_parts(equation: Any) -> tuple[slice, slice]:
 
 
 def holds_arrays(equation: Any) -> bool:
-    """Whether its operands are all values, and none is a mutable reference or a token."""
+    """Whether an operation's operands are all arrays, with no mutable reference or token."""
     return all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.invars)
 
 

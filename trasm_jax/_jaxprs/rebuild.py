@@ -38,7 +38,7 @@ def evaluate(program: Any, inputs: Sequence[Any], rule: Rule = apply) -> list[An
 
 
 def retraced(program: Any, rule: Rule) -> Any:
-    """The program that `evaluate` runs."""
+    """The program that results from running another under a rule."""
     types = [plain(variable.aval) for variable in opened(program)[0].invars]
     return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, rule))(*types)
 
@@ -57,7 +57,7 @@ def within(equation: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def unbound(jaxpr: Any) -> Any:
-    """With the constants as inputs after the first, if there is one, so that it holds no data."""
+    """The program with its constants as inputs after the first, so that it holds no data."""
     inputs = [*jaxpr.invars[:1], *jaxpr.constvars, *jaxpr.invars[1:]]
     names = jaxpr.debug_info.with_unknown_names()
     return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
@@ -83,7 +83,7 @@ def pruned(program: Any) -> Any:
 
 
 def needed_for(results: Sequence[Any], operations: Sequence[Any]) -> list[Any]:
-    """Those of the operations that have an effect or lead to a result, as the same objects."""
+    """The operations that have an effect or lead to a result, as the same objects."""
     needed, live = set(variables(results)), []
     for equation in reversed(operations):
         if equation.effects or needed.intersection(equation.outvars):

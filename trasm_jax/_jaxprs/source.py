@@ -33,7 +33,7 @@ def written_at(equation: Any) -> Any:
 
 
 def described(equation: Any, remark: str = "") -> str:
-    """As in "the abs at model.py:12, `return abs(x)`".
+    """An operation in words, as in "the abs at model.py:12, `return abs(x)`".
 
     The name is that of the function that the user called, since the operation may lie deep in it.
     """

@@ -12,7 +12,7 @@ from .backend import is_accelerated, is_uncompiled, lax, xp
 T = TypeVar("T")
 LoopBody = Callable[[Array, T], tuple[Array, T]]
 
-FEW_ENTRIES = 1024  # On so few entries, a pass that turns out needless costs a GPU little.
+FEW_ENTRIES = 1024  # On so few entries, a needless pass of a loop costs a GPU little.
 
 
 def epsilon(array: Array) -> float:
@@ -41,7 +41,7 @@ def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
 
 
 def choose(condition: Any, yes: T, no: T) -> T:
-    """One of two pytrees."""
+    """`yes` if the condition holds, and otherwise `no`, for two pytrees of one structure."""
     if is_uncompiled() and not xp.ndim(condition):
         return yes if condition else no
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
@@ -56,7 +56,7 @@ def repeat(body: LoopBody[T], start: T, limit: int, size: float = math.inf) -> T
 
 
 def counted(body: LoopBody[T], start: T, limit: int, size: float = math.inf) -> tuple[Array, T]:
-    """`repeat`, with the number of times that it took."""
+    """Like `repeat`, but the result begins with the number of passes."""
 
     def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
         count, _, carry = loop

@@ -57,7 +57,7 @@ class _Either:
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
-    """In JAX a choice between two Python numbers takes the type of whatever it meets."""
+    """`np.where`, except that a choice between Python numbers keeps the solve's precision."""
     chosen = np.where(condition, yes, no)
     if type(yes) in (int, float) and type(no) in (int, float):
         return chosen.astype(_precision.get() if chosen.dtype.kind == "f" else np.int16)
@@ -85,7 +85,7 @@ def _updated(array: np.ndarray, update: Any, start: tuple) -> np.ndarray:
 
 
 def _lapack(name: str, *arrays: np.ndarray) -> np.ndarray:
-    """LAPACK reports a failure by a flag, and JAX by NaN."""
+    """Call a LAPACK routine, and report its failure by NaN, as JAX does."""
     routine: Any = get_lapack_funcs(name, arrays)
     result, failed = routine(*arrays, lower=True)
     return np.full_like(result, np.nan) if failed else result
@@ -124,7 +124,7 @@ __all__ = ["lax", "xp"]
 
 
 def cholesky(matrix: Any) -> Any:
-    """The lower factor, from the lower triangle. It is NaN unless the matrix is definite."""
+    """The lower Cholesky factor, from the lower triangle, or NaN unless the matrix is definite."""
     if is_uncompiled():
         return _lapack("potrf", matrix)
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -158,7 +158,7 @@ def add_up(terms: Any, index: np.ndarray, size: int) -> Any:
 
 
 def put(v: Any, index: Any, values: Any) -> Array:
-    """A copy with these values, without those whose index is past the end."""
+    """A copy of v with these values. A value whose index is past the end is dropped."""
     if not is_uncompiled():
         return v.at[index].set(values, mode="drop")
     copy = np.append(v, v[:1])

@@ -24,7 +24,7 @@ def only_if(wanted: Array | bool, function: Callable[[], Any]) -> Any:
     """The function's result where it is wanted, and otherwise one that must not be read."""
     if wanted is True or is_uncompiled():
         return function() if wanted else None
-    jitted = jax.jit(function)  # It is traced once, for its shapes and its code.
+    jitted = jax.jit(function)  # The function is traced once, for its shapes and its code.
     return lax.cond(any_in_batch(wanted), jitted, lambda: _zeros(jitted.eval_shape()))
 
 

@@ -35,17 +35,20 @@ class NewtonSystem(NamedTuple):
 
 
 class Result(NamedTuple):
-    """Where the iteration ended."""
+    """The iterate at which conjugate gradients ended."""
 
     step: Array
     multipliers: Array
     definite: Array  # No direction had a curvature that was zero, negative or NaN.
-    direction: Array  # the one that had
+    direction: Array  # the direction that had such a curvature, or zero
     products: Array
 
 
 class _Iterate(NamedTuple):
-    """Each pair has a vector over the variables and one over the rows."""
+    """The state of the iteration.
+
+    Each pair has a vector over the variables and one over the rows.
+    """
 
     solution: tuple[Array, Array]
     direction: tuple[Array, Array]
@@ -57,7 +60,10 @@ class _Iterate(NamedTuple):
 def conjugate_gradients(
     system: NewtonSystem, gradient: Array, offset: Array, accuracy: Array | float
 ) -> Result:
-    """The residual falls to `accuracy` times the force that the first step would meet from H."""
+    """Solve the system approximately.
+
+    The residual falls to `accuracy` times the force that the first step would meet from H.
+    """
     product, diagonal, weight, stand_in, preconditioner = system
     pivots, exact = diagonal + stand_in, xp.isinf(weight)
     slack = divide(xp.ones_like(weight), weight)
@@ -65,7 +71,7 @@ def conjugate_gradients(
     enough = accuracy**2 * inner(first[0], stand_in * first[0])
 
     def advance(count: Array, last: _Iterate) -> tuple[Array, _Iterate]:
-        """The first pass takes the preconditioner's whole step, which meets the rows."""
+        """Take one step. The first is the preconditioner's whole step, which meets the rows."""
         (s, y), (p, q), (z, w), size, _ = last
         image = product(p) + diagonal * p
         curvature = inner(p, image) + inner(q, slack * q)

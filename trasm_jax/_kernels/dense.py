@@ -16,8 +16,10 @@ from .products import apply, apply_transposed, product
 from .triangular import inverse_cholesky, inverse_qr
 
 STIFFEST = -0.65  # The greatest weight in a Cholesky factorisation, as a power of eps.
-DIAGONAL_ROUNDING = 16.0  # In eps. It must not make a singular Hessian look indefinite.
-SOLVES = 2
+# The diagonal rises by this many eps, so that rounding cannot make a singular Hessian look
+# indefinite.
+DIAGONAL_ROUNDING = 16.0
+SOLVES = 2  # The solves with one factorisation: the first, and its iterative refinement.
 
 
 class Dense(NamedTuple):
@@ -54,7 +56,10 @@ class Dense(NamedTuple):
         return ScaledQR(self, diagonal, weight, inverse * shrink[None])
 
     def newton(self, rows: "Dense", diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
-        """A stiff row would drown the rest, so weights are capped, and refinement undoes that."""
+        """The solver of Newton's system, by a Cholesky factorisation of the condensed matrix.
+
+        A stiff row would drown the rest, so weights are capped, and refinement undoes the cap.
+        """
         squares = (rows.values**2).sum(0)
         capped = xp.minimum(weight, epsilon(diagonal) ** STIFFEST * scale * divide(1, squares, 1))
         kept = xp.where(weight > 0, capped / weight, 1)
@@ -120,7 +125,10 @@ class ScaledQR(NamedTuple):
 def pencil_in_basis(
     basis: Array, gradient: Array, smooth: Array, kinks: Array, diagonal: Array | None
 ) -> Pencil:
-    """For a basis that is orthonormal in the metric. In it, H is `smooth` + `kinks`·`kinks`ᵀ."""
+    """The pencil in a basis that is orthonormal in the metric.
+
+    In that basis, H is `smooth` + `kinks`·`kinks`ᵀ.
+    """
     identity = xp.eye(len(basis), dtype=basis.dtype)
     walls = product(basis * diagonal[None], basis.T) if diagonal is not None else 0
     reduced = smooth + product(kinks, kinks.T) + walls

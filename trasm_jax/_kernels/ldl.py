@@ -33,12 +33,15 @@ class Effort(NamedTuple):
 
 
 EXACT = Effort(((1e-9, 1e-12),), 6, 1e-11, True)
-# For Newton steps, where the next mends any error. A long chain of rows needs a weak pair. But a
-# pivot under eps times the weights cancels to noise, and can give a wrong count of the signs.
+# ROUGH is for Newton steps, where the next step mends any error. A long chain of rows needs a weak
+# regularisation. But a pivot under eps times the weights cancels to noise, and can give a wrong
+# inertia.
 ROUGH = Effort(((1e-8, 1e-8), (1e-10, 1e-14), (1e-8, 1e-11)), 6, 1e-6, False)
 INERTIA = Effort(((1e-7, 1e-14),), 0, 1.0, False)
-LONG_CHAIN = 50_000  # equalities. With so many, the strong pair can misread the inertia too.
-POOR_SOLUTION = 1e-3  # A solution is, if its relative error is above this.
+# With this many equalities, the strong regularisation can misread the inertia too.
+LONG_CHAIN = 50_000
+# Above this relative error, the system is factorised again with the next regularisation.
+POOR_SOLUTION = 1e-3
 
 Index = tuple[np.ndarray, np.ndarray]
 
@@ -86,7 +89,7 @@ class SaddleSystem:
         return np.full_like(right, np.nan) if solution is None else solution.astype(right.dtype)
 
     def _first_solve(self, right: np.ndarray, known: bool) -> np.ndarray | None:
-        """It leaves the factorisation that gave the better solution."""
+        """Solve with each regularisation in turn, and keep the factorisation that did best."""
         values = [array.astype(float, copy=False) for array in self._values]
         pairs, known = self._effort.regularisations, known or self._is_dominant(*values[3:])
         if known and not right.any() and np.isfinite(values[1]).all():
@@ -123,7 +126,7 @@ class SaddleSystem:
         return bool(np.all(margin >= others))
 
     def _has_right_inertia(self) -> bool:
-        """qdldl copies L to show its pivots."""
+        """Whether n pivots are positive and none is zero. qdldl copies L to show them."""
         pivots = self._solver.factors()[1]
         return np.count_nonzero(pivots > 0) == self._n and bool(pivots.all())
 
@@ -184,7 +187,7 @@ class SaddleSystem:
         return solution, np.fmax(self._sizes(change)[0] / self._sizes(solution)[0], unmet / asked)
 
     def _sizes(self, v: np.ndarray) -> np.ndarray:
-        """Of s and of λ."""
+        """The largest entries of s and of λ."""
         return np.array([np.abs(part).max(initial=0) for part in (v[: self._n], v[self._n :])])
 
     def _residual(self, right: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -46,8 +46,8 @@ def restrict(slope: Array, curvature: Array, c: Array, v: Array, lo: Array, hi: 
 def minimise(line: Line, limit: Array) -> tuple[Array, Array]:
     """The minimiser and the minimum, which is never above 0.
 
-    It is global, except with negative curvature and many rows: there it is the better of a local
-    minimiser and the end of the interval.
+    The minimiser is global, except with negative curvature and many rows: there it is the better of
+    a local minimiser and the end of the interval.
     """
     if len(line.knots) <= PAIRWISE_ROWS:
         inside = _piece_minimisers(line, limit)

@@ -24,7 +24,7 @@ class Pencil(NamedTuple):
     shifted: Callable[[Array], Solver]  # γ -> (H + γN)⁻¹, which gives NaN unless it is definite
     metric: Callable[[Array], Array]  # z -> Nz
     expand: Callable[[Array], Array]  # z -> s
-    reduce: Callable[[Array], Array]  # its transpose
+    reduce: Callable[[Array], Array]  # the transpose of `expand`
 
 
 class Factor(Protocol):
@@ -78,7 +78,7 @@ class Hessian(Protocol):
 
     @property
     def missed(self) -> Array | None:
-        """If it has a pattern, the size in each row of any entries outside it."""
+        """For a Hessian with a pattern, the size in each row of any entries outside it."""
         ...
 
     def dot(self, v: Array) -> Array: ...
@@ -94,13 +94,13 @@ class Hessian(Protocol):
     def newton(self, rows: Any, diagonal: Array, weight: Array, scale: Array) -> NewtonSolver:
         """Like `Factor.solve`, with H added to the diagonal and weights up to infinity.
 
-        It gives NaN unless the sum is positive definite. `scale` is a typical curvature. The
-        solver's third result counts the products of an iterative solve.
+        The solver gives NaN unless the sum is positive definite. `scale` is a typical curvature.
+        The solver's third result counts the products of an iterative solve.
         """
         ...
 
     def is_definite(self, rows: Any, diagonal: Array, weight: Array, scale: Array) -> Array:
-        """Whether the matrix of `newton` is, as far as rounding lets that be seen."""
+        """Whether the matrix of `newton` is positive definite, as far as rounding shows."""
         ...
 
     def pencil(

@@ -25,10 +25,11 @@ from .matrix import Factor, Matrix, NewtonSolver, Pencil, row_lengths
 from .products import product
 from .triangular import inverse_cholesky
 
-RANDOM_PRODUCTS = 8  # random products, for the sizes of the rows
+RANDOM_PRODUCTS = 8  # So many products estimate the sizes of the rows.
 FORCING = 0.01  # The relative residual of a Newton step.
 MISS = 1e-3  # The chance that a random vector has too little of a direction to reveal it.
-LEAST_PIVOT = 0.4  # Of the preconditioner, over the typical curvature, as a power of eps.
+# The preconditioner's least pivot, over the typical curvature, as a power of eps.
+LEAST_PIVOT = 0.4
 
 
 class Products(NamedTuple):
@@ -47,7 +48,7 @@ class Products(NamedTuple):
         return self.times(v)
 
     def absolute_dot(self, v: Array) -> Array:
-        """The diagonal of the rows' sizes stands for |H|."""
+        """An estimate of |H|v, in which a diagonal of the rows' sizes stands for |H|."""
         return self.row_sizes * v
 
     def scaled(self, rows: Array, columns: Array) -> Self:
@@ -61,7 +62,7 @@ class Products(NamedTuple):
         return self._replace(times=dot, row_sizes=total / RANDOM_PRODUCTS**0.5)
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """The function acts on each product, so it may change only entries that are not finite."""
+        """Apply a function to each product. It may change only entries that are not finite."""
         sizes = None if self.row_sizes is None else function(self.row_sizes)
         return self._replace(times=lambda v: function(self.dot(v)), row_sizes=sizes)
 
@@ -81,7 +82,7 @@ class Products(NamedTuple):
     def pencil(
         self, factor: Factor, gradient: Array, diagonal: Array | None, curvature: Array
     ) -> Pencil:
-        """In the span of the projected gradient, the Newton step and any negative curvature.
+        """The pencil in the span of the projected gradient, Newton's step and negative curvature.
 
         See Branch, Coleman and Li, "A subspace, interior, and conjugate gradient method for
         large-scale bound-constrained minimization problems".
@@ -122,7 +123,10 @@ class Products(NamedTuple):
 
 
 def _from_random_vector(system: NewtonSystem) -> Result:
-    """Until negative curvature is met, the residual keeps its part along any such direction."""
+    """Look for negative curvature, by conjugate gradients from a random vector.
+
+    Until such a direction is met, the residual keeps its part along it.
+    """
     pivots = system.diagonal + system.stand_in
     gradient = xp.sqrt(pivots) * _samples(len(pivots))[0].astype(pivots.dtype)
     accuracy = MISS / len(pivots) ** 0.5
@@ -131,7 +135,10 @@ def _from_random_vector(system: NewtonSystem) -> Result:
 
 @functools.lru_cache(4)
 def _samples(n: int) -> np.ndarray:
-    """Random signs alone could cancel exactly in a row of equal entries."""
+    """Random vectors.
+
+    Their sizes vary, since signs alone could cancel in a row of equal entries.
+    """
     rng = np.random.default_rng(0)
     return (
         rng.choice([-1, 1], (RANDOM_PRODUCTS, n)) * rng.uniform(0.5, 1, (RANDOM_PRODUCTS, n))

@@ -21,15 +21,16 @@ from .backend import lax, xp
 from .scaling import Rows
 
 GAP_ACCURACY = 0.01  # The duality gap, relative to the squared length of the projected gradient.
-NEWTON_PASSES = 15  # Before the interior passes, and again after them.
+NEWTON_PASSES = 15  # The most Newton passes before the interior-point passes, and again after them.
 INTERIOR_PASSES = 100
-INTERIOR_ACCURACY = 0.75  # Their gap falls to this power of eps, for the released set to be clear.
-FRACTION_TO_BOUNDARY = 0.99  # Of the way to a limit, that an interior step may go.
+# The interior-point gap falls to this power of eps, so the released set is clear.
+INTERIOR_ACCURACY = 0.75
+FRACTION_TO_BOUNDARY = 0.99  # An interior-point step may go this fraction of the way to a limit.
 LEAST_CENTRING, MOST_CENTRING = 0.02, 0.5  # The fraction of the gap at which the next step aims.
 
 
 class Box(NamedTuple):
-    """The rows' part of the problem."""
+    """The rows' part of the problem above: their weights, their centres and their limits."""
 
     distance: Array
     centre: Array
@@ -51,12 +52,12 @@ class _System(NamedTuple):
 
 
 class _Interior(NamedTuple):
-    """The rows of `slack` and `dual` are for the lower and the upper limits."""
+    """The interior-point iterate. `slack` and `dual` have one row for each of the two limits."""
 
     y: Array
     slack: Array  # y - lo and hi - y, carried apart from y to keep their small digits
-    dual: Array  # their multipliers, zero for an infinite limit
-    barrier_parameter: Array  # for each slack·dual
+    dual: Array  # the slacks' multipliers, zero for an infinite limit
+    barrier_parameter: Array  # the target for each slack·dual
     answer: _Iterate
 
 
@@ -116,7 +117,7 @@ def _newton_system(box: Box, search: _Search) -> _System:
 
 
 def _without_leaps(box: Box, old: Array, new: Array) -> Array:
-    """A row that would leap from one limit to the other must try the inside first."""
+    """The new multipliers, with any that would leap from limit to limit at the midpoint."""
     leaps = (old >= box.hi) & (new <= box.lo) | (old <= box.lo) & (new >= box.hi)
     return xp.where(leaps, 0.5 * (box.lo + box.hi), new)
 

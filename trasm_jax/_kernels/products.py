@@ -8,9 +8,10 @@ from .arrays import inner
 from .backend import is_uncompiled, lax, xp
 
 FUSED_LENGTH = 32  # XLA fuses a sum of up to this many terms with its neighbours.
-FUSED_WORK = 512  # And no more multiplications than this are worth fusing.
-PLAIN_ORDER = 24  # Up to this many variables and entries, a loop of array operations
-PLAIN_ENTRIES = 4095  # beats a library call on a CPU, and keeps the iteration in one kernel.
+FUSED_WORK = 512  # No more multiplications than this are worth fusing.
+# Up to this many variables, a loop of array operations beats a library call on a CPU.
+PLAIN_ORDER = 24
+PLAIN_ENTRIES = 4095  # Up to this many entries, such a loop also keeps the iteration in one kernel.
 
 
 def is_plain(n: int, entries: int) -> bool:
@@ -22,7 +23,7 @@ def _fuses(length: int, work: int) -> bool:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """In full precision. A GPU would otherwise round float32 to ten bits."""
+    """The product in full precision. A GPU would otherwise round float32 to ten bits."""
     return xp.matmul(left, right, precision="highest")
 
 
@@ -47,5 +48,8 @@ def product(left: Array, right: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """`jnp.diagonal` asks for the platform, which keeps a loop out of a CPU's single kernel."""
+    """The diagonal, without `jnp.diagonal`.
+
+    That asks for the platform, which keeps a loop out of a CPU's single kernel.
+    """
     return xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0).sum(1)

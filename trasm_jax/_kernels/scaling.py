@@ -58,7 +58,7 @@ class Rows:
         return with_bounds if self.bounded else solve
 
     def is_definite(self, hessian: Hessian, shift: Array, weight: Array, scale: Array) -> Array:
-        """Whether B + shift·I + Aᵀdiag(weight)A is."""
+        """Whether B + shift·I + Aᵀdiag(weight)A is positive definite."""
         general, lower, upper = self.split(weight, hessian.shape[0])
         return hessian.is_definite(self.matrix, shift + lower + upper, general, scale)
 

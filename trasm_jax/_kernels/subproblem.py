@@ -20,23 +20,24 @@ from .arrays import counted, divide, epsilon, inner
 from .backend import lax, xp
 from .matrix import Pencil
 
-RADIUS_ACCURACY = 0.1  # Relative, in the radius and the model's value. A line search follows.
+# The relative accuracy in the radius and the model's value. A line search follows.
+RADIUS_ACCURACY = 0.1
 MAX_SHIFT_TRIALS = 60
 INSIDE = 0.01  # The fraction by which a γ stays clear of a limit at which H + γN may be singular.
-BRACKET_SPLIT = (
-    0.05  # After a short step the lower limit is sharp, so the bracket is cut this near it.
-)
+# After a short step the lower limit on γ is sharp, so the bracket is cut this near it.
+BRACKET_SPLIT = 0.05
 WORTHWHILE = 1e-3  # The least fraction of the gain for which the hard case goes to the boundary.
 VALLEY = 10.0  # A γ up to this multiple of ‖g‖ may come from a valley.
-VALLEY_SHIFT_FACTOR = 3.0  # It is then raised by this factor,
-VALLEY_STEP = 0.15  # and the step taken if it shrinks to this fraction of the radius.
+VALLEY_SHIFT_FACTOR = 3.0  # A γ that may come from a valley is raised by this factor.
+# The step for the raised γ is taken if it shrinks to this fraction of the radius.
+VALLEY_STEP = 0.15
 
 
 class _Search(NamedTuple):
     shift: Array  # γ, the next to try
     low: Array
     high: Array
-    probe: Array  # tends to the direction of least curvature
+    probe: Array  # a vector that tends to the direction of least curvature
     best: Array  # the last z inside the region
     best_shift: Array
     damping: Array  # The search is over, and this pass tries the larger γ.

@@ -30,7 +30,7 @@ def inverse_qr(columns: Array) -> Array:
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """L⁻¹ of a symmetric matrix. It is not finite unless the matrix is positive definite."""
+    """L⁻¹ of a symmetric matrix, which is not finite unless the matrix is definite."""
     n = len(matrix)
     if not is_plain(n, n * n):
         return invert_lower(cholesky(matrix))

@@ -15,10 +15,10 @@ from .triangular import inverse_qr
 
 
 class Wide(Dense):
-    """It differs from `Dense` only in its `Factor`."""
+    """A `Dense` matrix whose `Factor` works in the space of its rows."""
 
     def factor(self, diagonal: Array, weight: Array) -> "RowQR":  # pyright: ignore
-        """Dependent rows leave a pivot of 1/weight, so weights are capped."""
+        """Factorise with capped weights, because dependent rows leave a pivot of 1/weight."""
         columns = self.values / xp.sqrt(diagonal)[:, None]
         stiffest = epsilon(diagonal) ** STIFFEST * divide(1, (columns**2).sum(0), 1)
         root = xp.sqrt(xp.minimum(weight, stiffest))
@@ -35,7 +35,7 @@ class RowQR(NamedTuple):
     inverse: Array  # (m, m), R⁻ᵀ
 
     def solve(self, gradient: Array, offset: Array) -> tuple[Array, Array]:
-        """Refinement undoes the cap on the weights, and the rounding of RᵀR."""
+        """Solve with refinement, which undoes the cap on the weights and the rounding of RᵀR."""
         step, multipliers = -gradient / self.diagonal, xp.zeros_like(offset)
         for _ in range(SOLVES if len(offset) else 0):
             unmet = self.matrix.dot(step) + offset - divide(multipliers, self.weight)

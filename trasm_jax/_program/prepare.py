@@ -34,8 +34,8 @@ from .execution.warm import vector_size, warm_vector
 from .program import Inputs, Program
 from .solution import Solution
 
-REMEMBERED = 64  # problems, in each cache
-CALL_BYTES = 2**30  # Of users' data that remembered calls may keep alive.
+REMEMBERED = 64  # The most problems in each cache.
+CALL_BYTES = 2**30  # The most bytes of users' data that remembered calls may keep alive.
 
 
 class _Call(NamedTuple):
@@ -43,7 +43,7 @@ class _Call(NamedTuple):
     constants: list[Any]
     literals: list[Any]
     places: Any
-    snapshot: Snapshot  # It also keeps alive the objects whose ids are in the key.
+    snapshot: Snapshot  # This also keeps alive the objects whose ids are in the key.
 
 
 _calls = Recent(CALL_BYTES)  # by the identity of the functions, to skip the tracing
@@ -63,7 +63,7 @@ def prepare(
     sparse: Any = False,
     **settings: Any,
 ) -> tuple[Program, Inputs]:
-    """Check the arguments of `solve`."""
+    """Check the arguments of `solve`, and find or build their `Program`."""
     functions = check.checked_functions(f, c, eq, ineq)
     if warm_start is not None:
         x0 = _warm_point(warm_start, x0)
@@ -118,7 +118,8 @@ def _program(
     rest = options, request and request.key(constants), trace_settings(), is_cpu()
     program = _programs.get((functions, *rest))
     if program is not None and not program.functions.is_current():
-        functions = dataclasses.replace(functions)  # Its key may be as old.
+        # The copy drops a key that may be out of date too.
+        functions = dataclasses.replace(functions)
         program = _programs.get((functions, *rest))
     if program is not None and program.functions.is_current():
         return program
@@ -169,7 +170,10 @@ def _kind(number: Any) -> Hashable:
 
 
 def identity(value: Any) -> Hashable:
-    """A bound method is a new object at every access, and so may be a list of functions."""
+    """A key for a function that is the same at every call.
+
+    Its id is not, for a bound method or a new list of the same functions.
+    """
     if type(value) is tuple:
         return tuple(map(identity, value))
     return id(getattr(value, "__func__", value)), id(getattr(value, "__self__", None))

@@ -45,7 +45,7 @@ from .solution import Multipliers, Solution
 class Inputs(NamedTuple):
     """Everything that may change between calls without a compilation."""
 
-    x0: Sequence[Any]  # leaves
+    x0: Sequence[Any]  # the leaves of the start
     parameters: Sequence[Any]
     bounds: Any  # (2, n) or None
     tol: Any
@@ -60,7 +60,10 @@ def is_done(state: State, inputs: Inputs) -> Array:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """A user's strict settings are meant for the user's functions, which are traced already."""
+    """Restore JAX's default promotion rules.
+
+    A user's strict settings are meant for the user's functions, which are traced already.
+    """
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
@@ -74,7 +77,8 @@ class Program:
     storage: Storage
     options: Options
     is_sparse: bool
-    as_written: Callable[["Program", Inputs], tuple["Program", Inputs]]  # without its rewrites
+    # builds it without its rewrites
+    as_written: Callable[["Program", Inputs], tuple["Program", Inputs]]
     _made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -86,7 +90,10 @@ class Program:
         return isinstance(self.storage, ProductStorage)
 
     def places(self, functions: Functions) -> np.ndarray | None:
-        """Equal functions may have been written elsewhere, so these are an input."""
+        """The encoded source lines of the kinks, for messages.
+
+        Equal functions may have been written elsewhere, so these are an input and not a constant.
+        """
         if not self.form.remaining + self.form.rewritten:
             return None
         pairs = zip(equations(self.functions.jaxpr), equations(functions.jaxpr), strict=True)
@@ -114,7 +121,7 @@ class Program:
 
     @cached_property
     def advance(self) -> Callable[[Inputs, State, Any], State]:
-        """The state after so many steps in all."""
+        """A function that runs a state on until it has taken so many steps in all."""
         return self._runnable(self._undifferentiated(self.run))
 
     @cached_property
@@ -126,7 +133,7 @@ class Program:
 
     @cached_property
     def whole(self) -> Callable[[Inputs], Solution]:
-        """If it is compiled, it holds all that a solve might need."""
+        """The whole solve as one function. If it is compiled, it holds every stage."""
 
         def iterated(inputs: Inputs) -> tuple[Outcome, Statistics, Array]:
             return self.diagnosed(inputs, self.run(inputs, self.started(inputs), inputs.max_steps))
@@ -148,7 +155,10 @@ class Program:
         return from_python(solve, self.form.dtype)(inputs)
 
     def _undifferentiated(self, function: Callable) -> Callable:
-        """The iteration is never differentiated: the derivatives come from its result."""
+        """A function of the iteration, with no derivative through it.
+
+        The derivatives of a solution come from its optimality conditions.
+        """
 
         def run(*arguments: Any) -> Any:
             if is_uncompiled():
@@ -164,7 +174,7 @@ class Program:
 
     @cached_property
     def _methods(self) -> Compiled:
-        """Those of the problem, by name, for an uncompiled solve."""
+        """The problem's methods for an uncompiled solve, each compiled alone and called by name."""
 
         @usual_promotion()
         def method(name: str, parameters: Sequence[Any], bounds: Any, *arguments: Any) -> Any:

@@ -22,7 +22,10 @@ from .diagnosis.message import message
 
 
 class Multipliers(NamedTuple):
-    """∇f + Jcᵀc + Jeqᵀeq + Jineqᵀineq - lower + upper = 0, with the last three at least 0.
+    """The Lagrange multipliers.
+
+    They satisfy ∇f + Jcᵀc + Jeqᵀeq + Jineqᵀineq - lower + upper = 0, with the last three at least
+    0.
 
     Each is shaped like its function's value, or like x. An absent function has an empty array.
     """
@@ -52,7 +55,7 @@ class Solution:
     _cause: Array  # what `message` is written from
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Version 0.1 recorded no cause."""
+        """Load a pickle. One from version 0.1 has no cause, and gets a blank one."""
         blank = np.zeros((*np.shape(fields["status"]), SIZE), np.int32)
         vars(self).update({"_cause": blank} | fields)
 
@@ -63,7 +66,7 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """What happened and what to try. It is not available inside `jit` or `vmap`."""
+        """What happened and what to try. The text is not available inside `jit` or `vmap`."""
         if isinstance(self.status, Tracer):
             raise TypeError("message is not available inside jit or vmap. Use status or success.")
         if np.ndim(self.status) == 0:

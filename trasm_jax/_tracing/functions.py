@@ -33,18 +33,24 @@ UNTRACEABLE = (
 
 
 class TracingError(TypeError):
-    """It names the innermost function that the user wrote, such as a fit's model."""
+    """JAX cannot trace a function.
+
+    The message names the innermost function that the user wrote, such as a fit's model.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """Two instances are equal if they do the same computation, whichever Python made them."""
+    """The user's functions as one traced program.
+
+    Two instances are equal if they do the same computation, whichever Python made them.
+    """
 
     layout: Layout
     dtype: np.dtype
-    outputs: tuple[Layout, ...]  # of c, eq and ineq
-    jaxpr: Any = field(repr=False)  # -> f, and each array of rows, flat
-    magnitudes: bool = False  # The last parameter is positive.
+    outputs: tuple[Layout, ...]  # the layouts of c, eq and ineq
+    jaxpr: Any = field(repr=False)  # x and the parameters -> f, and each array of rows, flat
+    magnitudes: bool = False  # The last parameter holds only positive numbers.
     # What `literals.py` and `merge.py` have made of these functions.
     derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -59,7 +65,10 @@ class Functions:
             return users_rules(self.jaxpr)
 
     def is_current(self) -> bool:
-        """A derivative rule is Python that runs again at each compilation, on its data as then."""
+        """Whether the user's derivative rules still compute what they did.
+
+        A rule is Python that runs again at each compilation, on its data as they are then.
+        """
         return not self._rules or self._rules == dataclasses.replace(self)._rules
 
     def __hash__(self) -> int:
@@ -77,7 +86,7 @@ class Functions:
         return Sizes(self.layout.size, c, eq, ineq)
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
-        """f and the rows."""
+        """The values of f and of the rows."""
         f, *rows = evaluate(self.jaxpr, [x, *parameters])
         return f, flatten(rows, self.dtype)
 
@@ -91,7 +100,10 @@ class Recording(NamedTuple):
     program: Any
 
     def flattened(self) -> tuple[Functions, list[Any]]:
-        """Also the constants of its calls, which are the parameters before its own constants."""
+        """The functions with their calls inlined, and the constants of those calls.
+
+        These constants are the parameters that come before the program's own constants.
+        """
         with unchecked():
             flat = retraced(unbound(self.program.jaxpr), inline)
             return Functions(*self[:3], unbound(flat.jaxpr)), list(flat.consts)
@@ -103,7 +115,7 @@ def record(
     dtype: np.dtype,
     arguments: tuple[list[Any], Any, tuple[Any, ...]],
 ) -> Recording:
-    """`arguments` is `args`, split."""
+    """Trace the functions together. `arguments` is `args` as `split_arguments` returns it."""
     dynamic, tree, static = arguments
     outputs = []
 
@@ -130,7 +142,7 @@ def _type(number: Any) -> jax.ShapeDtypeStruct:
 
 
 def _rows(name: str, function: Any, x: Any, args: tuple) -> Any:
-    """A list of numbers is a vector."""
+    """The value of one function, with a list of numbers turned into a vector."""
     value = checked_call(name, function, x, *args)
     is_list = name != "f" and type(value) is list
     if is_list and all(getattr(v, "ndim", None) == 0 or np.isscalar(v) for v in value):
@@ -139,7 +151,11 @@ def _rows(name: str, function: Any, x: Any, args: tuple) -> Any:
 
 
 def checked_call(name: str, function: Any, *arguments: Any) -> Any:
-    """Its real numbers, or an error that gives its name and the cure."""
+    """Call a user's function.
+
+    If it cannot be traced, or returns anything but real numbers, the error gives its name and the
+    cure.
+    """
     try:
         value = call_each(function, *arguments)
     except Exception as error:
@@ -164,7 +180,10 @@ def checked_call(name: str, function: Any, *arguments: Any) -> Any:
 
 
 def _is_untraceable(error: BaseException | None) -> bool:
-    """NumPy wraps JAX's error in one of its own when a tracer is assigned to an element."""
+    """Whether an error, or its cause, comes from tracing.
+
+    NumPy wraps JAX's error in one of its own when a tracer is assigned to an element.
+    """
     if error is None:
         return False
     immutable = isinstance(error, TypeError) and "immutable" in str(error)

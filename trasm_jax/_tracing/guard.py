@@ -1,7 +1,8 @@
 """Keep a finite value from having a NaN derivative.
 
 JAX multiplies an infinite slope by a zero tangent, and in forward mode the NaN reaches every
-column. It cannot be cleared afterwards, since it may hide a true slope. So it is never made:
+column. The NaN cannot be cleared afterwards, since it may hide a true slope. So the guard keeps it
+from being made:
 
 - The infinite slope of a root at zero becomes a huge one. Times zero it is zero, and otherwise it
   is still so large that `restore` turns it back.
@@ -23,13 +24,13 @@ from trasm_jax._jaxprs.rebuild import apply, retraced, within
 
 from .hidden import SINKS, divides, hidden_values, sunk_operands
 
-# Powers of the largest float.
-HUGE = 0.7  # the slope
-STEEP = 0.5  # A slope above this came from it. Its square would overflow anyway.
-LARGE_DIVISOR = 0.2  # Above this, the powers of a divisor in its derivatives may overflow,
-LOST_DIVISOR = 0.85  # and above this, so may its own tangent.
+# The next four sizes are powers of the largest float.
+HUGE = 0.7  # The slope that stands for an infinite one.
+STEEP = 0.5  # A slope above this came from a huge one. Its square would overflow anyway.
+LARGE_DIVISOR = 0.2  # Above this, the powers of a divisor in its derivatives may overflow.
+LOST_DIVISOR = 0.85  # Above this, the divisor's own tangent may overflow.
 
-# Where each has an infinite slope, and that slope's sign.
+# For each root, where it has an infinite slope, and the sign of that slope.
 ROOTS: dict[str, tuple[Callable[[Array], Array], int]] = {
     "sqrt": (lambda a: a == 0, 1),
     "cbrt": (lambda a: a == 0, 1),
@@ -53,7 +54,7 @@ def guarded(program: Any) -> Any | None:
 
 
 def restore(slopes: Array) -> Array:
-    """With the slopes that the guard made huge infinite again."""
+    """The slopes, with those that the guard made huge infinite again."""
     return jnp.where(jnp.abs(slopes) > _size(slopes, STEEP), slopes * jnp.inf, slopes)
 
 
@@ -62,7 +63,7 @@ def _size(like: Any, power: float) -> float:
 
 
 class _Guard:
-    """The `Rule`."""
+    """The `Rule` that guards each operation, and notes whether any needed it."""
 
     def __init__(self, program: Any, holding: bool) -> None:
         self.has_root = self.has_sink = False
@@ -101,7 +102,10 @@ class _Guard:
         return any(id(atom) in self._nonfinite for atom in atoms)
 
     def _mark(self, variables: Sequence[Any], nonfinite: bool) -> None:
-        """A body that several operations share is marked anew for each."""
+        """Note whether these variables may fail.
+
+        A body that operations share is marked anew for each.
+        """
         own = {*map(id, variables)}
         self._nonfinite -= own
         self._nonfinite |= own & self._hidden if nonfinite else set()

@@ -1,8 +1,8 @@
 """Which values could be infinite or NaN unseen, behind results that are finite.
 
 A sink, such as `exp`, a divisor or a choice, can make such a value finite again. A value is hidden
-if it leads to a sink. But it is not if it is also exposed: if it adds to a result with a constant
-weight, it cannot fail without that result failing.
+if it leads to a sink. The exception is a value that is also exposed, which means that it adds to a
+result with a constant weight. Such a value cannot fail without that result failing.
 
 The state of a rollout, s + h·k, stays infinite once it is. So it counts as exposed, unless the
 results of the loop lead to a sink.
@@ -15,7 +15,7 @@ from trasm_jax._jaxprs.read import CONTROL_FLOW, dependents, nested, opened, sca
 
 SINKS = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "erf", "erfc"}
 CHOICES = {"select_n", "max", "min"}
-# Every entry of every operand adds to some entry of the result.
+# The operations in which every entry of every operand adds to some entry of the result.
 ADDITIVE = {
     "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape",
     "squeeze", "stack", "sub", "transpose",
@@ -23,13 +23,13 @@ ADDITIVE = {
 
 
 def divides(equation: Any) -> bool:
-    """Whether its last operand is a divisor."""
+    """Whether the last operand of an operation is a divisor."""
     name = equation.primitive.name
     return name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
 
 
 def sunk_operands(equation: Any) -> Sequence[Any]:
-    """Those that need not be finite for the result to be."""
+    """The operands that need not be finite for the operation's result to be."""
     if equation.primitive.name in SINKS | CHOICES:
         return equation.invars
     return equation.invars[-1:] if divides(equation) else ()
@@ -45,7 +45,10 @@ def hidden_values(program: Any) -> set[int]:
 def _walk_back(
     jaxpr: Any, varying: Sequence[Any], exposed: set[int], sunk: set[int], hidden: set[int]
 ) -> None:
-    """`exposed` and `sunk` begin with results of the program, and gain the values before them."""
+    """Add the hidden values of one program to `hidden`.
+
+    `exposed` and `sunk` begin with results of the program, and gain the values before them.
+    """
     varies = dependents(jaxpr, varying)
     for equation in reversed(jaxpr.eqns):
         own = {id(var) for var in equation.outvars} & sunk - exposed

@@ -13,7 +13,7 @@ KINKED = {"abs", "max", "min", "reduce_max", "reduce_min"}
 
 
 def is_hypot(equation: Any) -> bool:
-    """It stays a call, since its parts would not show that it is a norm."""
+    """Whether an operation is `jnp.hypot`, which stays a call so that it is known as a norm."""
     return equation.primitive.name == "jit" and is_jax_own(callee(equation), "hypot")
 
 
@@ -30,7 +30,8 @@ def inline(equation: Any, operands: list[Any], caller: Any = None) -> list[Any]:
         with written_at(equation):
             return [lax.min(lax.max(value, lower), upper)]
     if name == "eig" and "enable_eigvec_derivs" in equation.params and len(equation.outvars) == 1:
-        # The second derivatives of eigenvalues need them, and do not depend on their phase.
+        # The second derivatives of eigenvalues need those of the eigenvectors, and do not depend on
+        # their phase.
         equation = equation.replace(params=equation.params | {"enable_eigvec_derivs": True})
     if is_hypot(equation) or not (
         name in CALLS

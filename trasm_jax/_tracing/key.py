@@ -28,8 +28,9 @@ from trasm_jax._jaxprs.rebuild import apply
 from trasm_jax._jaxprs.source import LIBRARIES, PACKAGE
 from trasm_jax._versions.names import Tracer, eval_context
 
-ORDERS = 3  # Of derivative rules that are compared: as many as the Hessian of a solution uses.
-SMALL_RULE = 50  # operations. The derivatives of a larger function take too long to trace.
+# So many orders of a derivative rule are compared, which the Hessian of a solution needs.
+ORDERS = 3
+SMALL_RULE = 50  # The derivatives of a function with more operations take too long to trace.
 # The settings that hold an operation's derivative rule, as Python that is new at every trace.
 RULE_SETTINGS = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
@@ -76,7 +77,7 @@ def has_users_rules(program: Any) -> bool:
 
 
 def rule_constants(program: Any) -> list[Any]:
-    """The arrays that those rules close over."""
+    """The arrays that the user's derivative rules close over."""
     found = [*_users_derivatives(program)]
     found += [inner for rule in found for eqn in equations(rule) for inner in nested(eqn)]
     return [constant for rule in found for constant in opened(rule)[1]]
@@ -89,7 +90,11 @@ def _users_derivatives(program: Any) -> Iterator[Any]:
 
 
 def _is_users_rule(equation: Any) -> bool:
-    """A small rule of a library may wrap one of the user's. A large one is such as an ODE's."""
+    """Whether an operation's derivative rule may read the user's data.
+
+    A small rule of a library may wrap one of the user's. A large one, such as an ODE solver's, is
+    taken not to.
+    """
     if equation.primitive.name not in RULE_SETTINGS:
         return False
     inner = equation.params["call_jaxpr"]
@@ -121,7 +126,7 @@ def _body(program: Any, settings: Callable[[Any], Hashable]) -> Hashable:
 
 
 def digest(array: Any) -> Hashable:
-    """Of an array's entries."""
+    """A short, hashable stand-in for an array's entries."""
     if isinstance(array, Tracer):
         return id(array)
     if is_key(array):
@@ -132,7 +137,7 @@ def digest(array: Any) -> Hashable:
 
 
 def is_key(array: Any) -> bool:
-    """Whether it is a typed random key, which NumPy cannot hold."""
+    """Whether an array is a typed random key, which NumPy cannot hold."""
     return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -159,7 +164,7 @@ def _hashable(value: Any) -> Hashable:
 
 
 def _derivative(equation: Any) -> Any:
-    """What an operation's own derivative rule computes."""
+    """The traced program of an operation's own derivative rule."""
     moving = range(equation.params["num_consts"], len(equation.invars))
     moving = [k for k in moving if jnp.issubdtype(equation.invars[k].aval.dtype, jnp.inexact)]
 

@@ -22,15 +22,20 @@ from .functions import Functions
 from .kinks.operations import KINKS
 from .merge import repeats
 
-MOST = 256  # More come from an unrolled loop, which they would make slower to compile.
+# More numbers than this come from an unrolled loop, which parameters would make slower to compile.
+MOST = 256
 BASIC_ARITHMETIC = ("add", "sub", "mul", "div")
-SPELLINGS = {"sqrt", "eigh", "svd", "sort", "top_k"}  # of the kinks in `kinks/rules/`
+# The operations by which the kinks of `kinks/rules/` are spelt.
+SPELLINGS = {"sqrt", "eigh", "svd", "sort", "top_k"}
 
 Place = tuple[int, int]  # an operation's id, and which of its operands
 
 
 def generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np.ndarray]]:
-    """The functions with one more parameter, and its value. Without numbers, there is none."""
+    """The functions with their numbers in one more parameter, and a list with its value.
+
+    The list is empty if no number is taken out.
+    """
     # A library's operations may be comparable only by identity, which a second trace would lose.
     if sparse not in functions.derived:
         functions.derived[sparse] = _generalised(functions, sparse)
@@ -78,9 +83,9 @@ def _generalised(functions: Functions, sparse: bool) -> tuple[Functions, list[np
 
 
 def _originals(jaxpr: Any) -> dict[int, int]:
-    """For each operation that repeats another, or is inside one that does, the other's id.
+    """A map from the id of each repeated operation, or one inside it, to its original's id.
 
-    They share their parameters, so that they can still be merged.
+    The two share their parameters, so that they can still be merged.
     """
 
     def with_inner(equation: Any) -> list[int]:
@@ -94,7 +99,10 @@ def _originals(jaxpr: Any) -> dict[int, int]:
 def _numbers(
     jaxpr: Any, dtype: Any, kinked: bool, sparse: bool
 ) -> Iterator[tuple[Place, str, float]]:
-    """A divisor is inverted, as XLA would do, so that no guard takes it for a possible zero."""
+    """The place, operation and value of each number that can become a parameter.
+
+    A divisor is inverted, as XLA would do, so that no guard takes it for a possible zero.
+    """
     moving = dependents(jaxpr) if sparse else set()
     for equation in jaxpr.eqns:
         name, moves = equation.primitive.name, any(id(a) in moving for a in equation.invars)

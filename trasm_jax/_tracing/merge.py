@@ -21,7 +21,7 @@ from .key import digest, settings_key
 
 
 def repeats(jaxpr: Any, aliases: dict[Any, Any] | None = None) -> dict[int, Any]:
-    """By the id of each operation that repeats an earlier one, that earlier operation.
+    """A map from the id of each operation that repeats an earlier one, to that earlier one.
 
     `aliases` maps inputs to others of the same value.
     """
@@ -81,7 +81,7 @@ def sharing_constants(functions: Functions, constants: Sequence[Any]) -> Functio
 
 
 def _reading(first: Any, repeat: Any, aliases: dict[Any, Any]) -> Any:
-    """The repeat, with the constants of the first operation."""
+    """A repeated operation, changed to read the same constants as the first."""
     constants = {*aliases, *aliases.values()}
     operands = [
         theirs if not is_literal(own) and own in constants else own
@@ -91,7 +91,7 @@ def _reading(first: Any, repeat: Any, aliases: dict[Any, Any]) -> Any:
 
 
 def _equal_constants(constants: Sequence[Any]) -> tuple[tuple[int, int], ...]:
-    """The position of each that has the entries of an earlier one, with that earlier position."""
+    """The position of each constant that equals an earlier one, with the earlier position."""
     of_type = defaultdict(list)
     for k, value in enumerate(constants):
         if not isinstance(value, Tracer):

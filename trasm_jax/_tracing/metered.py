@@ -37,7 +37,7 @@ Counted = tuple[list[Any], Array]  # results, and the passes so far
 def limited(function: Callable[[], Array], limit: Any) -> Array:
     """The result, or NaN if the function would raise or its passes reach the limit.
 
-    Within the limit it is the function itself, with its own derivative rules.
+    Within the limit this is the function itself, with its own derivative rules.
     """
     program, constants, _ = _traced(function)
     if any(map(_is_closed, equations(program))):  # A dry run shows whether it is safe.
@@ -52,10 +52,10 @@ def limited(function: Callable[[], Array], limit: Any) -> Array:
 
 
 def metered(function: Callable[[], Array], limit: Any) -> Array:
-    """The same value, but differentiated forwards through the passes, in place of their rule.
+    """Like `limited`, but differentiated forwards through the passes, in place of their rule.
 
-    That is far quicker than an adjoint equation. It counts as smooth, and so serves to find a start
-    but not to give a verdict.
+    That is far quicker than an adjoint equation. The result counts as smooth, and so serves to find
+    a start but not to give a verdict.
     """
     program, constants, _ = _traced(function)
 
@@ -64,7 +64,7 @@ def metered(function: Callable[[], Array], limit: Any) -> Array:
         return _unless_spent(result, count, limit)
 
     def pushed(primals: tuple[list[Any], Any], tangents: tuple[list[Any], Any]) -> Any:
-        """Only along what moves, since diffrax has no derivative in its times."""
+        """Differentiate only along inputs that move. diffrax has no derivative in its times."""
         (inputs, limit), changes = primals, dict(enumerate(tangents[0]))
         changes = {k: v for k, v in changes.items() if not _is_zero(v)}
         point = {k: inputs[k] for k in changes}
@@ -72,7 +72,8 @@ def metered(function: Callable[[], Array], limit: Any) -> Array:
             lambda some: taken_as_smooth(_replaced(inputs, some), limit), (point,), (changes,)
         )
 
-    opaque = jax.custom_jvp(taken_as_smooth)  # So that no pass rewrites the solver.
+    # The custom rule keeps every pass from rewriting the solver.
+    opaque = jax.custom_jvp(taken_as_smooth)
     opaque.defjvp(pushed, symbolic_zeros=True)
     return opaque(constants, limit)
 
@@ -83,7 +84,7 @@ def is_metered(program: Any) -> bool:
 
 
 def passes(function: Callable[[], Array], limit: Any) -> Array:
-    """Their number, up to the limit, or infinity if the function would raise."""
+    """The number of passes, up to the limit, or infinity if the function would raise."""
     return _passes(*_traced(function)[:2], limit)
 
 
@@ -113,7 +114,7 @@ def _unless_spent(value: Array, count: Array, limit: Any) -> Array:
 
 
 def _traced(function: Callable[[], Any]) -> tuple[Any, list[Any], Any]:
-    """With what it closes over as its inputs, and the tree of its results."""
+    """A function's program with its constants as inputs, the constants, and its results' tree."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr, constants = opened(closed)
     return unbound(jaxpr), constants, jax.tree.structure(shapes)
@@ -122,7 +123,7 @@ def _traced(function: Callable[[], Any]) -> tuple[Any, list[Any], Any]:
 def _run(
     program: Any, inputs: Sequence[Any], count: Array, limit: Any, rules: bool = False
 ) -> Counted:
-    """With `rules`, the derivatives stay those of the program."""
+    """Run a program, and count its passes. With `rules`, it keeps its own derivative rules."""
     run = partial(_run, limit=limit, rules=rules)
 
     def one_pass(body: Any, inputs: list[Any], count: Array) -> Counted:
@@ -148,7 +149,7 @@ def _run(
         elif _is_error(equation):
             results = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars]
             count = count + jnp.inf
-        else:  # One without results only prints.
+        else:  # An operation without results only prints.
             results = apply(equation, operands) if equation.outvars else []
         return results
 
@@ -162,7 +163,7 @@ def _loops(equation: Any) -> bool:
 
 
 def _is_closed(equation: Any) -> bool:
-    """Whether it raises, or has a loop under a rule that `_run` cannot keep."""
+    """Whether an operation raises, or has a loop under a rule that `_run` cannot keep."""
     if equation.primitive.name in RULED and _loops(equation):
         return not _is_odeint(equation)
     return _is_error(equation)
@@ -174,13 +175,17 @@ def _is_odeint(equation: Any) -> bool:
 
 
 def _keeps_rule(program: Any) -> bool:
-    """A solver's many small rules would take long to trace, and it has derivatives without them."""
+    """Whether a call keeps its derivative rule.
+
+    A solver's many small rules would take long to trace, and the solver has derivatives without
+    them.
+    """
     own = is_jax_own(program) or not definition(program)[1].startswith(LIBRARIES)
     return own and not any(e.primitive.name == "while" or _is_error(e) for e in equations(program))
 
 
 def _is_error(equation: Any) -> bool:
-    """Equinox, and so diffrax, raises from a callback in a branch."""
+    """Whether an operation is the callback from which Equinox, and so diffrax, raises."""
     function = getattr(equation.params.get("callback"), "callback_func", None)
     return getattr(function, "__module__", "") == "equinox._errors"
 
@@ -199,7 +204,7 @@ def _with_adjoint(equation: Any, operands: list[Any], count: Array, limit: Any) 
         return _run(callee(equation), operands, count, limit, rules=True)
 
     def forward(*primals: Any) -> tuple[Counted, Any]:
-        """Only in what moves, since the rule refuses a derivative in what it closes over."""
+        """Linearise only in inputs that move. `odeint` refuses a derivative in its closure."""
         point = {k: v.value for k, v in enumerate(primals[0]) if v.perturbed}
         operands, count, limit = custom_vjp_primal_tree_values(primals)
 

@@ -1,4 +1,4 @@
-"""The problem that the iteration is given, and the way from it back to the user's."""
+"""The problem that the iteration is given, and the maps between it and the user's problem."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -35,10 +35,10 @@ class Reformulation:
     jaxpr: Any
     lifted: Lifted | None
     guarded: bool
-    unsaturated: Any  # None if nothing can saturate
+    unsaturated: Any  # the program of `saturation.py`, or None if nothing can saturate
     remaining: tuple[Any, ...]  # the operations of the user's program that may stall the iteration
-    remarks: tuple[str, ...]  # for each of them, any limit on size that it is past
-    has_remaining_kinks: bool  # A slope may jump.
+    remarks: tuple[str, ...]  # for each remaining operation, any limit on size that it is past
+    has_remaining_kinks: bool  # A slope may jump somewhere that no row shows.
     rewritten: tuple[Any, ...]  # for f and each array of rows, an operation that a pass changed
     implied: np.ndarray  # the user's rows that are void, because another implies them
 
@@ -75,7 +75,7 @@ class Reformulation:
 
     @classmethod
     def as_written(cls, user: Functions) -> "Reformulation":
-        """Without the passes that change the functions or their derivatives."""
+        """The problem without the passes that change the functions or their derivatives."""
         stay = tuple(site for equation in user.jaxpr.eqns for site in not_smooth(equation))
         plain, none = unsaturated(user.jaxpr), np.zeros(user.sizes.m, bool)
         return cls(user, user.jaxpr, None, False, plain, stay, ("",) * len(stay), True, (), none)
@@ -89,12 +89,12 @@ class Reformulation:
         return self.user.dtype
 
     def __call__(self, x: Array, parameters: Sequence[Any]) -> tuple[Array, Array]:
-        """f and the rows."""
+        """The values of f and of the rows."""
         f, *rows = evaluate(self.jaxpr, [x, *parameters])
         return f, flatten(rows, self.dtype)
 
     def tightened(self, x: Array, parameters: Sequence[Any]) -> Array:
-        """With each added variable at the value of its kink. The factors stay."""
+        """x with each epigraph variable at the value of its kink. The factors stay as they are."""
         free = len(x) if self.lifted is None else self.lifted.tighten.in_avals[0].size
         if self.lifted is None or free == len(x):
             return x
@@ -106,14 +106,14 @@ class Reformulation:
         return evaluate(self.lifted.factorise, [own, push, *parameters])[0]
 
     def widen(self, vector: Array, filler: float = 0.0) -> Array:
-        """From the user's variables to all, along the last axis."""
+        """Pad a vector over the user's variables to one over all, along the last axis."""
         added = self.sizes.n - self.user.sizes.n
         if not added:
             return vector
         return xp.pad(vector, [(0, 0)] * (vector.ndim - 1) + [(0, added)], constant_values=filler)
 
     def widen_rows(self, y: Array) -> Array:
-        """From the multipliers of the user's rows and any bounds to those of all."""
+        """Pad the multipliers of the user's rows and any bounds to those of all rows."""
         if self.lifted is None:
             return y
         own, every = self.user.sizes, self.sizes
@@ -124,14 +124,14 @@ class Reformulation:
         return xp.concatenate([c, constraints, self.widen(bounds.reshape(-1, own.n)).ravel()])
 
     def narrow_values(self, rows: Array) -> Array:
-        """From the values of all rows to the user's. A constraint is the largest of its pieces."""
+        """The values of the user's rows, from all. A constraint is the largest of its pieces."""
         if self.lifted is None:
             return rows
         merged = self._merged(rows, -np.inf, lambda a, b, sign: xp.maximum(a, b) if sign > 0 else a)
         return xp.concatenate([rows[: self.user.sizes.terms], merged])
 
     def narrow_rows(self, y: Array) -> Array:
-        """Likewise the multipliers. A constraint has the sum of its pieces' multipliers."""
+        """The multipliers of the user's rows, from all. A constraint has the sum of its pieces'."""
         if self.lifted is None:
             return y
         own, every = self.user.sizes, self.sizes
@@ -149,7 +149,8 @@ class Reformulation:
         )
         constraints, added = xp.split(v[self.sizes.terms + self.sizes.factored :], [count])
         constraints = xp.where(np.isin(np.arange(count), index[signs < 0]), void, constraints)
-        # Each run of consecutive indices at once, since a scatter would split the CPU kernel.
+        # Each run of consecutive indices is merged at once, since a scatter would split the CPU
+        # kernel.
         breaks = np.flatnonzero((np.diff(index) != 1) | (np.diff(signs) != 0)) + 1
         for first, end in itertools.pairwise(
             [0, *breaks.tolist(), len(index)] if len(index) else ()

@@ -1,6 +1,6 @@
-"""The same program, with a slope of about 1 wherever `exp` or its like has saturated.
+"""Rewrite a program to have a slope of about 1 wherever `exp` or its like has saturated.
 
-Its gradient shows which variables would matter, were it not for the saturation.
+The new program's gradient shows which variables would matter, were it not for the saturation.
 """
 
 from typing import Any
@@ -14,13 +14,13 @@ from trasm_jax._jaxprs.rebuild import apply, retraced, within
 from .kinks.operations import name_of
 
 DEPTH = 9.0  # Beyond this argument, exp has saturated.
-# The same for each function of one argument.
+# The argument beyond which each function of one argument has saturated.
 DEPTHS = {"exp": DEPTH, "expm1": DEPTH, "exp2": 13.0, "logistic": DEPTH, "cosh": DEPTH}
 DEPTHS |= {"tanh": DEPTH / 2, "erf": DEPTH**0.5, "erfc": DEPTH**0.5}
 
 
 def unsaturated(program: Any) -> Any | None:
-    """Of a program of x and the parameters. None if nothing in it can saturate."""
+    """The rewritten program of x and the parameters, or None if nothing in it can saturate."""
     if not any(name_of(eqn) in (*DEPTHS, "logaddexp", "pow") for eqn in equations(program)):
         return None
     moving, found = dependents(program), []

@@ -1,1 +1,1 @@
-"""What depends on one version of JAX, XLA or asdex, each with the version that ends the need."""
+"""Workarounds for particular versions of JAX, XLA and asdex, and their unstable interfaces."""

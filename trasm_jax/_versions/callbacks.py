@@ -40,7 +40,7 @@ def _callback() -> Any:
 
 
 def pure_call(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
-    """`function` takes the arrays flat. Its result is like the first, which is a vector."""
+    """Call `function` on the flattened arrays. Its result must be a vector like the first."""
     dtype = arrays[0].dtype
 
     def call(*arrays: Array) -> Array:
@@ -51,6 +51,6 @@ def pure_call(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
 
 
 def debug_call(function: Callable[[np.ndarray], None], array: Array) -> None:
-    """For a small vector."""
+    """Call `function` on a small vector, for its effect."""
     dtype, words = array.dtype, lax.bitcast_convert_type(array, np.uint32)
     jax.debug.callback(lambda words: function(np.ravel(np.asarray(words)).view(dtype)), words)

@@ -12,7 +12,7 @@ from .devices import is_cpu
 
 
 def quick_options() -> dict[str, Any]:
-    """Without those that the user has set."""
+    """The options that shorten a compilation, without any that the user has set."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__[:2] == (0, 10):  # An unknown option is an error.
         options["xla_cpu_use_fusion_emitters"] = False

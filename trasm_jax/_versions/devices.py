@@ -38,7 +38,10 @@ def device_of(*data: Any) -> Any:
 
 
 def on_device_of(*data: Any) -> Any:
-    """A context whose default device is the data's. A new context makes JAX trace again."""
+    """A context whose default device is the data's.
+
+    It changes nothing if that is the default already, because a new context makes JAX trace again.
+    """
     device = device_of(*data)
     stays = device is None or device == current_device()
     return contextlib.nullcontext() if stays else jax.default_device(device)

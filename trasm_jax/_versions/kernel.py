@@ -10,12 +10,13 @@ from .internals import optional
 
 # Later versions join the kernels by themselves, and others may call libraries at other sizes.
 HINTED_VERSION = (0, 10)
-MAX_ENTRIES = 2**14  # In one array. Larger ones gain from XLA's threads.
+MAX_ENTRIES = 2**14  # The most entries in one array. Larger arrays gain from XLA's threads.
 LIBRARY_SUM = 4096  # From this many terms, XLA hands a sum to a library.
 UNROLLED = 8  # An operation on more entries than this stays a loop.
-MAX_LOOPS = 1700  # With more, one kernel takes up to twice as long to compile as many.
+# With more loops, one kernel takes up to twice as long to compile as many kernels.
+MAX_LOOPS = 1700
 
-# What XLA can emit inside one kernel. A library call, a scatter or a sort cannot be.
+# The operations that XLA can emit inside one kernel, unlike a library call, a scatter or a sort.
 INLINE = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -30,7 +31,7 @@ INLINE = frozenset(
 
 
 def hinted(results: Any) -> Any:
-    """Mark the call that made these results."""
+    """Mark the call that made these results, so that XLA compiles it into one kernel."""
     mark = optional("jax.experimental.xla_metadata", "set_xla_metadata")
     return mark(results, xla_cpu_small_call="true", inlineable="false") if mark else results
 
@@ -44,13 +45,19 @@ def fits_one_kernel(inputs: Iterable[Any], equations: Iterable[Any]) -> bool:
 
 
 def compiles_quickly(equations: Iterable[Any]) -> bool:
-    """One kernel is one function, in which LLVM's loop passes take the square of its loops."""
+    """Whether one kernel would compile soon.
+
+    LLVM's time grows with the square of the number of loops in a function.
+    """
     sizes = (max((var.aval.size for var in eqn.outvars), default=0) for eqn in equations)
     return sum(size > UNROLLED for size in sizes) <= MAX_LOOPS
 
 
 def _is_packable(leaf: Any) -> bool:
-    """A float64 array can outlive 64-bit mode, and its bits would then be cut short."""
+    """Whether a leaf can be packed as bits.
+
+    A float64 array can outlive 64-bit mode, and its bits would then be cut short.
+    """
     is_plain = getattr(leaf.dtype, "kind", "?") in "fiub"
     return is_plain and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 

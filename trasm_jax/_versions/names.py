@@ -23,7 +23,7 @@ with eval_context():
 def is_transformed(if_unknown: bool = True) -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or their like.
 
-    What serves there also serves outside, without the shortcuts of a plain call.
+    True is the safe guess, because code for a transformation also works outside one.
     """
     return _trace_state() != _UNTRANSFORMED if _trace_state else if_unknown
 

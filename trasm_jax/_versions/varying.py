@@ -28,7 +28,7 @@ def _retyped(aval: Any, *, axes: frozenset) -> Any:
 
 
 def plain(aval: Any) -> Any:
-    """The type of such a value that does not vary."""
+    """The type of the same value if it did not vary between devices."""
     return _retyped(aval, axes=frozenset()) if hasattr(aval, "shape") and _axes(aval) else aval
 
 
@@ -46,7 +46,10 @@ def _retype() -> Any:
 
 
 def locally(function: Callable) -> Callable:
-    """The same function of pytrees of arrays, for use under `jit`. Its results vary as they do."""
+    """The function, typed inside as if nothing varied, for use under `jit`.
+
+    Its results vary along the axes along which its arguments do.
+    """
 
     @functools.wraps(function)
     def local(*arguments: Any) -> Any:

@@ -10,7 +10,7 @@ from .. import Case
 
 
 def blurred(picture: Any) -> jax.Array:
-    """By a periodic Gaussian of 1.5 pixels."""
+    """The picture, blurred by a periodic Gaussian of 1.5 pixels."""
     k = np.fft.fftfreq(len(picture))
     kernel = np.exp(-2 * np.pi**2 * 1.5**2 * (k[:, None] ** 2 + k[: len(k) // 2 + 1] ** 2))
     return jnp.fft.irfft2(kernel * jnp.fft.rfft2(picture), picture.shape)

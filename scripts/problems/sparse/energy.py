@@ -13,7 +13,7 @@ from .algebra import Algebra, split
 
 
 def _sums(algebra: Algebra, index: np.ndarray, values: Any, length: int) -> Any:
-    """Of the values at each index."""
+    """The sum of the values at each index."""
     math = algebra.math
     if math.__name__ != "casadi":
         return math.zeros(length).at[index].add(values)

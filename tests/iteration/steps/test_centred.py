@@ -52,7 +52,7 @@ def centred(p, bounds=BOX, **options):
 
 
 def only(**parts):
-    """The same shapes, with every other row void."""
+    """A program of the same shapes, with every other row void."""
     return jax.tree.map(np.zeros_like, program(0)) | {"h": np.ones(4)} | parts
 
 
@@ -107,7 +107,7 @@ def test_a_row_that_is_level_at_the_start_is_not_scaled_up():
 
 @pytest.mark.parametrize("start", [0.3, 0.3 + 1e-12])
 def test_a_start_at_the_objectives_own_minimum_is_not_scaled_up(start):
-    """Of the distributions with enough weight in one place, that of most entropy."""
+    """Find the distribution of most entropy, among those with enough weight in one place."""
     found = solve(
         lambda x: jnp.sum(x * jnp.log(x / 0.3) - x), x0=np.full(N, start), bounds=(1e-9, None),
         ineq=lambda x: (x[0] - 3) ** 2 - 1, method="centred",

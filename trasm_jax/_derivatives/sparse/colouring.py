@@ -25,7 +25,10 @@ from ..storage import AT_ONCE, Bounds, Function
 
 
 def _long_rows(matrix: Any) -> np.ndarray:
-    """The rows to take apart: each costs one product, and the rest as many as their longest."""
+    """The rows that are best evaluated apart.
+
+    Each costs one product, and the other rows cost as many as the longest of them has entries.
+    """
     lengths = np.diff(matrix.indptr)
     descending = np.append(np.sort(lengths)[::-1], 0)
     return lengths > descending[np.argmin(np.arange(len(descending)) + descending)]
@@ -143,7 +146,10 @@ def _probe(size: int, dtype: Any) -> Array:
 
 
 def _missed(matrix: Sparse, times: Callable, probe: Array, exact: Array) -> Array:
-    """A pattern with an entry missing must not lead to a false success. One product shows it."""
+    """The error in one random product, which shows an entry that the pattern lacks.
+
+    Such a pattern must not lead to a false success.
+    """
     terms, slack = times(matrix.map(jnp.abs), probe), epsilon(probe) ** 0.4
     error = jnp.abs(times(matrix, probe) - exact)
     return jnp.where(error > slack * (terms + slack * largest(terms)), error, 0)

@@ -30,9 +30,9 @@ from .pattern import NoPattern, Sparsity, UndetectedKinks, entries, is_known
 from .stand_ins import with_stand_ins
 
 BYTES_PER_ENTRY = 200  # Detection holds each entry in Python sets and lists.
-TRIAL_COLUMNS = 16  # Columns that are examined first, to refuse a pattern that is too full.
-QUICK_ENTRIES = 10**7  # More take minutes to detect, which only a sparse pattern repays:
-MAX_FILL = 0.1  # one with at most this fraction of its entries.
+TRIAL_COLUMNS = 16  # So many columns are examined first, to refuse a pattern that is too full.
+QUICK_ENTRIES = 10**7  # More entries take minutes to detect, which only a sparse pattern repays.
+MAX_FILL = 0.1  # A pattern is sparse if it has at most this fraction of its entries.
 NOTICED = 10**5  # From this many entries, a pattern that a chain fills is worth a warning.
 CHAINS = {"cumsum", "cumprod", "cumlogsumexp", "scan"}
 CHAIN_CURE = (
@@ -56,7 +56,7 @@ def find_patterns(
 ) -> tuple[Any, Callable[[], Any]]:
     """The Jacobian's boolean CSR matrix, and a function that finds the Hessian's.
 
-    That one is symmetric, and has its whole diagonal.
+    The Hessian's pattern is symmetric, and has its whole diagonal.
     """
     n, m, own = functions.sizes.n, functions.sizes.m, functions.user.sizes
     parameters, chains = constants + numbers, sorted(CHAINS & primitives(functions.user.jaxpr))
@@ -79,7 +79,7 @@ def find_patterns(
         return modes.gradient(lagrangian)(x)
 
     def detect(name: str, function: Callable, height: int, first: int = 0) -> Any:
-        """The columns from the `first` on."""
+        """The pattern of a function's Jacobian, in the columns from the `first` on."""
         x, y = np.zeros(n, functions.dtype), np.zeros(m, functions.dtype)
 
         def of_last(last: Array, others: Array, *rest: Any) -> Array:
@@ -101,7 +101,11 @@ def find_patterns(
         return detect("jacobian", lambda x, _, unknown: results(x, unknown)[1 + k], height)
 
     def with_kinks(name: str, matrix: Any) -> Any:
-        """A piece lies within its constraint, and its Hessian within that of its kink."""
+        """The user's pattern, extended to the rows and variables that kinks add.
+
+        A piece's pattern lies within that of its constraint, and its Hessian's within that of its
+        kink.
+        """
         assert functions.lifted is not None
         every, extra_pieces = functions.sizes, functions.lifted.extra_pieces
         if name == "hessian":
@@ -169,7 +173,11 @@ def _detect(
 
 
 def _trace(name: str, function: Callable, *arguments: Any) -> Any:
-    """asdex 0.5.2 takes the constants of one call for those of the next, so it is shown none."""
+    """The pattern that asdex finds.
+
+    It is shown no calls, because version 0.5.2 takes the constants of one call for those of the
+    next.
+    """
     try:
         with eval_context(), _without_garbage_collection():
             program = pruned(jax.make_jaxpr(function)(*arguments))
@@ -184,7 +192,7 @@ def _trace(name: str, function: Callable, *arguments: Any) -> Any:
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """asdex makes a set for every entry of every array, which the collector keeps rereading."""
+    """Pause the collector, which keeps rereading the set that asdex makes for every entry."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -11,7 +11,7 @@ from trasm_jax._versions.names import Tracer
 
 @dataclass(frozen=True, eq=False)
 class Sparsity:
-    """Patterns for `solve(sparse=...)`. One that is None is detected.
+    """Sparsity patterns for `solve(sparse=...)`. A pattern that is None is detected.
 
     Each is a SciPy sparse matrix or an array, and must hold every entry that is nonzero anywhere.
     Columns follow the flattened x. The Jacobian's rows are the flattened c, eq and ineq, in that
@@ -36,7 +36,7 @@ def is_known(constant: Any) -> bool:
 
 
 def entries(pattern: Any) -> Any:
-    """A boolean CSR matrix. The stored zeros of a sparse matrix count as entries."""
+    """A pattern as a boolean CSR matrix. The stored zeros of a sparse matrix count as entries."""
     from scipy import sparse
 
     stored: Any = sparse.coo_array(pattern if sparse.issparse(pattern) else np.asarray(pattern))

@@ -23,7 +23,11 @@ class Request(NamedTuple):
     patterns: Sparsity
 
     def key(self, constants: Sequence[Any]) -> Hashable:
-        """Detection reads closed-over indices and zeros, so a pattern holds only for the same."""
+        """A digest of all that the patterns depend on.
+
+        Detection reads closed-over indices and zeros, so a pattern holds only for the same
+        constants.
+        """
         digest = hashlib.sha256()
         for value in constants:
             digest.update(np.asarray(value).tobytes() if is_known(value) else b"unknown")
@@ -42,7 +46,10 @@ class Request(NamedTuple):
         with_hessian: bool,
         may_do_without: bool,
     ) -> tuple[FirstDerivatives, Storage | None]:
-        """The second is None if the Hessian's pattern is not wanted, too full or not found."""
+        """The sparse first derivatives, and the whole `Storage` if the Hessian is sparse too.
+
+        The second is None if the Hessian's pattern is not wanted, too full or not found.
+        """
         from .colouring import SparseRows, SparseStorage
         from .detection import find_patterns
 

@@ -1,4 +1,4 @@
-"""For operations that asdex cannot follow, others with at least the same dependencies."""
+"""Replace the operations that asdex cannot follow by others with at least their dependencies."""
 
 from typing import Any
 
@@ -11,11 +11,14 @@ from trasm_jax._jaxprs.rebuild import Rule, apply, evaluate, retraced, within
 
 
 def with_stand_ins(index: Array) -> Rule:
-    """`index` is an integer that is not known, and does not depend on x. No call is left."""
+    """The `Rule` that puts in the stand-ins and flattens every call.
+
+    `index` is an integer that is not known, and does not depend on x.
+    """
 
     def rule(equation: Any, operands: list[Any]) -> list[Any]:
         name, types = equation.primitive.name, [var.aval for var in equation.outvars]
-        if not types:  # It only prints.
+        if not types:  # An operation without results only prints.
             return []
         if name in CALLS + CHECKPOINTS + RULED:
             return evaluate(callee(equation), operands, rule)

@@ -48,7 +48,7 @@ def fitted(
     result = _result(regression, quantile, solution, [False] * quantile.size)
     if is_transformed(if_unknown=False):
         return result
-    if columns is not None:  # It saves a second call of compiled code.
+    if columns is not None:  # The solve's own Jacobian saves a second call of compiled code.
         vars(result)["_loose"] = undetermined(regression, solution, columns)[None]
     firsts = members(quantile, solution)
     own = regression.grouping.of_group(start.params, 0) if regression.grouping else start.params

@@ -1,4 +1,4 @@
-"""`fit`, the front door for curves through data."""
+"""`fit`, which fits curves through data."""
 
 import copy
 import dataclasses
@@ -27,7 +27,7 @@ from .rationing import for_the_fit
 from .regression import Loops, Regression, data_scale, precision
 from .result import FitResult
 
-LISTED_PARAMETERS = 10  # Parameters that the warning names.
+LISTED_PARAMETERS = 10  # The most parameters that the warning names.
 
 
 def fit(
@@ -57,16 +57,16 @@ def fit(
         x: One row for each observation: an array, a list, a data frame, or a tuple or dict of them.
         y: The observations. For "squares" they may be complex.
         p0: The first parameters: any pytree, or a list or dict if they are separate arguments.
-            Those may also be left out.
+            Separate arguments need no start.
         loss: "absolute", which resists outliers, "squares" or "max".
         search: "auto" looks for other starts if there is no `p0`, or if the fit from it fails or
             leaves a parameter undetermined. True always looks, and False never.
         quantile: For "absolute", τ strictly between 0 and 1, or an array of them.
         weights: A factor of at least 0 for each row's loss.
-        sigma: Or the error of y, as one number or one for each row. It divides the residual.
+        sigma: In place of `weights`, the error of y, as one number or one for each row.
         absolute_sigma: For "squares", take `sigma` as it is, and do not scale it to the residuals.
         fixed: The values at which some parameters are held, by their names.
-        bounds: As for `solve`. Likewise `eq(params) == 0` and `ineq(params) <= 0`.
+        bounds, eq, ineq: As for `solve`, with `eq(params) == 0` and `ineq(params) <= 0`.
         nan_policy: "raise" names the rows with NaN, and "omit" drops them.
         groups: A label for each row. Each group has its own parameters, along a leading axis of
             the result. The model, `p0`, `fixed`, the bounds and the constraints are for one group.
@@ -151,8 +151,9 @@ def fit(
     if names:
         more = f" and {len(names) - LISTED_PARAMETERS} more" * (len(names) > LISTED_PARAMETERS)
         warnings.warn(
-            f"The data do not determine {', '.join(names[:LISTED_PARAMETERS])}{more}: other values fit as "
-            "well. Fix or remove a parameter, add bounds, or get data where it has an effect.",
+            f"The data do not determine {', '.join(names[:LISTED_PARAMETERS])}{more}: other values "
+            "fit as well. Fix or remove a parameter, add bounds, or get data where it has an "
+            "effect.",
             stacklevel=2,
         )
     return result

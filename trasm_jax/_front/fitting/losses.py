@@ -48,7 +48,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 @jax.custom_jvp
 def _faded(residuals: Array, exactness: Array) -> Array:
-    """r, but `exactness` times that as the coefficient of a further derivative."""
+    """r, whose value counts only `exactness` times as the coefficient of a further derivative."""
     return residuals
 
 

@@ -18,7 +18,10 @@ class NewRows(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression, x: Any, groups: Any) -> "NewRows":
-        """`groups` is one label, one for each row, or None for all rows in every group."""
+        """The rows of x.
+
+        `groups` is one label, one for each row, or None for all rows in every group.
+        """
         labels, like = regression.labels, regression.data.x
         x = jax.tree.map(jnp.asarray, predictors(x, regression.calling, like))
         if labels is None:

@@ -1,7 +1,7 @@
 """Limit what one set of parameters may cost, in a model with an adaptive solver.
 
-The cost is the number of passes of the model's `while` loops. An ordinary one is that at the start,
-and at least one pass for each row.
+The cost is the number of passes of the model's `while` loops. The ordinary cost is that at the
+start, and at least one pass for each row.
 """
 
 import contextlib
@@ -15,12 +15,14 @@ from trasm_jax._program.solution import Solution
 from .inference.identify import linearised
 from .regression import Loops, Regression
 
-FOR_A_FIT = 1000.0  # times an ordinary cost. The answer may be far stiffer than the start.
-FOR_A_CANDIDATE = 10.0  # Here the cost at the first answer is ordinary too.
+# A fit may cost this many times the ordinary. The answer may be far stiffer than the start.
+FOR_A_FIT = 1000.0
+# The factor for a candidate of the search, where the first answer's cost is ordinary too.
+FOR_A_CANDIDATE = 10.0
 
 
 def for_the_fit(regression: Regression, p0: Any, warm_start: Any) -> Regression:
-    """Without a limit, one trial point of a descent may never end."""
+    """The regression with a limit on its passes. Without one, a trial point may never end."""
     if regression.loops is None:
         return regression
     # The solve refuses any other warm start.
@@ -44,6 +46,6 @@ def for_the_search(regression: Regression, *starts: Any) -> Regression:
 
 
 def _ordinary(regression: Regression, starts: Any) -> tuple[float, list[Any]]:
-    """The cost, and the starts at which the model does not raise."""
+    """The ordinary cost, and the starts at which the model does not raise."""
     usable = [(count, x) for x in starts if (count := regression.passes(x)) < np.inf]
     return max([len(regression.data.y), *(count for count, _ in usable)]), [x for _, x in usable]

@@ -31,7 +31,8 @@ from .data.grouping import Grouping
 from .data.observations import Context, Data
 from .data.rowwise import padded_size
 
-GAUSS_NEWTON_STEPS = 200  # Where residuals are large it converges slowly, or not at all.
+# The most such steps. With large residuals they converge slowly, or not at all.
+GAUSS_NEWTON_STEPS = 200
 DENSE_ENTRIES = 2**22
 SAME = 1e-8  # Losses that differ by under this fraction are equal.
 
@@ -40,11 +41,13 @@ class Loops(NamedTuple):
     """How the model's `while` loops are run, which are mostly those of an adaptive solver."""
 
     max_passes: float
-    forwards: bool = False  # They are differentiated pass by pass, and not by their own rule.
+    forwards: bool = False  # The loops are differentiated pass by pass, and not by their own rule.
 
 
 class Regression(NamedTuple):
-    """The objective is the loss over `scale`, so that y's units do not matter.
+    """A model with its data and its loss.
+
+    The objective is the loss over `scale`, so that the units of y do not matter.
 
     Pickles hold these fields by position, so a new one goes last and has a default.
     """
@@ -61,7 +64,7 @@ class Regression(NamedTuple):
     absolute_sigma: bool = False
     loops: Loops | None = None
     grouping: Grouping | None = None
-    labels: Any = None  # of the groups
+    labels: Any = None  # the groups' labels
 
     def precision(self) -> contextlib.AbstractContextManager:
         return precision(self.data.y.dtype == np.float64)
@@ -70,7 +73,7 @@ class Regression(NamedTuple):
         return self.calling.unpaired(self.real_curve(x, params))
 
     def real_curve(self, x: Any, params: Any) -> Array:
-        """With the two parts of a complex value along a last axis."""
+        """The model's values, with the two parts of a complex value along a last axis."""
         return _curve(params, self.model, self.calling, self.grouping, x)
 
     def curve_as_rows(self, x: Any, like: Any) -> Residuals:
@@ -79,7 +82,10 @@ class Regression(NamedTuple):
         return Residuals(*prepare(None, _curve, like, args=given))
 
     def of_group(self, k: Any) -> "Regression":
-        """One group's own. A group without rows has those of another, with NaN for y."""
+        """The regression of one group.
+
+        A group without rows gets those of another, with NaN for y.
+        """
         assert self.grouping is not None
         codes, fitted, context = self.grouping.codes, self.codes(), None
         is_empty = not (fitted == k).any()
@@ -107,7 +113,7 @@ class Regression(NamedTuple):
         )
 
     def solve(self, quantile: Any, weights: Any = None, exact: bool = True, **own: Any) -> Solution:
-        """`own` holds the start, and any options that replace the user's."""
+        """Solve once. `own` holds the start, and any options that replace the user's."""
         return solve(**self.problem(quantile, weights, exact, own))
 
     def linearised(self, quantile: float, x0: Any, **own: Any) -> tuple[Solution, Any]:
@@ -119,7 +125,7 @@ class Regression(NamedTuple):
         return run_and_linearise(program, inputs)
 
     def descend(self, quantile: Any, x0: Any, **own: Any) -> Solution:
-        """From a start that may be far off. Least squares takes Gauss-Newton steps first."""
+        """Solve from a start that may be far off. Least squares takes Gauss-Newton steps first."""
         if self.loss != "squares" or is_transformed():
             return self.solve(quantile, x0=x0, **own)
         limit = (self.options | own).get("max_steps", np.inf)
@@ -139,32 +145,32 @@ class Regression(NamedTuple):
         return dataclasses.replace(last, steps=counts[0], evaluations=counts[1])
 
     def resized(self, solution: Any, old: int, new: int) -> Solution:
-        """With multipliers for `new` rows in place of `old`. Those that are added are zero."""
+        """The solution with multipliers for `new` rows in place of `old`. Added ones are zero."""
         if old == new or self.loss != "absolute" or not isinstance(solution, Solution):
             return solution
         y, axis = solution.multipliers.c, solution.status.ndim
         if np.shape(y)[axis : axis + 1] != (old,):
             return solution
-        # In NumPy, since JAX would compile for each length.
+        # The padding is done in NumPy, since JAX would compile for each length.
         widths = [(0, max(new - old, 0) * (k == axis)) for k in range(y.ndim)]
         y = np.pad(y, widths) if new > old else np.asarray(y).take(np.arange(new), axis)
         multipliers = solution.multipliers._replace(c=jax.device_put(y))
         return dataclasses.replace(solution, multipliers=multipliers)
 
     def trimmed(self, solution: Solution) -> Solution:
-        """Without the rows that `solve` adds."""
+        """The solution without the rows that were added as padding."""
         return self.resized(solution, self._size, len(self.data.y))
 
     def residuals(self, like: Any) -> Residuals:
-        """Weighted and scaled, as a function of flat parameters. Added rows are zero."""
+        """The weighted and scaled residuals, as a function of flat parameters. Padding is zero."""
         return self._rows(_residuals, like)
 
     def constraint(self, name: str, like: Any) -> Residuals:
-        """Likewise `eq` or `ineq`."""
+        """The rows of `eq` or `ineq`, as a function of flat parameters."""
         return self._rows(_CONSTRAINTS[name], like)
 
     def passes(self, params: Any) -> float:
-        """Those of the model's `while` loops, or infinity if it would raise."""
+        """The number of passes of the model's `while` loops, or infinity if it would raise."""
         x = self.first_point(params)
         return float(self._replace(loops=None)._rows(_passes, params).run(_rows_at, x)[0])
 
@@ -176,7 +182,7 @@ class Regression(NamedTuple):
             return x if box is None else np.asarray(move_inside(x, *np.asarray(box, x.dtype)))
 
     def is_fixed(self, params: Any) -> np.ndarray:
-        """Over the flat parameters."""
+        """Whether each flat parameter is fixed by its bounds."""
         box = self._box(params)
         return np.zeros(len(vector(params)), bool) if box is None else np.equal(*np.asarray(box))
 
@@ -212,7 +218,7 @@ class Regression(NamedTuple):
         return dict(args=(self._arguments(quantile, weights, exact),), **options)
 
     def rows_problem(self, like: Any, function: Callable | None = None) -> dict[str, Any]:
-        """The same for a problem whose rows are the residuals, or those of another function."""
+        """The arguments of `solve` with the residuals, or another function's rows, as `c`."""
         given, bounds = self._arguments(0.5, None, True), self.options["bounds"]
         return {"c": function or _residuals, "x0": like, "args": (given,), "bounds": bounds}
 
@@ -361,7 +367,7 @@ def _largest(params: Any, given: _Arguments) -> Array:
 
 
 def _constraint(function: Any, params: Any, given: _Arguments) -> Any:
-    """It holds for each group."""
+    """The rows of a constraint, which is imposed on each group."""
     rows = partial(given.calling.constraint, function)
     return rows(params) if given.grouping is None else given.grouping.over_groups(rows, params)
 

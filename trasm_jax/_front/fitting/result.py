@@ -28,7 +28,7 @@ TYPICAL_ERROR = object()  # The error of a new observation is like those of the 
 
 
 def precise(method: Callable) -> Any:
-    """The fit may have been made in float64 while JAX's default is float32."""
+    """Run a method in the fit's precision, which may be float64 under a default of float32."""
 
     @wraps(method)
     def run(self: "FitResult", *arguments: Any, **keywords: Any) -> Any:
@@ -40,7 +40,7 @@ def precise(method: Callable) -> Any:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """For an array of quantiles, every array has a leading axis over them.
+    """The result of `fit`. For an array of quantiles, every array has a leading axis over them.
 
     With groups, each parameter that is not shared has an axis over them too.
     `searched` is whether the answer came from another start than `p0`.
@@ -52,7 +52,10 @@ class FitResult:
     searched: Any = False
 
     def __getstate__(self) -> dict[str, Any]:
-        """JAX would round its own arrays to float32, if that is the default where they load."""
+        """Store NumPy arrays.
+
+        JAX would round its own to float32, if that is the default where they are loaded.
+        """
         fields = vars(self) | {"solution": jax.tree.map(np.asarray, self.solution)}
         return {name: value for name, value in fields.items() if name != "_padded"}
 
@@ -64,7 +67,7 @@ class FitResult:
     @cached_property
     @precise
     def solution(self) -> Solution:
-        """That of the problem with its residuals divided by the scale of y."""
+        """The `Solution` of the problem whose residuals are divided by the scale of y."""
         return self._regression.trimmed(self._padded)
 
     @property
@@ -80,7 +83,7 @@ class FitResult:
     @property
     @precise
     def loss(self) -> Array:
-        """With r = y - model, it is Σ weight·max(τr, (τ-1)r), Σ weight·r² or max weight·|r|."""
+        """The loss Σ weight·max(τr, (τ-1)r), Σ weight·r² or max weight·|r|, for r = y - model."""
         return self._padded.objective * self._regression.scale
 
     @property
@@ -170,7 +173,9 @@ class FitResult:
 
     @precise
     def standard_errors(self, key: Any = 0, resamples: int = RESAMPLES) -> Any:
-        """Shaped like the parameters, with NaN for an undetermined one and 0 for a fixed one.
+        """The standard errors, shaped like the parameters.
+
+        An undetermined parameter has NaN, and a fixed one has 0.
 
         For least squares with no binding constraint they come from the Jacobian, and otherwise
         from the bootstrap.
@@ -180,7 +185,7 @@ class FitResult:
 
     @precise
     def covariance(self, key: Any = 0, resamples: int = RESAMPLES) -> Array:
-        """A square matrix in the order of `summary`, by the method of `standard_errors`."""
+        """The covariance matrix in the order of `summary`, by the method of `standard_errors`."""
         order = [k for k, _ in self._names()]
         spreads = [self._spread(k, key, resamples) for k in range(self.quantile.size)]
         return self._stacked([spread.covariance[np.ix_(order, order)] for spread in spreads])
@@ -237,7 +242,7 @@ class FitResult:
         return tables
 
     def _band(self, rows: NewRows, level: float, sigma: Any, key: Any, resamples: int) -> Any:
-        """By side, quantile and row. A fit that has not converged has NaN."""
+        """The band's limits, by side, quantile and row. A fit that has not converged has NaN."""
         regression, at_rows, limits = self._regression, rows.for_them(self._regression), []
         errors = regression.data.weights ** (-0.5 if regression.loss == "squares" else -1)
         sigma = np.sqrt(np.mean(errors**2)) if sigma is TYPICAL_ERROR else sigma

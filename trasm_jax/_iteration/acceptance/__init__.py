@@ -1,1 +1,1 @@
-"""What accepts a step: the penalty function, the ratio ρ and the radius."""
+"""The acceptance of a step: the penalty function, the ratio ρ and the trust region's radius."""

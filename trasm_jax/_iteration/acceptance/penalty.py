@@ -16,10 +16,12 @@ from trasm_jax._kernels.matrix import row_lengths
 from ..problem import Point, Sizes
 from ..units import Units, objective, objective_slopes, violations
 
-FIRST_PARAMETER = 10.0  # The first parameter, over the objective's gradient.
-MAX_RESCALINGS = 200  # Likewise, the steps in which the scales follow the gradients.
-SCALE_DRIFT = 10.0  # How far a gradient may drift from its recorded scale.
-LEAST_SCALE = 0.01  # Of a constraint's value. Its gradient vanishes at a least violation.
+FIRST_PARAMETER = 10.0  # The first penalty parameter, over the norm of the objective's gradient.
+MAX_RESCALINGS = 200  # The scales follow the gradients for this many steps, so that Υ settles.
+SCALE_DRIFT = 10.0  # The factor by which a gradient's length may differ from its recorded scale.
+# A scale is at least this fraction of its constraint's value, because the gradient vanishes at a
+# point of least violation.
+LEAST_SCALE = 0.01
 
 
 class Penalty(NamedTuple):
@@ -27,11 +29,11 @@ class Penalty(NamedTuple):
 
     parameter: Array
     row_scale: Array  # (constraints,)
-    first_parameter: Array
-    first_row_scale: Array
+    first_parameter: Array  # the parameter at the start
+    first_row_scale: Array  # the scales at the start
     decreases: Array  # how often the parameter was lowered
     epigraph_factor: Array  # a further factor on the weights of the epigraph rows
-    uniform: Array  # all scales were made equal, to confirm infeasibility
+    uniform: Array  # All scales were made equal, to confirm infeasibility.
     went_back: Array  # The iteration has gone back to put feasibility first: see `retreat.py`.
 
     def weights(self, sizes: Sizes) -> Array:
@@ -43,7 +45,7 @@ class Penalty(NamedTuple):
 
 
 def first_penalty(parameter: Array, row_scale: Array) -> Penalty:
-    """A parameter or a scale of zero is not known yet."""
+    """The penalty before the first step. A parameter or a scale of zero is not known yet."""
     zero = xp.zeros_like(parameter)
     return Penalty(
         parameter=parameter,
@@ -66,7 +68,7 @@ def merit(sizes: Sizes, penalty: Penalty | None, point: Point) -> Array:
 
 
 def observe(sizes: Sizes, penalty: Penalty, point: Point, units: Units, steps: Array) -> Penalty:
-    """Fit the weights to a new point."""
+    """Fit the weights to the gradients at a new point."""
     row_scale = _followed_scales(sizes, penalty, point, units, steps)
     parameter = xp.where(
         penalty.parameter > 0, penalty.parameter, _first_parameter(sizes, point, units)

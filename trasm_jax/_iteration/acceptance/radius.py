@@ -8,8 +8,9 @@ from trasm_jax._kernels.arrays import epsilon
 from trasm_jax._kernels.backend import xp
 
 POOR = 0.25  # Below this ρ the radius shrinks.
-GOOD = 0.75  # η
-GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25  # The radius after a good, a poor and a harmful step.
+GOOD = 0.75  # η of Fig. 5. Above this ρ the radius grows.
+# The factors on the radius after a good, a poor and a harmful step.
+GROW, SHRINK, RETREAT = 2.0, 0.5, 0.25
 MAX_RADIUS = 1e3  # The units grow with x, so this does not slow a long journey.
 
 
@@ -18,22 +19,22 @@ class Trial(NamedTuple):
 
     x: Array
     predicted_reduction: Array  # -Γ(s), the decrease that the model predicts
-    length: Array  # of the step, in the trust region's norm
-    radius: Array  # the one to update
+    length: Array  # the step's length, in the trust region's norm
+    radius: Array  # the radius that the step was found with
     noise: Array  # the rounding error of the penalty function
-    noise_allowance: Array  # what ρ allows for it
-    pending: Array  # false if the penalty changed, and the step must be computed again
-    unconditional: Array  # It is a restart, which is taken if it is finite.
+    noise_allowance: Array  # the rounding error that ρ allows for
+    pending: Array  # False if the penalty changed, so that the step must be computed again.
+    unconditional: Array  # The point is a restart, and is accepted if it is finite.
 
 
 class TrustRegion(NamedTuple):
-    """The radius Δ, and the record of recent steps by which a stall is told."""
+    """The radius Δ, and a record of recent steps that shows a stall."""
 
     radius: Array
-    idle_steps: Array  # since the last reduction beyond rounding
-    poor_steps: Array  # under a collapsed radius, since the last real progress
-    reduction: Array  # since then
-    last_progress: Array  # the step that made it
+    idle_steps: Array  # steps since the last reduction beyond rounding
+    poor_steps: Array  # steps under a collapsed radius, since the last real progress
+    reduction: Array  # the merit's reduction since the last real progress
+    last_progress: Array  # the number of the step that made that progress
 
 
 def first_region(n: int, zero: Array) -> TrustRegion:
@@ -42,7 +43,7 @@ def first_region(n: int, zero: Array) -> TrustRegion:
 
 
 def _first_radius(n: int) -> float:
-    """Room for every variable to move by one unit."""
+    """The first radius, which lets every variable move by one unit."""
     return n**0.5
 
 

@@ -1,8 +1,8 @@
-"""Go back, when the objective has led away from the constraints.
+"""Go back to an earlier point, when the objective has led away from the constraints.
 
-A violation that cannot be reduced shows no infeasibility once a point has been feasible, or where
-x has lost its digits. So the iteration begins again, once, with a penalty parameter that puts
-feasibility first. It does so at the best feasible point, or else at the start.
+A violation that cannot be reduced shows no infeasibility once a point has been feasible, or where x
+has lost its digits. So the iteration begins again, once, with a penalty parameter that puts
+feasibility first. The restart is at the best feasible point, or else at the start.
 """
 
 from jax import Array
@@ -19,7 +19,10 @@ from .radius import unconditional
 
 
 def is_astray(sizes: Sizes, state: State, restoring: Array | bool = False) -> Array:
-    """`restoring` says that only the violation keeps the point from being a solution."""
+    """Whether the objective has led the iteration away from the constraints.
+
+    `restoring` says that only the violation keeps the point from being a solution.
+    """
     if state.incumbent is None:
         return xp.bool_(False)
     least = state.stop == Stop.LEAST_VIOLATION
@@ -28,6 +31,7 @@ def is_astray(sizes: Sizes, state: State, restoring: Array | bool = False) -> Ar
 
 
 def retreated(sizes: Sizes, state: State, restoring: Array) -> State:
+    """The state restarted with a large penalty if it is astray for the first time."""
     penalty, units, best = state.penalty, state.units, state.incumbent
     if penalty is None or best is None:
         return state

@@ -25,40 +25,44 @@ from ..termination.optimality import Optimality, is_at_rounding
 from ..units import Units
 from .penalty import Penalty
 
-FACTOR = 4.0  # By which the parameter rises or falls, and its target over the multipliers.
-MAX_PENALTY_DECREASES = 50  # A finite number, so that the penalty function settles.
+# The factor by which the parameter rises or falls, and by which it exceeds multipliers.
+FACTOR = 4.0
+# The decreases are finite in number, so that the penalty function settles.
+MAX_PENALTY_DECREASES = 50
 OFFSET = 0.5  # The objective may offset this fraction of a step's change in the violation.
-GRAZE = 0.01  # A step that passes a kink by under this fraction of its length only grazes it,
-SPARE = 0.5  # if its multiplier is under this fraction of its weight.
-BALANCED = 0.1  # The constraints balance the objective if they leave this fraction of its gradient,
-SETTLED_GAIN = (
-    0.01  # and the iteration has settled if it then gains under this fraction of the violation.
-)
-REMAINING_VIOLATION = (
-    0.1  # The parameter may fall when a step leaves under this fraction of the violation,
-)
-SURPLUS = 2.0  # and it is this many times its target.
-LEAP = 100.0  # One far above its target falls to this multiple of their geometric mean.
+# A step only grazes a kink if it passes the kink by under this fraction of its length.
+GRAZE = 0.01
+SPARE = 0.5  # A grazed row's multiplier must also be under this fraction of its weight.
+BALANCED = 0.1  # The constraints balance the objective if they leave this fraction of its gradient.
+# A balanced iteration has settled if it gains under this fraction of the violation.
+SETTLED_GAIN = 0.01
+# The parameter may fall when a step leaves under this fraction of the violation.
+REMAINING_VIOLATION = 0.1
+SURPLUS = 2.0  # The parameter falls only if it is this many times its target.
+LEAP = 100.0  # A parameter far above its target falls to this multiple of their geometric mean.
 # An epigraph row is about to give way when its multiplier is this fraction of its weight.
 GIVING_WAY = 0.9
 NEARLY = 1e-3  # Constraints are nearly met within this fraction of their first scale.
-MODERATE = 1e3  # A parameter that has risen further than this is in trouble.
-SMALL_RADIUS = 0.2  # So is a smaller radius than this: the curvature of the violation then matters.
+MODERATE = 1e3  # Equalities are no longer enforced once the parameter has risen by this factor.
+SMALL_RADIUS = 0.2  # Equalities are not enforced under this radius, where their curvature matters.
 
 
 class _Effect(NamedTuple):
-    """What a step does, without ½sᵀBs: that grows with the weights, and no test may."""
+    """The first-order effect of a step.
+
+    The tests leave out ½sᵀBs, because that grows with the weights which they are to judge.
+    """
 
     violation: Array  # weighted, before the step
     violation_reduction: Array
     objective_increase: Array
     violation_increase: Array  # without the rows that the step only grazes, and rounding
     residual: Array  # ‖g + Aᵀy‖
-    reduction: Array  # of the merit, with ½sᵀBs
+    reduction: Array  # the merit's predicted reduction, which does include ½sᵀBs
 
 
 def enforced_rows(sizes: Sizes, state: State) -> Array:
-    """The equalities, until the penalty has trouble with them.
+    """The rows that the boxed step may not release: the equalities, while that works.
 
     Along a chain of equalities, such as a discretised ODE, releasing one only moves the violation
     to its neighbour.
@@ -75,7 +79,10 @@ def enforced_rows(sizes: Sizes, state: State) -> Array:
 def steer(
     sizes: Sizes, state: State, model: Model, step: Step, optimality: Optimality
 ) -> tuple[State, Array]:
-    """Change the weights, and withdraw the trial point if they rise. Also whether to give up."""
+    """The state with its new weights, and whether the problem is locally infeasible.
+
+    If the weights rise, the trial point is withdrawn.
+    """
     if state.penalty is None:
         return state, xp.bool_(False)
     penalty, again, infeasible = _reweigh(sizes, state.penalty, state, model, step, optimality)
@@ -127,7 +134,8 @@ def _effect_of(sizes: Sizes, model: Model, step: Step) -> _Effect:
     moved = model.value + model.rows.dot(step.step)
     moved = xp.where(xp.abs(moved) <= model.noise, 0, moved)
     before, after = model.cost(model.value), model.cost(moved)
-    # A long step may overshoot a kink by a hair. Its multiplier shows that it did not pay to.
+    # A long step may overshoot a kink slightly. If the row's multiplier is well under its weight,
+    # the step gains nothing by that, and the weight is high enough.
     spare = xp.abs(step.multipliers) < SPARE * model.hi
     grazed = spare & (xp.abs(moved) <= GRAZE * step.length)
     # Between rows that contradict each other, a step only moves the violation.
@@ -143,7 +151,7 @@ def _effect_of(sizes: Sizes, model: Model, step: Step) -> _Effect:
 
 
 def _trades_feasibility(effect: _Effect) -> Array:
-    """The step adds violation, and the objective pays for it."""
+    """Whether the step buys a lower objective with more violation."""
     return (
         (effect.violation_reduction < 0)
         & (effect.violation_increase > 0)
@@ -152,7 +160,7 @@ def _trades_feasibility(effect: _Effect) -> Array:
 
 
 def _objective_offsets(effect: _Effect) -> Array:
-    """The step removes violation, but the objective takes most of the reduction back."""
+    """Whether the objective takes back most of what the step gains in the violation."""
     return (effect.violation_reduction > 0) & (
         effect.objective_increase > OFFSET * effect.violation_reduction
     )
@@ -166,7 +174,7 @@ def _settles(
     optimality: Optimality,
     effect: _Effect,
 ) -> Array:
-    """With these weights, the iteration will not get much further."""
+    """Whether the iteration will get little further with the present weights."""
     pull = model.rows.matrix.tdot(step.multipliers[: sizes.m] * sizes.kinds().term)
     allowed = BALANCED * norm(model.gradient + pull) + optimality.tol * penalty.parameter
     slow = (effect.residual <= allowed) & (effect.reduction < SETTLED_GAIN * effect.violation)
@@ -174,7 +182,7 @@ def _settles(
 
 
 def _is_only_rounding(sizes: Sizes, state: State, model: Model, effect: _Effect) -> Array:
-    """No weight can remove such a violation.
+    """Whether the violation is rounding error, which no weight can remove.
 
     Far away a contradiction looks the same, so the constraints must have been nearly met before.
     """
@@ -185,7 +193,7 @@ def _is_only_rounding(sizes: Sizes, state: State, model: Model, effect: _Effect)
 
 
 def _is_saturated(penalty: Penalty, units: Units) -> Array:
-    """At this parameter the objective is lost in the rounding of the penalty."""
+    """Whether the parameter is so large that rounding hides the objective in Υ."""
     return epsilon(penalty.parameter) * penalty.parameter >= xp.maximum(
         penalty.first_parameter, units.slope
     )

@@ -14,7 +14,7 @@ from ..units import objective_slopes, update_units
 from . import penalty
 from .radius import POOR, TrustRegion, next_radius
 
-ACCEPT = 1e-4  # ζ
+ACCEPT = 1e-4  # ζ of Fig. 5. Above this ρ the trial point is accepted.
 SLOW_GAIN = 0.01  # Only steps that gain under this fraction of the merit let the units shrink.
 REAL = 1e-5  # A reduction of this fraction of the merit, in any number of steps, is real progress.
 COLLAPSED = 1e-4  # A radius below this has collapsed.
@@ -22,7 +22,7 @@ LOST_SLOPE = 1e-4  # A poor step may not cut the objective's slope in a variable
 
 
 def accept_or_reject(problem: Problem, state: State, new: Point) -> tuple[State, Array, Array]:
-    """The state after the trial point, ρ, and whether the point was taken."""
+    """The state after the trial point, the ratio ρ, and whether the point was accepted."""
     sizes, trial, old, first = problem.sizes, state.trial, state.point, state.steps < 0
     finite, before = is_finite(new), penalty.merit(sizes, state.penalty, old)
     reduction = before - penalty.merit(sizes, state.penalty, new)

@@ -1,8 +1,10 @@
-"""The default step rule.
+"""The boxed step, which is the default step rule for problems that are not centred.
 
-It keeps the paper's scaling and subproblem, and changes three things. Boxed multipliers release
-any number of rows at once. The line search passes through every breakpoint. And when rows are in
-the way of the subproblem's step, landing steps go exactly to their kinks.
+The rule keeps the paper's scaling and subproblem, and changes three things. Boxed multipliers
+release any number of rows at once. The line search passes through every breakpoint. And when rows
+are in the way of the subproblem's step, landing steps go exactly to their kinks. The line search
+and the landings are limited by the plain norm ‖s‖ ≤ Δ, which is also the length that updates the
+radius.
 """
 
 from typing import NamedTuple
@@ -21,11 +23,11 @@ from ..model import Model, Step
 GRADIENT_CREDIT = 0.5  # The gradient step is taken only if it gains twice as much as the others.
 CUT = 0.5  # Rows are in the way of a step that the line search cuts below this fraction.
 MAX_LANDINGS = 8
-FREEING_LANDINGS = 2  # Later ones only add pins, so that they cannot cycle.
+FREEING_LANDINGS = 2  # Only this many landings may free a pinned row, so that they cannot cycle.
 PIN_FRACTION = 0.1  # A row that the step brings within this fraction of its value is pinned.
-NORMAL_FRACTION = 0.8  # Of the radius, for reaching the pinned rows.
+NORMAL_FRACTION = 0.8  # The fraction of the radius that the normal step to the pinned rows may use.
 ENFORCED_DISTANCE = 1e-3  # The fraction of its distance that an enforced row keeps in (3.19).
-SLACK = 100.0  # A multiplier within this many rounding errors of its limit is at it.
+SLACK = 100.0  # A multiplier within this many rounding errors of its limit counts as at the limit.
 TILT = 1e-4  # The fraction of a negative curvature that may pull a step off a level kink.
 FORCE_ROUNDING = (
     1e3  # Rounding in the rows' forces may move a free variable by the radius over this.
@@ -33,7 +35,7 @@ FORCE_ROUNDING = (
 
 
 class Hints(NamedTuple):
-    """What the iteration knows of the rows from earlier steps."""
+    """What earlier steps have shown about the rows."""
 
     multipliers: Array
     refine: Array  # The point has not moved, so the multipliers can be refined.
@@ -48,7 +50,7 @@ class _Candidate(NamedTuple):
 
 
 class _WorkingSet(NamedTuple):
-    """The rows' roles in the next candidate."""
+    """The role of each row in the next candidate step."""
 
     weight: Array  # M⁻², zero for a row that only adds its slope
     slope: Array
@@ -68,14 +70,17 @@ class Estimate(NamedTuple):
 def boxed_step(
     model: Model, radius: Array, hints: Hints, estimate: Estimate, hessian: Hessian
 ) -> Step:
-    """`hessian` is B for the estimated multipliers."""
+    """The best of the gradient step, the subproblem's step and its landings.
+
+    `hessian` is B for the estimated multipliers.
+    """
     rows, value, eps = model.rows, model.value, epsilon(radius)
     descent, y, first, passes = estimate
     held_curvature = model.curvature_scale(hessian) + largest(xp.abs(y))
     noise = FORCE_ROUNDING * eps * largest(xp.abs(y))
 
     def attempt(count: Array, carry: tuple) -> tuple[Array, tuple]:
-        """The subproblem (3.25) at first, and then the landings."""
+        """Find one candidate: the subproblem's step (3.25) at first, and then the landings."""
         best, working, factorisations = carry
         scaling = rows.scale(working.weight, len(descent))
         normal, _ = scaling.project(xp.zeros_like(descent), xp.where(working.pinned, value, 0))
@@ -117,7 +122,10 @@ def boxed_step(
 
 
 def correction_weight(model: Model, step: Array) -> Array:
-    """The correction holds the rows that are near their kinks after the step, not before it."""
+    """The weights M⁻² for the second-order correction.
+
+    The correction holds the rows that are near their kinks after the step, and not before it.
+    """
     eps, after = epsilon(step), xp.abs(model.value + model.rows.dot(step))
     return 1 / xp.maximum(after, eps**0.5 * model.distance + eps)
 
@@ -190,6 +198,7 @@ def _land(
     slope = xp.where(
         working.pinned, xp.clip(multipliers, lo, hi), xp.where(pinned, 0, working.slope)
     )
-    # Less than the greatest weight, so that pinned rows that contradict each other stay solvable.
+    # A pinned row gets less than the greatest weight, so that the system stays solvable when pinned
+    # rows contradict each other.
     weight = xp.where(pinned, 1 / xp.maximum(eps**0.5 * xp.abs(value), eps), 0)
     return _WorkingSet(weight, slope, pinned, working.shift)

@@ -20,8 +20,8 @@ from ..state import Options, State
 from ..termination.optimality import Optimality
 
 MAX_ARC_TRIALS = 8
-AIM = 0.99  # Of the reduction that the step rule predicted.
-ENOUGH = 0.5  # The same, once corrections have stopped helping.
+AIM = 0.99  # Corrections aim for this fraction of the reduction that the step rule predicted.
+ENOUGH = 0.5  # This fraction is enough once corrections have stopped helping.
 SHORTFALL_CUT = 0.5  # A correction helps if it cuts the shortfall to this fraction.
 
 SecondOrder = Callable[[Array], tuple[Array, Array]]
@@ -124,7 +124,8 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
     one = xp.ones_like(step.predicted_reduction)
     first = _Arc(one, xp.zeros_like(s), xp.inf * one, _Move(s, -xp.inf * one, one))
     arc = repeat(improve, first, MAX_ARC_TRIALS, len(s) * len(now))
-    # Where rounding or a NaN leaves this model with nothing to offer, the first one stands.
+    # If rounding or a NaN leaves the second-order model with no reduction, the step rule's
+    # prediction stands.
     plain = _Move(
         arc.step_length * s + arc.correction,
         arc.step_length * step.predicted_reduction,
@@ -135,7 +136,7 @@ def _follow_arc(model: Model, step: Step, second_order: SecondOrder, noise: Arra
 
 
 def _trial_point(problem: Problem, state: State, model: Model, step: Array) -> Array:
-    """x + step in the user's units. It is inside the bounds, and on one that it reaches."""
+    """x + step in the user's units, inside the bounds and exactly on any that it reaches."""
     x = state.point.x
     trial = x + state.units.x * model.clip(step)
     trial = xp.where(xp.isfinite(trial).all(), trial, x)

@@ -35,7 +35,10 @@ class TrustRegionStep(Stage):
         return PointRequest(state.trial.x, wanted=state.penalty is None or state.trial.pending)
 
     def accept_or_reject(self, state: State, new: Point) -> State:
-        """No trial point is pending after the penalty has changed, or the start was moved."""
+        """Judge the trial point by ρ.
+
+        No point is pending after the penalty has changed, or after the start was moved.
+        """
 
         def tried() -> State:
             after, ratio, accepted = trust_region.accept_or_reject(self.problem, state, new)

@@ -15,8 +15,9 @@ from trasm_jax._kernels.subproblem import solve_subproblem
 from ..model import Model, Step
 
 EPSILON = 1e-3  # ε of the index set V, before (3.18)
-BETA_1 = 0.05  # D is kept if its gradient step gains this fraction of 𝒟's
-BETA_2 = 0.1  # the subproblem's step is taken if it gains this fraction of the gradient's
+BETA_1 = 0.05  # D is kept if its gradient step gains this fraction of what the step with 𝒟 gains.
+# The subproblem's step is taken if it gains this fraction of the gradient step's gain.
+BETA_2 = 0.1
 
 
 class _Scaled(NamedTuple):
@@ -30,7 +31,7 @@ class _Scaled(NamedTuple):
     length: Array
     decrease: Array  # Γ of the step
     benchmark: Array  # Ψ* along the projected gradient, up to the second breakpoint
-    smooth: Array  # the step is inside the sign region, and Γ is ψ
+    smooth: Array  # The step is inside the sign region, where Γ is ψ.
 
 
 class _Direction(NamedTuple):
@@ -40,7 +41,7 @@ class _Direction(NamedTuple):
     quadratic: Line  # φ + ½sᵀBs
     augmented: Line  # Ψ of (3.28)
     length: Array  # ‖[s; w]‖
-    limit: Array  # by the radius and the bounds
+    limit: Array  # the longest step that the radius and the bounds allow
     first: Array  # the breakpoints of (3.29)
     second: Array
 
@@ -57,7 +58,7 @@ def li1994_step(
         scaled = _gradient_step(model, radius, *scaling, hessian_for)
         return _free_one_row(model, scaled), scaled
 
-    # A scan, since two independent batched LAPACK calls can deadlock.
+    # The two scalings run in a scan, because independent batched LAPACK calls can deadlock.
     _, both = lax.scan(gradient_step, (1 / model.distance, model.side), length=1 + second_scaling)
     plain, freed = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, -1))
     chosen = choose(plain.decrease <= BETA_1 * freed.decrease, plain, freed)
@@ -111,13 +112,13 @@ def _gradient_step(
 
 
 def _free_one_row(model: Model, scaled: _Scaled) -> tuple[Array, Array]:
-    """𝒟 of (3.18): the nearest row whose multiplier says that it should not be near."""
+    """The scaling 𝒟 of (3.18), which frees the nearest row whose multiplier is infeasible."""
     y = scaled.slope + scaled.change
     limit = xp.clip(y, model.lo, model.hi)
     wrong = xp.abs(model.value) < EPSILON * xp.abs(y - limit)
     if not len(y):
         return scaled.weight, scaled.slope
-    # Among rows that are exactly on their kinks, the most wrong one.
+    # Among rows exactly on their kinks, the multiplier furthest past its limit wins.
     order = xp.where(model.value == 0, -xp.abs(y - limit), xp.abs(model.value))
     freed = wrong & (xp.arange(len(y)) == xp.where(wrong, order, xp.inf).argmin())
     slope = xp.where(freed & (model.value == 0), limit, scaled.slope)

@@ -17,8 +17,8 @@ from .boxed import Estimate, Hints, boxed_step, estimate_multipliers
 from .li1994 import li1994_step
 from .sampling import draws, sampled_step
 
-# The scaling of l1 terms makes any gradient look as small as one beside a valley of minima. So with
-# them, the first steps are always the subproblem's own.
+# The scaling of l1 terms makes any gradient look as small as one beside a valley of minima. So a
+# problem with terms takes the subproblem's own step for this many steps first.
 EARLY = 10
 
 
@@ -47,7 +47,7 @@ def find_step(
     estimate: Estimate | None = None,
     hessian: Hessian | None = None,
 ) -> Step:
-    """`hessian` answers the request that came with the estimate."""
+    """The step of the chosen rule. `hessian` answers the request that came with the estimate."""
 
     def hessian_for(multipliers: Array) -> Hessian:
         if state.secant is not None:

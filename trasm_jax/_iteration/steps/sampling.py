@@ -24,10 +24,11 @@ from .boxed import Hints, boxed_step, correction_weight, estimate_multipliers
 
 LEAST_DRAWS = 2048
 DRAWS_PER_VARIABLE = 200
-DRAWS_PER_ROOT = 8  # Of the number of terms. With more of them, a larger sample saves whole steps.
+# Draws over the root of the number of terms. With many terms, a larger sample saves whole steps.
+DRAWS_PER_ROOT = 8
 LEAST_SAVING = 16  # With fewer terms for each draw, a sample does not repay its compilation.
-MAX_SAMPLE_STEPS = 12  # On one sample.
-SETTLED = 1e-3  # They end when one adds under this fraction to the reduction.
+MAX_SAMPLE_STEPS = 12  # The most steps that are taken on one sample.
+SETTLED = 1e-3  # The steps on a sample end when one adds under this fraction to the reduction.
 TRUST = 0.5  # The fraction of its predicted reduction that the step must keep on the whole model.
 
 
@@ -79,7 +80,10 @@ def _boxed(
 
 
 def _draw(model: Model, terms: int, size: int) -> _Sample:
-    """A term's urgency is its fraction of each column's weight, over its distance from its kink."""
+    """Draw about `size` terms, each with a chance in proportion to its urgency.
+
+    A term's urgency is its fraction of each column's weight, over its distance from its kink.
+    """
     squares, rows = model.rows.matrix.map(xp.square), len(model.value)
     jump = (model.hi - model.lo)[: squares.values.shape[1]]
     jump = xp.where(xp.arange(len(jump)) < terms, jump, 0)
@@ -105,7 +109,7 @@ def _draw(model: Model, terms: int, size: int) -> _Sample:
 
 
 def _thin(model: Model, sample: _Sample) -> Model:
-    """The model on the sample."""
+    """The model with only the sampled terms, and the slopes of the others in its gradient."""
     index, count = sample
     n, m = model.rows.matrix.values.shape
     kept = len(index) - (len(model.value) - m)
@@ -124,7 +128,7 @@ def _thin(model: Model, sample: _Sample) -> Model:
 def _descend(
     model: Model, radius: Array, hints: Hints, hessian_for: Callable[[Array], Hessian]
 ) -> Step:
-    """Several steps on one model. The multipliers and the Hessian are those of the first."""
+    """Take several steps on one model, and report the multipliers and Hessian of the first."""
     zero, none = xp.zeros_like(radius), xp.zeros_like(model.gradient)
 
     def advance(count: Array, carry: tuple[Step, Array]) -> tuple[Array, tuple[Step, Array]]:
@@ -148,7 +152,7 @@ def _descend(
 
 
 def _moved(model: Model, step: Array, hessian: Hessian) -> Model:
-    """The same model, seen from the end of a step."""
+    """The same model, expanded about the end of a step."""
     eps, change = epsilon(step), model.rows.dot(step)
     value = model.value + change
     value = xp.where(xp.abs(value) <= model.noise + VALUE_ROUNDING * eps * norm(step), 0, value)

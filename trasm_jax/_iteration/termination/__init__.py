@@ -1,1 +1,1 @@
-"""What ends a solve: the optimality conditions, and the tests that a minimum also needs."""
+"""The end of a solve: the optimality conditions, and the further tests that a minimum needs."""

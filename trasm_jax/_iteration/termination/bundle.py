@@ -25,19 +25,22 @@ from ..state import State, Stop
 from .evidence import Bundle
 from .probes import MAX_RESTARTS, nudged
 
-MAX_SAMPLED_VARIABLES = 100  # With more, only the gradient at x itself can give the certificate.
-SAMPLES_PER_VARIABLE = 8  # The most samples, beside the first few in fixed directions.
-LOOSER = 0.75  # The power of tol that r must meet. Its equations square the condition number.
-SAMPLING_SHRINK = 0.25  # The sampling radius, after a gradient with too large an error.
+MAX_SAMPLED_VARIABLES = 100  # With more variables, only the gradient at x can give the certificate.
+# The most samples for each variable, beside the first few in fixed directions.
+SAMPLES_PER_VARIABLE = 8
+LOOSER = 0.75  # r must meet this power of tol, because its equations square the condition number.
+# The factor on the sampling radius, after a gradient with too large an error.
+SAMPLING_SHRINK = 0.25
 MAX_SHRINKS = 8
-SCATTER = 0.01  # Of the radius. The first samples have only this offset.
+# Each sample is offset by this fraction of the radius, and the first ones by no more.
+SCATTER = 0.01
 CURVED = 0.5  # Smooth curvature changes a gradient by under the distance to this power.
 STIFF = -0.5  # The curvature across a kink, as a power of eps.
 
 
 class Scales(NamedTuple):
-    negligible: Array  # a change of the objective
-    floor: Array  # (n,), under the terms of a component of r
+    negligible: Array  # a change of the objective that is too small to count
+    floor: Array  # (n,), the least scale against which a component of r is measured
 
 
 def blank_bundle(problem: Problem, x: Array) -> Bundle:
@@ -122,7 +125,8 @@ def _with_least_norm(model: Model, scales: Scales, bundle: Bundle) -> Bundle:
     (size, n), eps = bundle.gradients.shape, epsilon(bundle.radius)
     scale = divide(1, largest(xp.abs(bundle.gradients)), 1)
     used = (xp.arange(size) < bundle.samples).astype(scale.dtype)
-    # The iteration may stop a hair from a bound. Like a sample, that counts if its error is small.
+    # The iteration may stop just short of a bound. Like a sample, that bound counts if its
+    # linearisation error is small.
     gaps = xp.abs(xp.stack(model.rows.split(model.value, n)[1:]))
     errors = gaps * xp.abs(bundle.gradients[0])
     near = (gaps <= bundle.radius) & (errors <= scales.negligible) & model.rows.bounded
@@ -144,7 +148,7 @@ def _with_least_norm(model: Model, scales: Scales, bundle: Bundle) -> Bundle:
 
 
 def _stationarity(model: Model, scales: Scales, bundle: Bundle) -> Array:
-    """Each component of r, over the terms that make it up."""
+    """The largest component of r, relative to the terms that make it up."""
     size, m = bundle.multipliers.shape
     y = apply_transposed(bundle.multipliers, bundle.weights[:size]) * model.norm[:m]
     terms = xp.abs(model.gradient) + model.rows.matrix.map(xp.abs).tdot(xp.abs(y))
@@ -179,7 +183,7 @@ def jumps_upwards(model: Model, scales: Scales, bundle: Bundle) -> Array:
 def along_the_kink(model: Model, scales: Scales, bundle: Bundle, mean: Array) -> Array:
     """Newton's step on r that crosses no jump, with the `mean` of the samples' Hessians.
 
-    It is NaN if the curvature along the kink is negative.
+    The step is NaN if the curvature along the kink is negative.
     """
     offsets, gradients = bundle.offsets, bundle.gradients
     (size, n), eps, scale = gradients.shape, epsilon(gradients), _typical_slope(model, scales)

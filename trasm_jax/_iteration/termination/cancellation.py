@@ -18,9 +18,11 @@ from ..state import State
 from ..units import objective, steepest_slopes
 from .optimality import GRADIENT_ROUNDING, Optimality, is_at_rounding
 
-SIZEABLE = 0.01  # Of the objective.
-ROWS_CANCEL = 1 / 3  # They have if their sum is under eps to this power, of their terms.
-CURVATURE_CANCELS = 200.0  # It has if it is under this many eps, of its terms.
+SIZEABLE = 0.01  # An error of this fraction of the objective is not small.
+# Rows have cancelled if their sum is under eps to this power, times their terms.
+ROWS_CANCEL = 1 / 3
+# The curvature has cancelled if it is under this many eps, times its terms.
+CURVATURE_CANCELS = 200.0
 SIGNAL = 10.0  # Rows that reproduce data are this many times their rounding.
 
 
@@ -28,7 +30,8 @@ def hides_decrease(
     sizes: Sizes, state: State, model: Model, step: Step, optimality: Optimality
 ) -> Array:
     x, value = divide(state.point.x, state.units.x), xp.abs(objective(sizes, state.point))
-    unpolished = ~is_at_rounding(state)  # The test has then made no allowance in the gradient.
+    # The stopping test has then made no allowance for rounding in the gradient.
+    unpolished = ~is_at_rounding(state)
     return (
         _in_rows(sizes, model, optimality, x, value) | _in_curvature(step, x, value) & ~unpolished
     )
@@ -41,7 +44,7 @@ def _in_rows(sizes: Sizes, model: Model, optimality: Optimality, x: Array, value
     net = inner(weight, xp.abs(matrix.dot(x)))
     terms = inner(weight, matrix.map(xp.abs).dot(xp.abs(x)))
     noise = inner(weight, model.noise[: sizes.m])
-    # Otherwise the rows and the objective are simply zero.
+    # Where neither holds, the rows and the objective are zero, and nothing has cancelled.
     something = (value > optimality.negligible) | (net > SIGNAL * noise)
     return (net < epsilon(x) ** ROWS_CANCEL * terms) & (noise > SIZEABLE * value) & something
 

@@ -32,8 +32,8 @@ from .evidence import Certificate, Slide
 from .optimality import least_scale, rounding, with_feasibility
 from .probes import nudged, probes_of, resumed
 
-MAX_LINE_SEARCHES = 6  # in a row
-MAX_EVALUATIONS = 1000  # in a solve. On a curved kink, further rounds gain little.
+MAX_LINE_SEARCHES = 6  # The most rounds in a row, before the trust region goes on.
+MAX_EVALUATIONS = 1000  # The most in one solve. On a curved kink, further rounds gain little.
 
 
 class Task:
@@ -43,7 +43,7 @@ class Task:
 
 
 class GradientSampling(Stage):
-    """Each pass takes one gradient or one Hessian."""
+    """Seek the certificate. Each pass takes one gradient or one Hessian."""
 
     def applies(self, state: State) -> bool:
         return state.probes is not None
@@ -76,9 +76,10 @@ class GradientSampling(Stage):
         return PointRequest(xp.where(samples, sample, trial), steps, samples | steps)
 
     def linearise(self, state: State) -> tuple[None, HessianRequest | None]:
-        """The curvature beside the tip of a norm is huge, and fades with the distance.
+        """Ask for the next Hessian, for the diagonal that sets the units or for the mean.
 
-        So the diagonal is also taken further off, and the mean leaves out x itself.
+        The curvature beside the tip of a norm is huge, and fades with the distance. So the diagonal
+        is also taken further off, and the mean leaves out x itself.
         """
         if not self._has_hessians:
             return None, None
@@ -167,7 +168,7 @@ class GradientSampling(Stage):
         return choose(own.task == Task.CURVATURE, measured, averaged)
 
     def _averaging(self, own: Certificate, last: Array | int) -> Certificate:
-        """On to the Hessian of the next sample that has a weight in r, or else to the verdict."""
+        """The search moved on to the next sample with a weight in r, or else to the verdict."""
         size = len(own.bundle.offsets)
         left = (own.bundle.weights[:size] > 0) & (xp.arange(size) > last) & self._has_hessians
         task = xp.where(left.any(), xp.int32(Task.MEAN_HESSIAN), xp.int32(Task.VERDICT))
@@ -206,7 +207,7 @@ class GradientSampling(Stage):
         return choose(holds, certain, state)._replace(probes=probes, certificate=own)
 
     def _searched(self, state: State, model: Model, scales: Scales, new: Point) -> State:
-        """After one trial of the line search."""
+        """The state after one trial of the line search along the kink."""
         own, probes = _own(state), probes_of(state)
         search, moves, over = sliding.tried(state, model, scales, own.search, new)
         moved = state._replace(point=new, stop=xp.int32(Stop.NO_PROGRESS))

@@ -16,10 +16,10 @@ from ..model import Model, Step
 from ..problem import Sizes
 from .optimality import Optimality
 
-CONE_SHIFT = 0.4  # A multiplier may be outside by eps to this power.
-FACTORED_WEIGHT = (
-    -0.25
-)  # Likewise, the weight on the rows. It hides the curvature of what takes the norm.
+CONE_SHIFT = 0.4  # A multiplier may be outside its cone by eps to this power.
+# The weight on the factored rows, as a power of eps. It hides the curvature of the function that
+# takes the norm.
+FACTORED_WEIGHT = -0.25
 
 
 def within_cones(sizes: Sizes, model: Model, step: Step, optimality: Optimality) -> Optimality:

@@ -1,9 +1,10 @@
 """Whether the objective falls without limit.
 
-It does if it, or x, grows beyond all rounding. But rounding often takes over first, in the active
-rows or in a quadratic whose terms cancel. The evidence is then that of Banjac, Goulart, Stellato
-and Boyd, "Infeasibility detection in the alternating direction method of multipliers for convex
-optimization": a feasible point, and a ray d that descends, meets no row, and has dᵀBd = 0.
+The objective is unbounded if it, or x, grows beyond all rounding. But rounding often takes over
+first, in the active rows or in a quadratic whose terms cancel. The evidence is then that of Banjac,
+Goulart, Stellato and Boyd, "Infeasibility detection in the alternating direction method of
+multipliers for convex optimization": a feasible point, and a ray d that descends, meets no row, and
+has dᵀBd = 0.
 """
 
 from jax import Array
@@ -16,8 +17,9 @@ from ..problem import Sizes
 from ..state import State
 from ..units import objective
 
-DIVERGENCE = 1e15  # A growth by this factor is divergence, and in float64 only one by
-DIVERGENCE_POWER = -1.25  # eps to this power, which is beyond all rounding.
+DIVERGENCE = 1e15  # A growth by this factor is divergence in float32.
+# In float64 it takes a growth by eps to this power, which is beyond all rounding.
+DIVERGENCE_POWER = -1.25
 
 
 def growth(state: State) -> Array:
@@ -26,7 +28,10 @@ def growth(state: State) -> Array:
 
 
 def has_diverged(sizes: Sizes, state: State, value: Array, level: Array) -> Array:
-    """A variable that stands for a kink may be as large as the objective, so it does not count."""
+    """Whether the objective or one of the user's variables has grown beyond all rounding.
+
+    A variable that stands for a kink may be as large as the objective, so it does not count.
+    """
     limit = max(DIVERGENCE, epsilon(value) ** DIVERGENCE_POWER)
     has_grown = (growth(state)[sizes.own_variables()] > limit).any()
     return (value < -limit * state.units.first_terms) | has_grown & ~level
@@ -44,7 +49,7 @@ def has_fallen_far(sizes: Sizes, state: State) -> Array:
 def is_unbounded(
     sizes: Sizes, state: State, model: Model, step: Step, diverged: Array, tol: Array
 ) -> Array:
-    """The point must be as feasible as numbers of its size can be."""
+    """Whether the objective diverges at a point that is as feasible as its size allows."""
 
     def examined() -> Array:
         excess = xp.where(sizes.kinds(len(model.value)).constraint, model.cost(model.value), 0)
@@ -57,9 +62,10 @@ def is_unbounded(
 
 
 def _ends_on_a_ray(sizes: Sizes, state: State, model: Model, step: Step) -> Array:
-    """A ray proves nothing of a nonlinear problem, so it is followed while digits remain.
+    """Whether x has followed a ray of unbounded descent until its digits ran out.
 
-    It leads from the origin through x, without the variables that have stayed behind.
+    A ray proves nothing of a nonlinear problem, which is why it is followed so far. It leads from
+    the origin through x, without the variables that have stayed behind.
     """
     x, grown, eps = state.point.x, growth(state), epsilon(state.point.x)
     d = xp.where(grown > eps**0.5 * largest(grown), divide(x, state.units.x), 0)

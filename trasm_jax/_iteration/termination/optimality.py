@@ -35,28 +35,30 @@ from .divergence import has_diverged
 
 # Where all scales vanish at the solution, this fraction of the largest seen is used.
 VANISHING = 1e-6
-IDLE_AT_ROUNDING = 2  # steps
-GRADIENT_ROUNDING = 100.0  # Rounding errors, in units of eps, that are then allowed in a gradient.
+IDLE_AT_ROUNDING = 2  # After this many steps without progress, rounding is taken to hide any more.
+# The rounding error, in eps, that a gradient is allowed after those steps.
+GRADIENT_ROUNDING = 100.0
 PLAIN = 0.4  # A violation above eps to this power is plain to see, whatever the rounding.
-LARGE_VIOLATION = 1e-3  # No scale excuses a larger one.
-ALLOWANCE_GROWTH = 10.0  # Each idle step raises the estimate of rounding by this factor,
-MAX_ALLOWANCE_GROWTHS = 8  # at most this often.
-MAX_IDLE = 30
-MAX_POOR_STEPS = 150  # A collapsed radius can recover along a badly conditioned valley,
-MAX_POOR_STEPS_ON_KINKS = 35  # and seldom does on a kink.
+LARGE_VIOLATION = 1e-3  # No scale excuses a larger violation than this.
+ALLOWANCE_GROWTH = 10.0  # Each idle step raises the estimate of rounding by this factor.
+MAX_ALLOWANCE_GROWTHS = 8
+MAX_IDLE = 30  # After this many steps without progress, the iteration is stuck.
+# A collapsed radius can recover along a badly conditioned valley, given time.
+MAX_POOR_STEPS = 150
+MAX_POOR_STEPS_ON_KINKS = 35  # A collapsed radius seldom recovers on a kink.
 
 
 class Optimality(NamedTuple):
-    """Where the iteration stands."""
+    """The result of the stopping test, with the scales that it used."""
 
     tol: Array
-    multipliers: Array  # with those of inactive rows exactly at their slopes
+    multipliers: Array  # y, with the multipliers of inactive rows exactly at their slopes
     stationarity: Array
     gradient_terms: Array  # (n,), |g| + |A|ᵀ|y|: the terms of the Lagrangian's gradient
     curvature_terms: Array  # (n,), the sum of each row of |B|
     noise: Array  # the rounding error of the penalty function
-    noise_allowance: Array  # the same, raised while no step makes progress
-    negligible: Array  # a change of the objective
+    noise_allowance: Array  # `noise`, raised while no step makes progress
+    negligible: Array  # a change of the objective that is too small to count
     converged: Array
     restoring: Array  # Only the violation keeps the point from being a solution.
     diverged: Array
@@ -67,7 +69,10 @@ class Optimality(NamedTuple):
 def check_optimality(
     sizes: Sizes, state: State, model: Model, step: Step, tol: Array, typical: Array | None = None
 ) -> Optimality:
-    """`typical` is the curvature that tells an active row. By default it is the largest."""
+    """Apply the stopping test.
+
+    `typical` is the curvature by which a row is judged active, and by default is the largest.
+    """
     value, least = objective(sizes, state.point), least_scale(state)
     gradient_terms, curvature_terms = (
         _gradient_terms(model, step.multipliers),
@@ -77,7 +82,8 @@ def check_optimality(
     y = _with_inactive_at_slopes(sizes, model, step.multipliers, typical)
     of_values = rounding(state, model)
     if sizes.positive:
-        # At a norm's tip these fall only as √μ, so they count once their gap is mere rounding.
+        # At a norm's tip the factors' multipliers fall only as √μ, so they are kept once their
+        # complementarity gap is mere rounding.
         own = xp.asarray(sizes.positive_factors(len(y)))
         gap = xp.where(own, xp.abs(step.multipliers * model.value), 0).sum()
         y = xp.where(own & (gap <= of_values), step.multipliers, y)
@@ -114,7 +120,7 @@ def is_at_rounding(state: State) -> Array:
 
 
 def least_scale(state: State) -> Array:
-    """What stands for a scale that vanishes at the solution, as those of x⁴ do."""
+    """The stand-in for a scale that vanishes at the solution, as those of x⁴ do."""
     slope = state.units.slope
     return VANISHING * xp.where(slope > 0, xp.minimum(1, slope), 1)
 
@@ -135,7 +141,7 @@ def _gradient_terms(model: Model, y: Array) -> Array:
 
 
 def largest_violation(tol: Array) -> Array:
-    """The most that a success may report."""
+    """The largest violation that a success may report."""
     return xp.maximum(tol, LARGE_VIOLATION)
 
 
@@ -161,7 +167,7 @@ def with_feasibility(sizes: Sizes, state: State, tol: Array, tight: bool) -> Sta
 
 
 def _with_inactive_at_slopes(sizes: Sizes, model: Model, y: Array, curvature_scale: Array) -> Array:
-    """The multipliers, without those that only the scaling has made."""
+    """The multipliers, with each inactive row's set exactly to its slope."""
     kinds = sizes.kinds(len(y))
     # A row is inactive if it is further from its kink than its multiplier is from its slope.
     inactive = xp.abs(y - model.side) < xp.abs(model.value) * curvature_scale
@@ -179,7 +185,10 @@ def _stationarity(
     shrunk: Array,
     tol: Array,
 ) -> Array:
-    """Each component of ∇f + Aᵀy has its own scale. One scale for all hides the small ones."""
+    """The largest component of ∇f + Aᵀy, each relative to its own scale.
+
+    One scale for all would hide the small components.
+    """
     floor = xp.minimum(xp.maximum(curvature_terms * shrunk, least), state.units.x)
     floor = floor + xp.where(
         is_at_rounding(state), GRADIENT_ROUNDING * epsilon(y) * curvature_terms / tol, 0
@@ -189,26 +198,32 @@ def _stationarity(
 
 
 def _gap(sizes: Sizes, model: Model, y: Array) -> Array:
-    """What would be gained if every row went to its kink or every multiplier to its slope."""
+    """The complementarity gap.
+
+    It is the gain if each row went to its kink, or each multiplier to its slope.
+    """
     work = y * model.value
     return xp.where(sizes.kinds(len(y)).term, model.cost(model.value) - work, xp.abs(work)).sum()
 
 
 def rounding(state: State, model: Model) -> Array:
-    """Of f, of x as f sees it, and of the sum of the rows' costs."""
+    """The rounding error of f, of x as f sees it, and of the sum of the rows' costs."""
     point = state.point
     terms = xp.abs(point.f) + inner(xp.abs(point.gradient), xp.abs(point.x))
     return VALUE_ROUNDING * epsilon(terms) * (terms + model.cost(model.value).sum())
 
 
 def _rounding_of_rows(model: Model) -> Array:
-    """A row on its kink may be rounded to its steeper side."""
+    """The cost of the rows' rounding errors. A row on its kink takes its steeper slope."""
     steepest = xp.where(model.value == 0, model.finite_hi, xp.abs(model.side))
     return inner(steepest, model.noise)
 
 
 def _noise_allowance(state: State, noise: Array, tolerated: Array) -> Array:
-    """Cancellation inside a function is unseen, and shows only as steps that gain nothing."""
+    """The rounding error that ρ allows for, which grows while steps gain nothing.
+
+    Cancellation inside a function shows in no other way.
+    """
     raised = noise * ALLOWANCE_GROWTH ** xp.minimum(
         state.region.idle_steps, MAX_ALLOWANCE_GROWTHS
     ).astype(noise.dtype)

@@ -31,17 +31,18 @@ from .evidence import PlateauWatch
 from .optimality import Optimality
 
 LONG_STEP = 0.01  # A step of this many units has not shrunk.
-FULL = 0.1  # Nor has one of this fraction of the radius, in a variable that has grown far.
+# In a variable that has grown far, a step of this fraction of the radius has not shrunk.
+FULL = 0.1
 MAX_LONG_STEPS = 12
 SUSTAINED = 3  # Fewer long steps than this show no trend.
 STRETCH = 1.25  # The growth of a variable that is one stretch.
 FAR_GROWTH = 100.0  # A variable that is this many times its first unit has grown far.
 HIDDEN = 100.0  # A reduction under this many times the rounding is no evidence of a minimum.
-NO_EFFECT = (
-    2000.0  # On exp(-x) at x = log(1/eps), the curvature in units is up to this many reductions.
-)
+# A variable has no effect if its slope and curvature are under this many negligible reductions. On
+# exp(-x) at x = log(1/eps) they reach that size.
+NO_EFFECT = 2000.0
 UNSATURATED = 100.0  # The factor by which undoing the saturation must raise a variable's effect.
-HELD_ENTRY = 1e-4  # A variable with this much of a row on its kink is fixed by that row.
+HELD_ENTRY = 1e-4  # A variable with so large an entry in an active row is fixed by that row.
 
 
 def check_plateau(
@@ -118,9 +119,9 @@ def _has_no_effect(problem: Problem, state: State, model: Model, optimality: Opt
 
 
 class Saturation(Stage):
-    """A variable without effect is flat if it would have one, but for a saturation.
+    """Mark a variable as flat if only a saturated `exp` or its like keeps it from mattering.
 
-    The gradient is that of other functions than the user's, so the loop cannot supply it.
+    The test needs the gradient of rewritten functions, which the loop cannot supply.
     """
 
     def applies(self, state: State) -> bool:

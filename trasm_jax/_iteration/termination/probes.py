@@ -24,15 +24,14 @@ from .evidence import Expected, Probes, withdrawn
 from .optimality import VANISHING, Optimality
 
 MAX_RESTARTS = 8
-PROBE_DISTANCE = (
-    0.4  # The distance in units, as a power of eps. It is above the tolerance on a row.
-)
+# The distance in units, as a power of eps. It is above the tolerance on a row.
+PROBE_DISTANCE = 0.4
 JUMP = 10.0  # A jump is this many times what the curvature and the slope itself could explain.
 GOLDEN = 0.5 * (5**0.5 - 1)
 
 
 def direction(n: int, count: Array | int, dtype: xp.dtype) -> Array:
-    """Entries that are unrelated to each other. An odd count has the opposite of the one before."""
+    """A fixed, irregular direction. That of an odd `count` is opposite to the one before."""
     index, pair = xp.arange(1, n + 1, dtype=dtype), xp.asarray(count // 2 + 1, dtype)
     sign = 1 - 2 * (count % 2)
     return sign * xp.sin(index * (index * GOLDEN % 7 + pair) * (1 + pair * GOLDEN))
@@ -74,7 +73,7 @@ def with_probes_due(
 
 
 class Probe(Stage):
-    """Each pass evaluates one side. After a jump, the last is the next trial point."""
+    """Evaluate one side of x in each pass. After a jump, the iteration restarts from the last."""
 
     def applies(self, state: State) -> bool:
         return state.probes is not None
@@ -106,7 +105,7 @@ class Probe(Stage):
 
 
 def resumed(state: State, x: Array) -> State:
-    """The iteration goes on after all, from x."""
+    """The state in which the iteration goes on after all, from x."""
     return state._replace(
         trial=unconditional(x, xp.maximum(state.region.radius, 1)),
         stop=xp.int32(Stop.RUNNING),

@@ -21,7 +21,10 @@ def with_stop(
     least: Array | bool = False,
     unbounded: Array | bool = False,
 ) -> State:
-    """The reason is the first that holds. `least` says that the violation cannot be reduced."""
+    """The state with the first reason to stop that holds.
+
+    `least` says that the violation cannot be reduced.
+    """
     reasons = {
         Stop.NONFINITE: (state.stop == Stop.NONFINITE) | _misses_entries(model, step),
         Stop.DIVERGED: unbounded,
@@ -42,7 +45,7 @@ def with_stop(
 
 
 def _misses_entries(model: Model, step: Step) -> Array:
-    """Whether the Hessian has entries outside its pattern. One that is all rounding has none."""
+    """Whether the Hessian has entries outside its pattern that are more than rounding."""
     if step.hessian.missed is None:
         return xp.bool_(False)
     gradient_terms = largest(xp.abs(model.gradient)) + largest(xp.abs(step.multipliers))

@@ -1,1 +1,1 @@
-"""Remember a trace for as long as it holds."""
+"""Remember a trace for as long as nothing that it read has changed."""

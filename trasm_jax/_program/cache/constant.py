@@ -23,9 +23,10 @@ IMPURE_MODULES = (
     *("scipy.io", "scipy.datasets", "scipy.stats._qmc", "flax.training", "flax.io"),
 )
 FILE_READERS = {"load", "load_npz", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap"}
-# `Snapshot` sees whether a trace has drawn from it. SciPy's distributions hold it.
+# NumPy's global generator, which SciPy's distributions hold. `Snapshot` sees whether a trace has
+# drawn from it.
 GLOBAL_GENERATOR: Any = np.random.get_state.__self__  # pyright: ignore[reportFunctionMemberAccess]
-# Left out are those that read state by a computed name, or from outside the program.
+# The builtins that read state by a computed name, or from outside the program.
 IMPURE_BUILTINS = "__import__ breakpoint dir eval exec getattr globals hasattr input open vars"
 _PURE_BUILTINS = {
     id(value): value
@@ -49,11 +50,11 @@ def is_constant(value: Any) -> bool:
         return True
     if kind is type and value in _ATOMS:  # A pytree names the type of its None.
         return True
-    if value is GLOBAL_GENERATOR or value is jax.Array:  # Annotations name the second.
+    if value is GLOBAL_GENERATOR or value is jax.Array:  # Type annotations name `jax.Array`.
         return True
     if issubclass(kind, np.number | np.bool_ | np.dtype) or isinstance(value, jax.Array):
         return True
-    if kind is np.ufunc:  # One of Python objects alone wraps a Python function.
+    if kind is np.ufunc:  # A ufunc that takes only Python objects wraps a Python function.
         return any("O" not in signature for signature in value.types)
     if kind is types.BuiltinFunctionType and value.__name__ == "__new__":
         return True
@@ -61,7 +62,10 @@ def is_constant(value: Any) -> bool:
 
 
 def _is_library_member(value: Any) -> bool:
-    """A wrapper borrows the module and the name of what it wraps, so they are looked up."""
+    """Whether a callable is itself a member of a pure library.
+
+    A wrapper borrows the module and the name of what it wraps, so the name is looked up.
+    """
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if module == "types" and isinstance(value, type):
         return value is types.SimpleNamespace

@@ -18,7 +18,7 @@ _told: set[str] = set()
 
 
 def notice_retracing(key: Hashable, snapshot: Snapshot) -> None:
-    """A single solve loses nothing, so the first call stays quiet."""
+    """Warn at the second call that is traced. A single solve loses nothing by it."""
     is_repeated = _traced.get(key) is not None
     _traced.put(key, True)
     if is_repeated and (cause := _cause(snapshot.path_to_hidden())) not in _told:
@@ -32,7 +32,7 @@ def notice_retracing(key: Hashable, snapshot: Snapshot) -> None:
 
 
 def _cause(path: list[Any]) -> str:
-    """In the words of the last of the user's own functions on the path."""
+    """Why the functions are traced again, in the names of the user's last function on the path."""
     if not path:
         return "they draw from NumPy's global random numbers"
     own = [k for k, value in enumerate(path[:-1]) if _is_users_function(value)]

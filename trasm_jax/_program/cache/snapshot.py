@@ -41,7 +41,8 @@ _WRAPPERS: dict[Any, tuple[str, ...]] = {
     property: ("fget",),
     functools.cached_property: ("func",),
     types.GenericAlias: ("__origin__", "__args__"),
-    getattr(typing, "TypeAliasType", None): (),  # From Python 3.12. It only names a type.
+    # A type alias, from Python 3.12, only names a type.
+    getattr(typing, "TypeAliasType", None): (),
     types.UnionType: ("__args__",),
     slice: ("start", "stop", "step"),
     type(jax.jit(abs)): ("__wrapped__",),
@@ -58,13 +59,16 @@ _LOGGER_LINKS = {
     "root",
 }
 _LOGGER_LEVELS = {"disabled", "getEffectiveLevel", "isEnabledFor", "level"}
-_IMMUTABLE_TYPE = 1 << 8  # In `__flags__`. No class written in Python has it.
+_IMMUTABLE_TYPE = 1 << 8  # A bit of `__flags__` that no class written in Python has.
 
 Reader = Callable[[], tuple]
 
 
 class Snapshot:
-    """Take it before the trace, since a function can change what it has read."""
+    """A record of all that some functions can read.
+
+    Take it before the trace, since a function can change what it has read.
+    """
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self.arrays: list[np.ndarray] = []
@@ -73,7 +77,8 @@ class Snapshot:
         self._contents: list[tuple] = []
         self._names: set[str] = set()
         self._modules: dict[types.ModuleType, set[str]] = {}
-        self._seen: dict[int, Any] = {}  # It also keeps the values alive, and so their ids.
+        # This also keeps the values alive, and so their ids unique.
+        self._seen: dict[int, Any] = {}
         self._hidden: list[Any] = []
         self._holders: dict[int, Any] = {}  # for a value's id, the first value that led to it
         self._draws = _draws()
@@ -88,12 +93,12 @@ class Snapshot:
 
     @property
     def nbytes(self) -> int:
-        """Of the data that it keeps alive."""
+        """The size of the arrays that the snapshot keeps alive."""
         arrays = (v for v in self._seen.values() if isinstance(v, np.ndarray | jax.Array))
         return sum(array.size * array.dtype.itemsize for array in arrays)
 
     def after_trace(self) -> None:
-        """A library may have drawn random numbers, and would draw others the next time."""
+        """Give up if the trace drew from NumPy's global generator, as it would draw anew."""
         self.complete &= _draws() == self._draws
 
     def path_to_hidden(self) -> list[Any]:
@@ -187,7 +192,7 @@ class Snapshot:
         return self._watch(read)[1:]
 
     def _members(self, module: types.ModuleType) -> Iterable[Any]:
-        """Those that any code names, and that are not yet recorded."""
+        """The members of a module that any code names, and that are not yet recorded."""
         names, scope = tuple(self._names - self._modules[module]), vars(module)
         if not names:
             return ()
@@ -238,7 +243,10 @@ class Snapshot:
         return self._watch(read)
 
     def _arrays_behind(self, value: Any) -> Iterable[Any]:
-        """JAX may hold a stale copy even of an array behind a value that we do not understand."""
+        """Collect the arrays behind a value that is not understood.
+
+        JAX may hold stale copies of them too.
+        """
         if type(value) is np.ndarray:
             self.arrays.append(value)
         shared = isinstance(value, type | types.ModuleType | types.FunctionType)

@@ -29,7 +29,7 @@ _generations = itertools.count(1)
 class _Confirmed(NamedTuple):
     functions: Functions
     inner_constants: list[Any]
-    snapshot: Snapshot  # While it is current, so are the traces that JAX remembers.
+    snapshot: Snapshot  # While this is current, so are the traces that JAX remembers.
 
 
 _confirmed = Recent(CONFIRMED_TRACES)
@@ -59,7 +59,10 @@ def _outline(recording: Recording) -> Hashable:
 
 
 def _may_hold_user_code(equation: Any) -> bool:
-    """Of JAX's own compiled functions, only `piecewise` takes one of the user's."""
+    """Whether an operation's nested programs may come from the user's code.
+
+    Among JAX's own compiled functions, only `piecewise` takes one of the user's.
+    """
     is_call = equation.primitive.name in ("jit", "custom_jvp_call")
     return any(
         not (is_call and is_jax_own(part)) or is_jax_own(part, "_piecewise")

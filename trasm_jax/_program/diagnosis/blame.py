@@ -19,13 +19,16 @@ from trasm_jax._tracing.kinks.remaining import KINK_DISTANCE
 from .cause import NAMED_PLACES, SIZE, WORDS, Cause, Reason
 from .verification import Verified
 
-RECENT = 10  # The objective is still falling if it did within this many steps,
-RECENT_SHARE = 10  # or within the last of this many parts of the run.
+RECENT = 10  # The objective is still falling if it fell within this many steps.
+RECENT_SHARE = 10  # In a long run, a fall within the last of this many equal parts counts too.
 NOTABLE = 1e-3  # A violation or a growth under this fraction of the largest is not named.
 
 
 def diagnose(problem: FlatProblem, state: State, answer: Verified, places: Any) -> Array:
-    """The packed cause. `places` is from `Program.places`."""
+    """The packed `Cause` of a failure, or zeros for a success.
+
+    `places` is from `Program.places`.
+    """
     form, (outcome, differs, _) = problem.functions, answer
 
     def find() -> Array:
@@ -104,7 +107,7 @@ def _notable(amounts: Array) -> Array:
 
 
 def _lacks_entries(state: State) -> Array:
-    """A sparse Jacobian that fails its check is all NaN."""
+    """Whether a sparse Jacobian has failed its check, which makes it all NaN."""
     jacobian = state.point.jacobian
     if isinstance(jacobian, Dense) or not jacobian.values.size:
         return xp.bool_(False)
@@ -112,7 +115,7 @@ def _lacks_entries(state: State) -> Array:
 
 
 def _bad_slopes(problem: FlatProblem, state: State) -> Array:
-    """Whether f, each of the user's rows, and any row of a kink has one that is not finite."""
+    """Which of f, the user's rows and the kinks' rows have a slope that is not finite."""
     point, own, every = state.point, problem.functions.user.sizes, problem.sizes
     ones = xp.ones_like(point.x)
     infinite, undefined = (

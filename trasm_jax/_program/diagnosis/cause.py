@@ -1,7 +1,7 @@
 """What a solve records about its end, for the message to be written when it is read.
 
-It travels as one vector of integers, so that it passes through `jit`, `vmap` and pickles, and
-leaves every `Solution` with the same structure.
+The record travels as one vector of integers, so that it passes through `jit`, `vmap` and pickles,
+and leaves every `Solution` with the same structure.
 """
 
 import enum
@@ -13,14 +13,14 @@ from jax import Array
 
 from trasm_jax._kernels.backend import lax, xp
 
-NAMED_PLACES = 5  # variables or rows
-WORDS = 40  # of text, with four bytes in each
+NAMED_PLACES = 5  # The most variables or rows that a message names.
+WORDS = 40  # The length of a kink's description, in words of four bytes.
 SIZE = 2 + 2 * NAMED_PLACES + WORDS
-OF_FIT = 256  # A flag beside the reason.
+OF_FIT = 256  # A flag that is added to the reason if the solve belongs to a fit.
 
 
 class Reason(enum.IntEnum):
-    """The numbers are stored in pickles."""
+    """Why a solve failed, within its status. Pickles store the numbers, so they must not change."""
 
     UNKNOWN = 0
     START = 1  # NONFINITE
@@ -36,12 +36,15 @@ class Reason(enum.IntEnum):
 
 
 class Cause(NamedTuple):
-    """The `places` count the user's variables, then f, and then the rows of c, eq and ineq."""
+    """The cause of a failure.
+
+    The `places` count the user's variables, then f, and then the rows of c, eq and ineq.
+    """
 
     reason: Any
-    total: Any  # of places at fault
+    total: Any  # the number of places at fault
     places: Any  # (NAMED_PLACES,), the worst first
-    amounts: Any  # (NAMED_PLACES,), of each violation
+    amounts: Any  # (NAMED_PLACES,), the size of each violation
     kink: Any  # (WORDS,), text
     of_fit: Any = False  # The user wrote a model, and knows nothing of x, f and c.
 

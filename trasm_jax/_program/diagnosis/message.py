@@ -132,7 +132,7 @@ def _listed(names: list[str], cause: Cause) -> str:
 
 
 def _name(solution: Any, place: int, of_fit: bool) -> str:
-    """As the user would index it."""
+    """The name of a variable or a row, as the user would index it."""
     y = solution.multipliers
     for root, tree in (("x", solution.x), ("f", 0), ("c", y.c), ("eq", y.eq), ("ineq", y.ineq)):
         for path, leaf in jax.tree.leaves_with_path(tree):

@@ -25,14 +25,15 @@ from trasm_jax._kernels.branching import or_else
 
 from ..solution import Solution
 
-AGREEMENT = 0.5  # As a power of eps, since cancellation inside a function is unseen.
+# Values must agree to this power of eps, since cancellation inside a function is unseen.
+AGREEMENT = 0.5
 
 
 class Verified(NamedTuple):
-    """The vectors are over f and the user's rows."""
+    """An outcome, with its check. The vectors are over f and the user's rows."""
 
     outcome: Outcome
-    differs: Array  # from the rewritten form
+    differs: Array  # whether each value differs from its rewritten form
     written: Array | None  # the values of the user's own trace, if anything was rewritten
 
 
@@ -90,7 +91,7 @@ def _differs(rewritten: Array, written: Array, allowed: Array) -> Array:
 
 
 def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array, Array]:
-    """For the objective and for the user's rows, from the sizes of their terms."""
+    """The rounding allowed in the objective and in the user's rows, from their terms' sizes."""
     form, sizes = problem.functions, problem.sizes
     eps, x = _coarsest_eps(form.user.jaxpr), xp.maximum(xp.abs(point.x), state.units.x)
     terms = xp.abs(point.f) + term_costs(sizes, point.rows).sum()
@@ -107,7 +108,7 @@ def _allowances(problem: FlatProblem, state: State, point: Point) -> tuple[Array
 
 
 def _coarsest_eps(jaxpr: Any) -> float:
-    """Functions may do a part of their work in a lower precision than that of x."""
+    """The eps of the lowest precision in a program, which may be lower than that of x."""
     results = (var for equation in equations(jaxpr) for var in equation.outvars)
     dtypes = {var.aval.dtype for var in (jaxpr.invars[0], *results) if is_inexact(var)}
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)

@@ -20,17 +20,20 @@ from ..program import Inputs, Program
 from ..solution import Solution
 from .residuals import Residuals
 
-SLOW_STEP = 1e9  # multiplications in a step
-FILL_COLUMNS = 9  # columns
+SLOW_STEP = 1e9  # A dense step of this many multiplications is slow.
+FILL_COLUMNS = 9  # So many columns are sampled to estimate the fill.
 FILL = 0.05  # A typical column of a plainly sparse problem has under this fraction of its entries.
-START_OFFSET = 1e-3  # A start such as zero would hide entries.
+# The fill is sampled this far from the start, since a start such as zero hides entries.
+START_OFFSET = 1e-3
 MANY_DIRECTIONS = 100  # With fewer variables, a step by products needs as many passes.
-NEARLY_ALL = 0.5  # Entries computed for the Hessian, over the multiplications of the factorisation.
-LONG_SOLVE = 1e9  # So many entries take some seconds.
+# The Hessian takes nearly all of a step if it computes this many entries for each multiplication of
+# the factorisation.
+NEARLY_ALL = 0.5
+LONG_SOLVE = 1e9  # Computing this many entries takes some seconds.
 
 
 def suggest_sparse(program: Program, inputs: Inputs) -> None:
-    """It warns once for each problem."""
+    """Warn, once for each problem, if a slow dense solve has sparse derivatives."""
     n, m = program.form.sizes.n, program.form.sizes.m
     storage = program.storage
     first = storage.first if isinstance(storage, ProductStorage) else storage
@@ -54,7 +57,7 @@ def suggest_sparse(program: Program, inputs: Inputs) -> None:
 
 
 def suggest_products(program: Program, solution: Solution) -> None:
-    """After a long solve whose time went into forming the Hessian. It warns once."""
+    """Warn, once for each problem, after a long solve that mostly formed Hessians."""
     n, m, jaxpr = program.form.sizes.n, program.form.sizes.m, program.form.jaxpr
     formed = isinstance(program.storage, DenseStorage) and not program.options.quasi_newton
     if n < MANY_DIRECTIONS or not (formed and program.modes.reverse) or is_transformed():

@@ -33,7 +33,7 @@ from .packing import pack, packed_shape, unpack
 # the cost of a call, and little enough to share among cores and to end soon after Ctrl-C.
 CPU_CHUNK = 512, 2**22
 ACCELERATOR_CHUNK = 2**18, 2**30
-ROUND = 16  # Steps, which is about what a small problem takes.
+ROUND = 16  # The steps in one round, which is about what a small problem takes.
 QUIET_SECONDS = 2
 SPLIT, WHOLE = PartitionSpec("starts"), PartitionSpec()
 
@@ -47,14 +47,16 @@ def solve_in_chunks(
     progress: bool | None,
     varying: dict[int, np.ndarray] | None = None,
 ) -> Solution:
-    """`inputs.x0` holds NumPy arrays with a leading axis.
+    """Solve from each start in `inputs.x0`, which holds NumPy arrays with a leading axis.
 
-    So does `varying`, for the parameters that differ among the members, by their places.
+    `varying` holds such arrays for the parameters that differ among the members, by their
+    positions.
     """
     from tqdm.auto import tqdm
 
     devices, total = [chosen_device()] if chosen_device() else jax.devices(), len(inputs.x0[0])
-    # A power of two, so that batches of different sizes share their compilations.
+    # The share of a device is a power of two, so that batches of different sizes share their
+    # compilations.
     share = 1 << (-(-total // len(devices)) - 1).bit_length()
     size = min(int(chunk_size or _chunk_size(program)), share) * len(devices)
     schedule = _by_chunks if is_cpu() or program.is_sparse else _by_rounds
@@ -94,7 +96,8 @@ def _by_chunks(program: Program, inputs: Inputs, varying: dict, mesh: Mesh, size
             kept = jax.tree.map(lambda leaf: _gather(leaf)[: total - first], solutions)
         return index[: total - first], kept
 
-    # One device runs a call on one core. Several must be called in the same order everywhere.
+    # One device runs a call on one core, so threads use the others. Several devices must be called
+    # in the same order in every process.
     pool = ThreadPoolExecutor(_cores() if is_cpu() and mesh.size == 1 else 1)
     try:
         yield from pool.map(solve_chunk, range(0, total, size))
@@ -136,7 +139,7 @@ def _of_member(shared: Inputs, x0: list[Array], own: dict[int, Array]) -> Inputs
 
 
 def _members(batch: Any, index: np.ndarray, mesh: Mesh) -> Any:
-    """The last member stands in for any index beyond it."""
+    """These members of a batch, spread over the devices. The last stands in for a later index."""
     chosen = jax.tree.map(lambda leaf: leaf.take(index, axis=0, mode="clip"), batch)
     return _spread(chosen, NamedSharding(mesh, SPLIT))
 
@@ -158,7 +161,10 @@ def _spread(tree: Any, sharding: NamedSharding) -> Any:
 
 
 def _gather(leaf: Array) -> np.ndarray:
-    """One array at a time. Several in one program deadlock if some process loads it from cache."""
+    """One array, from all processes.
+
+    Gathering several in one program deadlocks if some process loads that program from its cache.
+    """
     return np.asarray(leaf if leaf.is_fully_addressable else gathered(leaf))
 
 

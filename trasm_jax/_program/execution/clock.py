@@ -8,7 +8,7 @@ from trasm_jax._versions.names import is_transformed
 
 
 class _Compiling(threading.local):
-    seconds = 0.0  # in all the calls of this thread that had to compile
+    seconds = 0.0  # the total time of this thread's calls that had to compile
 
 
 compiling = _Compiling()
@@ -28,7 +28,7 @@ class Deadline:
 
 
 def checked_time_limit(time_limit: float | None) -> float:
-    """Infinity stands for None."""
+    """The limit in seconds, with infinity for None."""
     if time_limit is None:
         return float("inf")
     if is_transformed(if_unknown=False):

@@ -20,7 +20,7 @@ from trasm_jax._versions.compiler import quick_options
 from .clock import compiling
 from .notice import while_compiling
 
-KEPT = 32  # functions
+KEPT = 32  # The most functions whose code is kept.
 COMPILING = 0.5  # A call that takes this many seconds may have compiled for new shapes.
 CROWDED = 0.6  # The fraction of the system's limit on maps, above which code is freed.
 
@@ -33,7 +33,7 @@ class Compiled:
     """A `jax.jit` function whose code is freed when others have been used more recently."""
 
     def __init__(self, function: Callable, quick: bool = False, by_name: bool = False) -> None:
-        """`quick` compiles sooner. JAX allows it only if no call is under a transformation.
+        """With `quick`, XLA compiles sooner. JAX allows that only outside any transformation.
 
         With `by_name`, the first argument names one of the small functions of an uncompiled solve.
         """

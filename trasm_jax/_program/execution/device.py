@@ -24,7 +24,9 @@ from .vectorised import evaluate_member
 
 
 def for_device(function: Callable, plain_call: bool = False, on_host: bool = False) -> Callable:
-    """The same function of pytrees of arrays. It must not be differentiated.
+    """The same function of pytrees of arrays, arranged for the device.
+
+    It must not be differentiated.
 
     A `plain_call` may well be the only one, and gets the hint only where that costs little.
     `on_host` says that the function factorises on the host.
@@ -62,14 +64,15 @@ def for_device(function: Callable, plain_call: bool = False, on_host: bool = Fal
 
 
 def with_own(shared: Sequence[Any], own: dict[int, Any]) -> list[Any]:
-    """The inputs of one member of a batch, whose own are given by their places."""
+    """The inputs of one member of a batch: the shared ones, with its own at their positions."""
     return [own.get(k, value) for k, value in enumerate(shared)]
 
 
 def _as_one_kernel(function: Callable, vector: jax.Array, like: Any) -> jax.Array:
-    """XLA aborts the process if such a kernel has an input that it does not use.
+    """Call a function as one CPU kernel, with one packed input and one packed output.
 
-    It can also make one so, by merging equal inputs or dropping an output. So there is one of each.
+    XLA aborts the process if such a kernel has an unused input. With several, it could itself make
+    one unused, by merging equal inputs or dropping an output.
     """
 
     @jax.jit

@@ -28,7 +28,7 @@ def pack(tree: Any) -> Array:
 
 
 def unpack(vector: Array, like: Any) -> Any:
-    """`like` gives the structure, the shapes and the dtypes."""
+    """The pytree of a packed vector. `like` gives the structure, the shapes and the dtypes."""
     leaves, tree = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves]).tolist()
 

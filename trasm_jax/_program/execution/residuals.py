@@ -12,7 +12,10 @@ from .compiled import Compiled
 
 
 class Residuals(NamedTuple):
-    """The rows have the solver's own derivatives, and follow changed data as a solve does."""
+    """A problem's rows, with the solver's own derivatives.
+
+    They follow changed data as a solve does.
+    """
 
     program: Program
     inputs: Inputs

@@ -41,10 +41,11 @@ from .compiled import Compiled
 from .device import for_device
 from .packing import pack, packed_shape, reader, unpack
 
-SLICE_SECONDS = 0.2  # The aim for one slice.
+SLICE_SECONDS = 0.2  # The time that one slice should take.
 MAX_DOUBLINGS = 20
 KEPT_BYTES = 2**20  # A larger blank state is made anew for each solve.
-MISREAD, FAILED, CONVERGED = -3, -2, -1  # How a solve ends. Until then, a stage's index in STAGES.
+# How a solve ends. Until it does, the code is the index in STAGES of the stage that is due.
+MISREAD, FAILED, CONVERGED = -3, -2, -1
 
 # The stages that every solve by a step rule needs. Each other stage is compiled alone.
 CENTRED = (MoveInside, FirstSlacks, CentredStep, Probe)
@@ -52,7 +53,7 @@ TRUST_REGION = (MoveInside, TrustRegionStep, Probe)
 
 
 def run(program: Program, inputs: Inputs, seconds: float = math.inf) -> Solution:
-    """Under a transformation the host sees nothing, and an uncompiled solve needs no slices."""
+    """Solve a problem, in slices if it is compiled and the host is in control."""
     if program.options.jit:
         return program.whole(inputs) if is_transformed() else _run(program, inputs, seconds)[0]
     deadline = Deadline(seconds)
@@ -67,7 +68,7 @@ def run(program: Program, inputs: Inputs, seconds: float = math.inf) -> Solution
 
 
 def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.ndarray | None]:
-    """Also the transposed Jacobian of c at the last iterate, if the state holds it as it is."""
+    """The solution, and the transposed Jacobian of c if the last state holds it as it is."""
     plain = isinstance(program.storage, DenseStorage) and program.form.lifted is None
     if is_transformed() or not (plain and program.options.jit):
         return run(program, inputs), None
@@ -76,7 +77,10 @@ def run_and_linearise(program: Program, inputs: Inputs) -> tuple[Solution, np.nd
 
 
 def _out_of_time(solution: Solution) -> Solution:
-    """No cause is looked for, since that would take more time, and at first a compilation."""
+    """The solution with `TIME_LIMIT`.
+
+    No cause is looked for, since that would take more time, and at first a compilation.
+    """
     status, cause = jax.device_put((np.int32(OUT_OF_TIME), np.zeros(SIZE, np.int32)))
     return dataclasses.replace(solution, status=status, _cause=cause)
 
@@ -95,7 +99,10 @@ def _run(
 
 
 class _Solver:
-    """What is saved between slices is the state and a flag. All zeros mean the start."""
+    """Run one program in slices.
+
+    Between them it saves the state and a flag as one vector, in which all zeros mean the start.
+    """
 
     def __init__(self, program: Program, inputs: Inputs) -> None:
         self._program = program
@@ -138,7 +145,10 @@ class _Solver:
         saved: Array,
         steps: Array,
     ) -> tuple[Solution, Array, Array]:
-        """Take up to `steps` more steps. The last result is how many it took, and what is next."""
+        """Take up to `steps` more steps.
+
+        The last result holds the number taken, and the code of what comes next.
+        """
         program = self._program
 
         def some(inputs: Inputs, saved: Array, steps: Array) -> tuple[Any, Array, Array]:

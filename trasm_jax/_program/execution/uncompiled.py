@@ -19,10 +19,10 @@ def refuse_transformations() -> None:
 
 
 def from_python(function: Callable, dtype: np.dtype) -> Callable:
-    """The same function of `Inputs` and other pytrees, whose arrays are JAX's as before."""
+    """Make a function of `Inputs` and other pytrees run on NumPy, and return JAX's arrays."""
 
     def narrowed(array: Any) -> np.ndarray:
-        """To the types that the compiled function has."""
+        """The array in the type that the compiled function would return."""
         kind = np.result_type(array).kind
         return np.array(array, dtype if kind == "f" else bool if kind == "b" else np.int32)
 

@@ -41,7 +41,10 @@ def _added_size(form: Reformulation) -> int:
 
 
 def warm_vector(form: Reformulation, multipliers: Any, memory: Any) -> Any:
-    """From the fields of a `Solution`. Concrete ones stay in NumPy, which compiles nothing."""
+    """The vector for the fields of a `Solution`.
+
+    Concrete fields stay in NumPy, which compiles nothing.
+    """
     leaves, own = jax.tree.leaves(multipliers), memory_size(form.user.sizes)
     module = jnp if any(isinstance(leaf, Tracer) for leaf in (*leaves, memory)) else np
     *leaves, memory = (module.ravel(module.asarray(v, form.dtype)) for v in (*leaves, memory))

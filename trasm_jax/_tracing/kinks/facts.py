@@ -9,14 +9,15 @@ from . import operations as op
 
 
 class Fact(NamedTuple):
-    """The defaults are those of a parameter."""
+    """What is known of one value. The defaults describe a parameter."""
 
-    varies: bool = False  # with x
-    sign: int = 0  # +1 if it is never negative, -1 if never positive, and 0 if unknown
-    keeps_sign: bool = True  # Its sign is known, or likely to follow from the parameters alone.
-    kinked: bool = False  # It is made from a kink.
-    zero_on_kink: bool = False  # It is zero on its last kink, or if it does not vary, everywhere.
-    nested: bool = False  # It is made from a kink that has another inside it.
+    varies: bool = False  # The value depends on x.
+    sign: int = 0  # +1 if the value is never negative, -1 if never positive, and 0 if unknown
+    keeps_sign: bool = True  # The sign is known, or is likely to follow from the parameters alone.
+    kinked: bool = False  # The value is computed from a kink.
+    # The value is zero on its last kink, or everywhere if it does not vary.
+    zero_on_kink: bool = False
+    nested: bool = False  # The value is computed from a kink that has another inside it.
 
     def join(self, other: "Fact") -> "Fact":
         return Fact(
@@ -33,7 +34,10 @@ VARIABLE = Fact(varies=True, keeps_sign=False)
 
 
 class Facts:
-    """Of one program. `inner` holds those of its scans' bodies, by the operation's position."""
+    """The `Fact` of each value in one program.
+
+    `inner` holds those of its scans' bodies, by the operation's position.
+    """
 
     def __init__(self, program: Any, inputs: Sequence[Fact]) -> None:
         self.program, self.jaxpr = program, opened(program)[0]
@@ -103,7 +107,7 @@ class Facts:
 
 
 def exponent(equation: Any) -> float | None:
-    """Of a power, if it is known."""
+    """The exponent of a power, if it is known."""
     name = op.name_of(equation)
     if name == "pow":
         return literal(equation.invars[1])
@@ -111,7 +115,10 @@ def exponent(equation: Any) -> float | None:
 
 
 def _sign(name: str, equation: Any, signs: list[int]) -> int:
-    """Of the results, from those of the operands. Integers can overflow, and so have none."""
+    """The sign of an operation's results, from those of its operands.
+
+    Integers can overflow, and so have no known sign.
+    """
     if not equation.outvars or not all(map(is_real, equation.outvars)):
         return int(all(map(op.is_unsigned, equation.outvars)))
     if name in op.POSITIVE:

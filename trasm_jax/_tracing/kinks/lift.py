@@ -6,8 +6,8 @@ A kink that is a term of f, with a weight w > 0, becomes one row. For w·|a| it 
 
 has a hinge, with the slopes 0 and 1. A constant is taken as b, so an inactive hinge adds nothing.
 
-Any other is followed as in interval arithmetic. Each value has an upper version, for results that
-rise with it, and a lower one. The upper version of max(a, b) is a new variable t with the rows
+Any other kink is followed as in interval arithmetic. Each value has an upper version, for results
+that rise with it, and a lower one. The upper version of max(a, b) is a new variable t with the rows
 a - t <= 0 and b - t <= 0, and its lower version is the kink itself, which is harmless there: a
 minimum never lies on a concave kink. A negative weight swaps the two, at run time. When every t is
 as low as its rows allow, all versions have the user's value.
@@ -36,23 +36,27 @@ from .rules import sorts
 from .rules.recognise import FORMS
 
 TERM, OWN = 0, 2  # The version for affine uses, and the user's. The upper is +1 and the lower -1.
-MAX_PIECES = 8  # In one list.
+MAX_PIECES = 8  # The most pieces in one list.
 DOMINANT = -0.25  # A term dwarfs f if it is larger by eps to this power.
 APART = 0.01  # Two pieces that differ by this fraction are not on their kink.
 HEAVIEST = 0.25  # The size of an inactive row, as a power of the largest float.
 
 
 class Given(NamedTuple):
-    """Each maps the places in a program to arrays. For a scan it holds another such map."""
+    """The inputs that a run takes beside the program's own.
 
-    variables: dict[str, Any]  # One that is absent is made as low as it can be.
-    weights: dict[str, Any]  # of the terms of f
-    shifts: dict[str, Any]  # added to the terms. The derivatives by them are the weights.
-    factors: dict[str, Any]  # Those that are absent are made from their operand.
+    Each field maps places in the program to arrays, or for a scan to another such map.
+    """
+
+    variables: dict[str, Any]  # A variable that is absent is made as low as it can be.
+    weights: dict[str, Any]  # the weights of the terms of f
+    # Numbers added to the terms. The derivatives of f by them are the weights.
+    shifts: dict[str, Any]
+    factors: dict[str, Any]  # Factors that are absent are made from their operand.
 
 
 class Found(NamedTuple):
-    """Maps like those of `Given`."""
+    """The variables and rows that a run has added, in maps like those of `Given`."""
 
     variables: dict[str, Any]
     shifts: dict[str, Any]  # zeros
@@ -65,11 +69,11 @@ class Found(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What is the same throughout a run."""
+    """The settings that are the same throughout a run."""
 
     sparse: bool
     objective: Any = None  # the value of f, which is needed with the weights of its terms
-    push: Any = 0.0  # It moves new factors away from zero.
+    push: Any = 0.0  # The amount by which new factors are moved away from zero.
 
 
 # (the number of variables wanted, the least linear of their uses) -> whether they may be made
@@ -112,7 +116,7 @@ class Run:
         return not is_literal(atom) and atom in self._varied
 
     def own(self, atom: Any) -> Any:
-        """The value as the user wrote it. It stands in for any version that was not made."""
+        """The value as the user wrote it, which stands in for any version that was not made."""
         return atom.val if is_literal(atom) else self._own[atom]
 
     def term(self, atom: Any) -> Any:
@@ -150,9 +154,11 @@ class Run:
         return t
 
     def _factor(self, var: Any) -> Any:
-        """The variable of a heavy term is measured in the units of f, or its slope would dwarf f's.
+        """The factor by which the variable of a heavy term is scaled.
 
-        It is a power of two, so that the value stays exact.
+        The variable is measured in the units of f, or its slope would dwarf those of f.
+
+        The factor is a power of two, so that the value stays exact.
         """
         if (weight := self._given.weights.get(self._places[var])) is None:
             return 1
@@ -208,7 +214,7 @@ class Run:
         return apply(equation, operands)
 
     def _term(self, equation: Any, is_kink: bool) -> Array:
-        """A value where its path into f starts to be affine."""
+        """The version of a value from which the path into f is affine."""
         var, name = equation.outvars[0], op.name_of(equation)
         place, own = self._places[var], self.own(var)
         self.found.shifts[place] = jnp.zeros_like(own)
@@ -297,7 +303,8 @@ class Run:
         self.found.factors[place] = factors
         factors = jax.tree.map(lambda factor: factor.astype(operand.dtype), factors)
         value, self.found.factored[place] = form.form(operand, factors)
-        # With no weight to hold the others at zero, a factor at its limit could be a false minimum.
+        # Factors are kept positive only under a positive weight. Without a weight to hold the other
+        # factors at zero, one at its limit could be a false minimum.
         uses, weight = self._plan.uses(var), self._given.weights.get(place)
         if self._setting.sparse and weight is not None and all(u.path == Path.AFFINE for u in uses):
             positive = factors[: form.positive]
@@ -352,7 +359,7 @@ class Run:
         ]
 
     def _slope(self, equation: Any, k: int) -> Array:
-        """Of an entrywise operation, in one operand."""
+        """The derivative of an entrywise operation in one of its operands."""
         operands = [lax.stop_gradient(self.own(atom)) for atom in equation.invars]
 
         def of_one(value: Array) -> Array:
@@ -376,12 +383,18 @@ class Run:
         return [sum(map(part, values, (jnp.where(mask, fixed, 0) for mask in masks)))]
 
     def _needs_versions(self, position: int, scan: Any) -> bool:
-        """A loop whose kinks all stay, as drag does in a rollout, is left as it was written."""
+        """Whether a scan must be rebuilt.
+
+        One whose kinks all stay, as drag does in a rollout, is left as it was written.
+        """
         differs = any(map(self.has_versions, scan.invars)) or _lifts(self._plan.inner[position])
         return differs and any(map(self.wanted, scan.outvars))
 
     def _scan(self, position: int, equation: Any) -> None:
-        """The variables are one more input of each step, and the rows one more output."""
+        """Run a scan.
+
+        The variables are one more input of each step, and the rows one more output.
+        """
         body, place, length = self._plan.inner[position], str(position), equation.params["length"]
         carried, returned = scan_parts(equation)
         wanted = [_wanted(body, var) for var in body.jaxpr.invars]
@@ -411,7 +424,7 @@ def scaled_down(row: Array) -> Array:
 
 
 def _nth(pieces: list[Any], k: int) -> Any:
-    """A shorter list repeats its last piece."""
+    """The k-th piece, or the last if the list is shorter."""
     return pieces[min(k, len(pieces) - 1)]
 
 

@@ -27,12 +27,13 @@ KINKS = {
     "cummin": -1,
     **dict.fromkeys(("norm", "nuclear_norm", "spectral_norm", "top_eigenvalue", "shares"), 1),
 }
-MARK = "trasm_jax:"  # It begins the name of a function from `rules/`.
+MARK = "trasm_jax:"  # The name of a marked function from `rules/` begins with this.
 NORMS = _names("norm nuclear_norm spectral_norm")
 COMPARISONS = _names("ge gt le lt")
-BINARY = _names("abs max min")  # with two pieces for each result
+BINARY = _names("abs max min")  # The kinks with two pieces for each result.
 
-# Each entry of the result is one entry of an operand. Any other operand is an index.
+# The operations in which each entry of the result is one entry of an operand. Any other operand is
+# an index.
 MOVES = _names("""
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
     pad reshape rev scatter select_n slice split squeeze stack tile transpose unstack
@@ -45,7 +46,7 @@ POWERS = _names("integer_pow pow square")
 POSITIVE = _names("abs cosh erfc exp exp2 hypot logistic rsqrt sqrt square") | NORMS
 KEEPS_SIGN = _names("asinh atan cbrt erf expm1 log1p sinh tanh")
 
-# With a slope that never jumps. At any other operation, a verdict needs a look around.
+# The operations whose slope never jumps. After any other, a verdict needs the probes.
 SMOOTH = (MOVES | SUMS | PRODUCTS | RISING | FALLING | POWERS) - {"sqrt"} | _names("""
     acos acosh asin atanh bessel_i0e bessel_i1e cholesky complex conj cos cosh cumlogsumexp cumprod
     custom_linear_solve debug_callback debug_print digamma div erf_inv fft igamma igammac imag

@@ -12,17 +12,21 @@ from .facts import Facts, exponent
 
 
 class Path(enum.IntEnum):
-    """From a value to a result. Each kind includes those before it."""
+    """The kind of path from a value to a result. Each kind includes those before it."""
 
     AFFINE = 0  # into f, with a weight that does not depend on x
     PIECEWISE_LINEAR = 1  # monotone and piecewise linear, into f, eq or ineq
-    MONOTONE = 2  # monotone
+    MONOTONE = 2  # monotone, into f or ineq
     NOT_MONOTONE = 3  # in any way into f or ineq
     EXCLUDED = 4  # into c, or where a kink is better left as it is
 
 
 class Use(NamedTuple):
-    """`sign` is that of the result's slope. `likely` is false if that needs a negative weight."""
+    """One way in which a value reaches a result.
+
+    `sign` is that of the result's slope, and `likely` is false if that sign needs a negative
+    weight.
+    """
 
     path: Path
     sign: int = 0
@@ -32,16 +36,20 @@ class Use(NamedTuple):
 
 
 class Link(NamedTuple):
-    """From an operand to its operation's result. A `sign` of 0 is known only at run time."""
+    """The path from an operand to its operation's result.
+
+    A `sign` of 0 is known only at run time.
+    """
 
     path: Path
     sign: int = 0
-    squared: bool | None = None  # It replaces that of the use, unless it is None.
+    squared: bool | None = None  # Unless this is None, it replaces `Use.squared`.
 
     def behind(self, use: Use) -> Iterator[Use]:
         path = max(self.path, use.path)
         squared = use.squared if self.squared is None else self.squared
-        if use.in_eq and path >= Path.MONOTONE:  # There a kink is mostly a safeguard.
+        # Inside an equality, such a kink is mostly a safeguard.
+        if use.in_eq and path >= Path.MONOTONE:
             yield Use(Path.EXCLUDED)
         elif path >= Path.NOT_MONOTONE:
             yield Use(path)
@@ -52,7 +60,10 @@ class Link(NamedTuple):
 
 
 class Plan:
-    """Of one program. `inner` holds those of its scans' bodies, by the operation's position."""
+    """The uses of each value in one program.
+
+    `inner` holds the plans of its scans' bodies, by the operation's position.
+    """
 
     def __init__(self, facts: Facts, outputs: Sequence[Iterable[Use]]) -> None:
         self.facts, self.jaxpr = facts, facts.jaxpr
@@ -69,7 +80,7 @@ class Plan:
         return set() if is_literal(atom) else self._uses[atom]
 
     def links(self, position: int) -> list[Link | None]:
-        """For each operand. None is for one through which no slope passes."""
+        """The `Link` of each operand, or None for one through which no slope passes."""
         equation = self.jaxpr.eqns[position]
         operands = range(len(equation.invars))
         if position in self.remaining:
@@ -80,7 +91,10 @@ class Plan:
         return [link and link._replace(squared=bool(link.squared)) for link in links]
 
     def is_kink(self, equation: Any) -> bool:
-        """A kink that is only ever squared is a smooth operation, with any kinks inside it."""
+        """Whether an operation is a kink.
+
+        One that is only ever squared counts as smooth, though any kinks inside it still count.
+        """
         if not self.facts.is_kink(equation):
             return False
         uses = self.uses(equation.outvars[0])
@@ -174,7 +188,7 @@ def _link(facts: Facts, equation: Any, k: int) -> Link | None:
         power = exponent(equation)
         squared = own.zero_on_kink and (power is None or power > 1)
         if squared and not (own.nested and power and own.keeps_sign):
-            return Link(Path.EXCLUDED)  # It is smooth as it is.
+            return Link(Path.EXCLUDED)  # The power is smooth as it stands.
         if power is not None and power % 2 == 1:
             return Link(Path.MONOTONE, 1 if power > 0 else -1, squared)
         if own.keeps_sign:

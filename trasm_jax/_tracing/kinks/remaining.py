@@ -25,7 +25,7 @@ from ..metered import is_metered
 from . import operations as op
 from .plan import Path, Plan
 
-KINK_DISTANCE = 1e-3  # A kink within this fraction of a unit may be the cause.
+KINK_DISTANCE = 1e-3  # A kink within this fraction of a unit may be the cause of a stall.
 
 
 def remaining(plan: Plan, over_limit: bool) -> Iterator[Any]:
@@ -83,8 +83,8 @@ def active_kink(
 ) -> Array:
     """The index of the site whose kink is nearest to `points[0]`, or -1 if none is near.
 
-    `points[1]` is `KINK_DISTANCE` away. A site inside a `while` or a `cond` cannot be measured, and is named
-    when no other is.
+    `points[1]` is `KINK_DISTANCE` away. A site inside a `while` or a `cond` cannot be measured, and
+    is named when no other is.
     """
     index = {id(equation): k for k, equation in enumerate(sites)}
     gaps = jax.vmap(lambda x: _gaps(jaxpr, [x, *parameters], index)[1])(points)
@@ -141,7 +141,7 @@ def _gap(equation: Any, operands: list[Any], results: list[Any]) -> Array | None
 
 
 def _lead(values: Array, axes: tuple[int, ...]) -> Array:
-    """Of the largest entry over the next."""
+    """The lead of the largest entry over the next."""
     moved = jnp.moveaxis(values, axes, range(-len(axes), 0))
     flat = moved.reshape(*moved.shape[: values.ndim - len(axes)], -1)
     first = jnp.arange(flat.shape[-1]) == flat.argmax(-1)[..., None]

@@ -20,11 +20,14 @@ from .plan import Path, Plan, Use
 # is lower behind a nonlinear function, where a kink is mostly a safeguard that is never reached.
 MAX_ADDED_VARIABLES = 1500
 MAX_NONLINEAR_VARIABLES = 200
-ADDED_PER_VARIABLE = 2  # This many for each of the user's are always allowed.
+ADDED_PER_VARIABLE = 2  # This many new variables for each of the user's are always allowed.
 
 
 class Lifted(NamedTuple):
-    """The programs take a vector and then the parameters. The whole vector is x, factors and t.
+    """The programs of a problem whose kinks are lifted.
+
+    Each takes a vector and then the parameters. The whole vector is x, the factors and the epigraph
+    variables t.
 
     The rows come in parts: c, the kinks' terms, the factored rows, eq, ineq, the extra pieces and
     the epigraph rows. A row of ineq that is the larger of several pieces has an extra row for each
@@ -35,12 +38,12 @@ class Lifted(NamedTuple):
     jaxpr: Any  # the whole vector -> f and the rows
     tighten: Any  # x and the factors -> the whole vector, with the lowest t
     factorise: Any  # x and the push -> the whole vector
-    extra_pieces: np.ndarray  # the constraint that each stands for
-    signs: np.ndarray  # of each, in that constraint
+    extra_pieces: np.ndarray  # the constraint that each extra piece belongs to
+    signs: np.ndarray  # the sign of each extra piece in its constraint
 
 
 def plan_of(functions: Functions, jaxpr: Any) -> Plan:
-    """`jaxpr` has the inputs and the results of the functions' own."""
+    """The plan of a `jaxpr` that has the same inputs and results as the functions' own."""
     inputs = [VARIABLE] + [Fact()] * (len(jaxpr.invars) - 1)
     if functions.magnitudes:
         inputs[-1] = Fact(sign=1)
@@ -75,7 +78,7 @@ class _Budget:
 
 
 def lifted(functions: Functions, plan: Plan, sparse: bool) -> tuple[Lifted | None, bool]:
-    """None if no kink can be lifted. Also whether some stay for lack of room."""
+    """The lifted problem, or None if no kink can be lifted, and whether some lacked room."""
     if not any(plan.facts[atom].kinked for atom in plan.jaxpr.outvars):
         return None, False
     n, dtype, budgets = functions.sizes.n, functions.dtype, []
@@ -166,7 +169,10 @@ def _row_and_pieces(
 
 
 def _unmasked(pieces: list[Array], own: Array) -> list[Array]:
-    """A piece that is not finite in a row that is, becomes a constant that never binds."""
+    """The pieces of a row, with a constant that never binds for any that is not finite.
+
+    A row that is not finite itself keeps its pieces.
+    """
     if len(pieces) == 1:
         return pieces
     below = jnp.minimum(lax.stop_gradient(own), -1)

@@ -27,7 +27,7 @@ class Named(dict):
         return self[name]
 
     def __missing__(self, key: Hashable) -> Any:
-        """An integer is a position, unless it could be taken for a label."""
+        """Take an integer key for a position, unless it could be taken for a label."""
         is_position = type(key) is int and not any(isinstance(k, Number) for k in self.keys())
         if is_position and key in range(-len(self.keys()), len(self.keys())):
             return list(self.values())[cast(int, key)]
@@ -43,7 +43,7 @@ class Named(dict):
 
 @jax.tree_util.register_pytree_node_class
 class Frame(Named):
-    """The columns of a data frame. As for one, its length is its number of rows."""
+    """The columns of a data frame. Like a frame's, its length is its number of rows."""
 
     def __len__(self) -> int:
         return len(next(iter(self.values())))
@@ -57,16 +57,17 @@ class Frame(Named):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Calling:
-    """The default is `model(x, params)`, with both as they are stored.
+    """How a model is called. The default is `model(x, params)`, with both as they are stored.
 
     Pickles hold these fields, so a new one needs a default that keeps the former meaning.
     """
 
-    names: tuple[Any, ...] = ()  # of the parameters, in the user's order, if they have one
-    spread: int | None = None  # They are separate arguments, and this many go by position.
+    names: tuple[Any, ...] = ()  # the parameters' names in the user's order, if they have names
+    # If the parameters are separate arguments, this many of them go by position.
+    spread: int | None = None
     dotted: bool = False  # x is `Named`, as a frame was in release 0.2.
     spare: tuple[tuple[Any, tuple[int, ...]], ...] = ()  # unread columns, and each one's shape
-    unread: tuple[int, ...] = ()  # The same, for a matrix.
+    unread: tuple[int, ...] = ()  # the indices of a matrix's unread columns
     columns: tuple[Any, ...] = ()  # the labels of a frame or a dict, in the user's order
     framed: bool = False  # x was a data frame.
     paired: bool = False  # y is complex, and has its two parts along one more axis.
@@ -88,7 +89,7 @@ class Calling:
         return values[..., 0] + 1j * values[..., 1] if self.paired else values
 
     def constraint(self, function: Any, params: Any) -> Any:
-        """It takes all the parameters as one argument, or spread ones by their names."""
+        """Call a constraint, with all the parameters as one argument or with some by name."""
         if type(function) is tuple:
             return [self.constraint(member, params) for member in function]
         wanted = [] if self.spread is None else [p.name for p in required(arguments(function))]
@@ -98,7 +99,7 @@ class Calling:
         return function(*params.values()) if len(wanted) > 1 else function(params)
 
     def ordered(self, params: Any) -> Any:
-        """JAX sorts a dict, and people expect their own order."""
+        """The parameters in the user's own order, since JAX sorts a dict."""
         return {name: params[name] for name in self.names} if self.names else params
 
     def _named(self, params: Any) -> Any:
@@ -106,7 +107,8 @@ class Calling:
 
     def _table(self, x: Any) -> Any:
         if self.spare:
-            # A model may ask for their shapes. Should it use their values after all, NaN shows it.
+            # A model may ask for the shapes of unread columns. Should it use their values after
+            # all, NaN shows that.
             first = jax.tree.leaves(x)[0]
             rows = first.shape[:1]
             x = x | {key: jnp.full(rows + shape, jnp.nan, first.dtype) for key, shape in self.spare}

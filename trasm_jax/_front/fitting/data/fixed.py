@@ -20,7 +20,10 @@ def checked_fixed(fixed: Any) -> Mapping:
 
 
 def held(start: Start, bounds: Any, fixed: Mapping) -> tuple[Start, Any]:
-    """A name is one of the summary's, or that of a whole array."""
+    """The start and the bounds, with the `fixed` parameters held.
+
+    A name is one of the summary's, or that of a whole array.
+    """
     if not fixed:
         return start, bounds
     (leaves, layout, dtype), xp = start_leaves(start.params), jnp if is_transformed() else np

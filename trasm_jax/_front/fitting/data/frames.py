@@ -14,7 +14,7 @@ is_frame, is_series = is_into_dataframe, is_into_series
 
 
 def columns(frame: Any) -> list[tuple[Any, Any]]:
-    """Each label with its series."""
+    """Each label of a frame, with its series."""
     try:
         table = nw.from_native(frame, eager_only=True)
     except DuplicateError:  # Only pandas allows such a frame.
@@ -23,7 +23,7 @@ def columns(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def entries(series: Any) -> np.ndarray:
-    """In their own type, with a mask over any that are missing."""
+    """The entries of a series in their own type, with a mask over any that are missing."""
     series = nw.from_native(series, series_only=True)
     missing = series.is_null().to_numpy()
     if not missing.any():

@@ -17,13 +17,13 @@ MISSING = -1  # The code of a row without a label.
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grouping:
-    """A parameter that is not shared has a leading axis over the groups.
+    """The groups of a fit. A parameter that is not shared has a leading axis over them.
 
-    It is static, so that `sparse=True` sees which rows depend on which parameters.
+    The class is static, so that `sparse=True` sees which rows depend on which parameters.
     """
 
     count: int
-    shared: tuple[bool, ...]  # for each leaf of the parameters
+    shared: tuple[bool, ...]  # whether each leaf of the parameters is shared
     rowwise: bool  # The model treats each row alone, so groups may be padded to one length.
     packed: bytes = b""  # `codes`, in a form that can be hashed
 

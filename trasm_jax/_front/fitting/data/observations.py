@@ -15,13 +15,13 @@ from trasm_jax._versions.names import Tracer
 from .calling import pairs
 from .frames import columns, entries, is_frame, is_series
 
-LISTED_ROWS = 10  # Bad rows that an error lists.
+LISTED_ROWS = 10  # The most bad rows that an error lists.
 INTEGER_ROUNDING = 1000  # Integers may lose this many eps of their range to rounding.
 TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class Data(NamedTuple):
-    """`x` is an array or a pytree of arrays."""
+    """The rows of a fit. `x` is an array or a pytree of arrays."""
 
     x: Any
     y: np.ndarray
@@ -35,7 +35,7 @@ class Context(NamedTuple):
     """The rows that a model is given, where it may mix them and some are not fitted."""
 
     x: Any
-    used: np.ndarray  # the index of those that are
+    used: np.ndarray  # the indices of the rows that are fitted
 
 
 def is_double(*values: Any) -> bool:
@@ -75,7 +75,7 @@ def _is_long(array: Any) -> bool:
 
 
 def numbers(value: Any, name: str) -> np.ndarray:
-    """A float array. None and the missing values of a frame or a series become NaN."""
+    """The value as a float array. None and the missing values of a frame become NaN."""
     if isinstance(value, Tracer):
         raise TypeError(f"fit checks its data, so {name} cannot be traced. Use solve(c=...).")
     if is_frame(value):
@@ -117,7 +117,7 @@ def _holds_masks(value: Any) -> bool:
 
 
 def _are_rounded(integers: np.ndarray, floats: np.ndarray) -> bool:
-    """By more than the floats would round their differences."""
+    """Whether the floats round the integers by more than they would round their differences."""
     eps, size = np.finfo(floats.dtype).eps, np.abs(floats).max(initial=0)
     if size * eps <= 2:
         return False
@@ -179,7 +179,10 @@ def is_complex(y: Any) -> bool:
 
 
 def weights_from(sigma: Any, x: Any, y: np.ndarray, power: int) -> np.ndarray:
-    """A row with NaN is refused or omitted later, so its sigma may be anything."""
+    """The weights that `sigma` stands for.
+
+    A row with NaN is refused or omitted later, so its sigma may be anything.
+    """
     sigma, rows = _column(numbers(sigma, "sigma")), len(y)
     if sigma.shape not in ((), (1,), (rows,)):
         raise ValueError(
@@ -213,7 +216,7 @@ def is_finite(arrays: Any) -> bool:
 
 
 def compare_indexes(x: Any, *others: Any) -> None:
-    """pandas would match rows by their labels, so its users may expect that."""
+    """Warn if pandas indexes disagree, since their users may expect a match by label."""
     parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
     indexes = [getattr(part, "index", None) for part in (*parts, *others)]
     indexes = [index for index in indexes if hasattr(index, "equals")]

@@ -20,7 +20,7 @@ class Start(NamedTuple):
 
     calling: Calling
     params: Any
-    guessed: bool = False  # Some are ones, for lack of a value.
+    guessed: bool = False  # Some parameters start at 1, for lack of a value.
 
 
 def starts(model: Callable, p0: Any, double: bool, fixed: Mapping) -> list[Start]:
@@ -56,7 +56,7 @@ def _readings(model: Callable, p0: Any, fixed: Mapping) -> list[Start]:
 
 
 def _is_flat(p0: Any) -> bool:
-    """Whether it is a sequence of numbers."""
+    """Whether `p0` is a sequence of numbers."""
     if isinstance(p0, list | tuple):
         return all(np.isscalar(v) or getattr(v, "ndim", None) == 0 for v in p0)
     return getattr(p0, "ndim", None) == 1
@@ -82,7 +82,10 @@ def _whole(p0: Any) -> Start:
 
 
 def _spread(parameters: list[Parameter], p0: Any, fixed: Mapping) -> Start:
-    """A default is replaced only if `p0` or `fixed` names it. `p0` may skip what is fixed."""
+    """The reading in which each parameter is a separate argument.
+
+    One with a default is fitted only if `p0` or `fixed` names it, and `p0` may skip what is fixed.
+    """
     needed = [p.name for p in required(parameters)]
     every = [p.name for p in parameters if p.name in needed or p.default is not p.empty]
     if not needed and p0 is None:
@@ -126,7 +129,7 @@ def _length(values: Any) -> int:
 
 
 def _is_labelled(values: Any) -> bool:
-    """A dict, or a Series with names in its index."""
+    """Whether the values are a dict, or a Series with names in its index."""
     if isinstance(values, Mapping):
         return True
     return hasattr(values, "keys") and all(isinstance(key, str) for key in dict(values))
@@ -138,7 +141,7 @@ def _arrays(p0: Any) -> Any:
 
 
 def checked_value(name: Any, value: Any) -> Any:
-    """Of a fixed parameter."""
+    """The value of a fixed parameter, which must be finite."""
     if isinstance(value, Tracer):
         return value
     array = numbers(value, f"fixed[{name!r}]")

@@ -1,8 +1,8 @@
 """Show that a model treats each row alone, so that rows may be added or left out.
 
-It is traced with a number of rows that is unknown. A model that asks for that number, or closes
-over an array as long as the data, then fails. One that mixes rows, as `x.mean()` does, has an
-operation that is not listed here or that loses their axis.
+The model is traced with a number of rows that is unknown. A model that asks for that number, or
+closes over an array as long as the data, then fails. One that mixes rows, as `x.mean()` does, has
+an operation that is not listed here or that loses their axis.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,9 @@ from trasm_jax._jaxprs.read import equations
 
 from .calling import Calling
 
-SMALLEST, DOUBLING, LARGEST = 32, 256, 4096  # rows
-# Each moves no entry along an axis that it keeps whole.
+# The numbers of rows at which the spacing of the padded sizes changes.
+SMALLEST, DOUBLING, LARGEST = 32, 256, 4096
+# The operations that move no entry along an axis which they keep whole.
 ALONE = frozenset(
     """
     abs acos acosh add and asin asinh atan atan2 atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt

@@ -66,7 +66,7 @@ def _refuse_indices(model: Callable, start: Start, blank: Any, shape: tuple) -> 
 
 
 def predictors(x: Any, calling: Calling, like: Any) -> Any:
-    """Float arrays, in the form of `like`."""
+    """The predictors as float arrays, in the form of `like`."""
     if isinstance(like, dict) and (is_frame(x) or hasattr(x, "keys")):
         table, spare = _by_label(x), dict(calling.spare)
         keys = [key for key in like if key in table and key not in spare]
@@ -87,7 +87,7 @@ def _labels(table: Any) -> tuple:
 
 
 def _by_label(table: Any) -> dict[Any, Any]:
-    """A label that a frame has twice stands for both columns."""
+    """A table as a dict of columns. A label that a frame has twice stands for both columns."""
     if not is_frame(table):
         return dict(table)
     pairs = columns(table)
@@ -95,7 +95,7 @@ def _by_label(table: Any) -> dict[Any, Any]:
 
 
 def _is_row(x: Any, calling: Calling) -> bool:
-    """Whether it is a Series whose index holds labels of the fitted frame, and not of its rows."""
+    """Whether x is a Series whose index holds column labels of the fitted frame."""
     if not (is_series(x) and hasattr(x, "keys")):
         return False
     labels = {*x.keys()} & {*calling.columns}
@@ -126,7 +126,7 @@ def _in_fitted_order(x: dict[Any, Any], calling: Calling) -> np.ndarray:
 
 
 def _converted(x: Any, name: str) -> Any:
-    """A dict or a tuple of arrays stays one."""
+    """The predictors as floats. A dict or a tuple of arrays stays one."""
     if isinstance(x, dict):
         return {key: _converted(part, f"{name}[{key!r}]") for key, part in x.items()}
     if isinstance(x, tuple) and x and np.ndim(x[0]):
@@ -165,7 +165,7 @@ def _forms(x: Any, whole: Any, rows: int) -> Iterator[Any]:
 
 
 def _traced(model: Callable, calling: Calling, blank: Any, params: Any, shape: tuple) -> Any:
-    """Its first inputs are the columns, in their own order."""
+    """The model's program, whose first inputs are the columns in their own order."""
 
     def curve(parts: Any, params: Any) -> jax.Array:
         x = dict(zip(blank, parts, strict=True)) if isinstance(blank, dict) else parts

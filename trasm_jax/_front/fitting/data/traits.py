@@ -22,8 +22,8 @@ _known = Recent(REMEMBERED)
 
 class Traits(NamedTuple):
     rowwise: bool  # The model is shown to treat each row alone.
-    random: bool  # It or a constraint draws random numbers.
-    loops: bool = False  # It has a `while` loop, whose cost may depend on the parameters.
+    random: bool  # The model or a constraint draws random numbers.
+    loops: bool = False  # The model has a `while` loop, whose cost may depend on the parameters.
 
 
 def traits_of(model: Callable, constraints: tuple, calling: Calling, x: Any, params: Any) -> Traits:

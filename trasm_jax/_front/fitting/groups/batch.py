@@ -61,13 +61,13 @@ class _Batch:
     """The problem of the first group, with the arrays of all to put in the places of its own."""
 
     def __init__(self, regression: Regression, data: Data) -> None:
-        """In place of the weights, `data` has the factors of the residuals."""
+        """`data` holds the factors of the residuals, in place of their weights."""
         self._data, self._first = data, jax.device_put(jax.tree.map(lambda v: v[0], data))
         alone = {"data": data.rows(np.array(0)), "rowwise": False, "grouping": None}
         self._regression = regression._replace(**alone)
 
     def descend(self, quantile: float, p0: Any) -> Solution:
-        """As `Regression.descend`, for the groups that converge."""
+        """Take the steps of `Regression.descend` for every group at once."""
         starts = [np.repeat(np.asarray(v)[None], len(self._data.y), 0) for v in jax.tree.leaves(p0)]
         if self._regression.loss != "squares":
             return self._solve(quantile, True, p0, starts)
@@ -83,7 +83,8 @@ class _Batch:
 
     def gram_matrices(self, p0: Any, x: np.ndarray) -> np.ndarray:
         program, inputs = self._prepared(self._regression.rows_problem(p0))
-        # A power of two, so that batches of different sizes share their compilations.
+        # The batch is padded to a power of two, so that batches of different sizes share their
+        # compilations.
         index = np.arange(1 << (len(x) - 1).bit_length()) % len(x)
         arrays = jax.tree.map(lambda leaf: leaf[index], (x, self._varying(inputs)))
         return Residuals(program, inputs).run(_gram_matrices, *arrays)[: len(x)]

@@ -27,7 +27,7 @@ from .separate import fitted_separately
 def fitted_jointly(
     regression: Regression, quantile: np.ndarray, start: Start, warm_start: Any, search: Any
 ) -> FitResult:
-    """`start` has one group's parameters."""
+    """Fit all the groups as one problem. `start` has one group's parameters."""
     assert regression.grouping is not None
     start = start._replace(params=regression.grouping.repeated(start.params))
     regression = for_the_fit(regression, start.params, warm_start)

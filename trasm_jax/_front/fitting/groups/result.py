@@ -21,17 +21,19 @@ from ..prediction import NewRows
 from ..regression import Regression
 from ..result import RESAMPLES, FitResult, precise
 
-LISTED_GROUPS = 10  # Failed groups that the message describes.
+LISTED_GROUPS = 10  # The most failed groups that the message describes.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SeparateFits(FitResult):
-    """Each array has an axis over the groups, after any over the quantiles.
+    """The fits of groups that share nothing.
+
+    Each array has an axis over the groups, after any over the quantiles.
 
     A group that has not converged has NaN for its errors and limits.
     """
 
-    _scales: Any = None  # of each group's objective
+    _scales: Any = None  # the scale of each group's objective
     _undetermined: Any = None  # by group, quantile and flat parameter
 
     @cached_property

@@ -15,7 +15,7 @@ from ..regression import Regression
 from .identify import linearised
 from .summary import Spread
 
-NOISE_DRAWS = 8  # Residuals that are added to each refitted curve, to steady the percentiles.
+NOISE_DRAWS = 8  # So many residuals are added to each refitted curve, to steady the percentiles.
 
 
 def band(
@@ -27,7 +27,7 @@ def band(
     sigma: Any,
     residuals: np.ndarray,
 ) -> np.ndarray:
-    """Both limits, along a leading axis.
+    """The lower and the upper limit, along a leading axis.
 
     `sigma` is the error of each new observation, or None for the curve itself. `residuals` are the
     fit's own, over their errors.
@@ -49,7 +49,7 @@ def band(
 
 
 def _variances(regression: Regression, params: Any, spread: Spread, x: Any) -> np.ndarray:
-    """NaN where the curve depends on a parameter that the data do not determine."""
+    """The curve's variance in each row, or NaN where an undetermined parameter matters."""
     slopes = regression.curve_as_rows(x, params).run(linearised, vector(params))[1]
     slopes = np.where(spread.errors[:, None] == 0, 0, slopes)  # A fixed one may have no slope.
     variances = (slopes * (np.nan_to_num(spread.covariance) @ slopes)).sum(axis=0)

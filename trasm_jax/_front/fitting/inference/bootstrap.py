@@ -76,7 +76,10 @@ def resample(
     order, lengths = codes.argsort(kind="stable"), np.bincount(codes)
 
     def drawn() -> np.ndarray:
-        """Each row is drawn from its own group, so that no group is left without rows."""
+        """The rows of one resample.
+
+        Each is drawn from its own group, so that no group is left without rows.
+        """
         if regression.grouping is None:
             return rng.integers(rows, size=rows)
         return order[(lengths.cumsum() - lengths)[codes] + rng.integers(lengths[codes])]

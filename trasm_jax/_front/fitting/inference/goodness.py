@@ -11,11 +11,11 @@ class Goodness(NamedTuple):
     reduced_chi_square: float
     aic: float
     bic: float
-    r_squared: float  # It is not weighted.
+    r_squared: float  # R² takes no account of the weights.
 
 
 def goodness(data: Data, residuals: np.ndarray, parameters: int) -> Goodness:
-    """`parameters` counts those that are not fixed."""
+    """The statistics of a fit. `parameters` is the number that are not fixed."""
     count, squares = residuals.size, residuals.astype(float) ** 2
     chi_square = (squares.T * data.weights).sum()
     with np.errstate(divide="ignore", invalid="ignore"):

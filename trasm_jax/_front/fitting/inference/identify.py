@@ -21,7 +21,7 @@ from trasm_jax._program.solution import Solution
 
 from ..regression import Regression, is_success
 
-# Each is a power of eps.
+# The next three thresholds are powers of eps.
 SINGULAR = 2 / 3  # A singular value below this is zero.
 INVOLVED = 1 / 4  # A parameter's least fraction of such a direction.
 CLEAR = 1 / 2  # An eigenvalue of JᵀJ, a residual or a multiplier above this is not rounding.
@@ -30,7 +30,7 @@ LINEAR_EFFECT = 0.5  # A live parameter has this fraction of the effect that its
 
 
 class Identification(NamedTuple):
-    """Over the flat parameters."""
+    """Which flat parameters are undetermined, and the covariance of the others."""
 
     undetermined: np.ndarray
     covariance: np.ndarray | None  # for least squares, unless a constraint binds
@@ -38,7 +38,11 @@ class Identification(NamedTuple):
 
 
 def undetermined(regression: Regression, solution: Solution, columns: Any = None) -> np.ndarray:
-    """The same as from `identify`, but quick when J plainly has full rank. Jᵀ may be given."""
+    """Which flat parameters are undetermined.
+
+    The answer is that of `identify`, but comes quickly when J plainly has full rank. `columns` is
+    Jᵀ, if that is known.
+    """
     x = vector(solution.x)
     if not regression.has_room(len(x)):
         return _named_flat(solution, len(x))
@@ -107,7 +111,7 @@ def gram_matrix(problem: FlatProblem, x: Array) -> Array:
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:
-    """Without overflow or underflow."""
+    """The norm of each row, without overflow or underflow."""
     size = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)
     return size * np.linalg.norm(rows / size[:, None], axis=1)
 

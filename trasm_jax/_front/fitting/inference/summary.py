@@ -50,17 +50,17 @@ class Spread(NamedTuple):
 
 
 class Name(NamedTuple):
-    """Of one fitted number."""
+    """The name of one fitted number."""
 
     parameter: str
-    group: Any = None  # It is None for a shared parameter, and in a fit without groups.
+    group: Any = None  # None for a shared parameter, and in a fit without groups.
 
     def __str__(self) -> str:
         return self.parameter if self.group is None else f"{self.parameter}[{self.group}]"
 
 
 def flat_names(regression: Regression, params: Any) -> list[Name]:
-    """In the order of the flat vector."""
+    """The name of each fitted number, in the order of the flat vector."""
     grouping = regression.grouping
     if grouping is None:
         return [*map(Name, names_of(params, regression.calling))]
@@ -76,7 +76,7 @@ def flat_names(regression: Regression, params: Any) -> list[Name]:
 
 
 class Table(NamedTuple):
-    """That of one quantile, and of one group if the groups share nothing."""
+    """The table of one quantile, and of one group if the groups share nothing."""
 
     title: str
     facts: dict[str, Any]
@@ -125,7 +125,10 @@ class Table(NamedTuple):
 
 
 def as_frame(tables: list[Table], by_quantile: bool, by_group: bool) -> Any:
-    """One pandas frame. Its index has a level for the quantile and the group where they vary."""
+    """The tables as one pandas frame.
+
+    Its index has a level for the quantile and for the group where they vary.
+    """
     import pandas as pd  # pyright: ignore[reportMissingImports]
 
     keys = [(table.quantile, *name) for table in tables for name, _, _ in table.rows]

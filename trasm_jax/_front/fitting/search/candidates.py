@@ -17,7 +17,7 @@ BOXED = 0.5  # The fraction of draws that are uniform between two finite bounds.
 
 
 class Drawer(NamedTuple):
-    """Its methods return flat parameters, one set in each row."""
+    """A source of candidates. Its methods return flat parameters, one set in each row."""
 
     rng: np.random.Generator
     p0: np.ndarray
@@ -43,7 +43,7 @@ class Drawer(NamedTuple):
         place = self.predictors[column, rng.integers(rows, size=shape)]
         level = rng.choice(self.y, shape)
         length = 2 * span / (2 * rows) ** rng.random(shape)
-        # As many cycles as the rows can resolve, with each number of them equally likely.
+        # A wave has up to as many cycles as the rows can resolve, each number equally likely.
         cycles = rng.random(shape) * rows / 2 + 0.5
         scatter = 10 ** (rng.normal(size=shape) * rng.choice(DECADES, (count, 1)))
         with np.errstate(all="ignore"):

@@ -22,16 +22,17 @@ from .candidates import Drawer
 from .screen import linear_parameters, screened
 from .signs import effects, with_signs_of
 
-CANDIDATES = 1024  # in one screen
+CANDIDATES = 1024  # The candidates in one screen.
 FIRST_SCREENS = 3
 FIRST_SOLVES, LATER_SOLVES = 14, 5
 MAX_ROUNDS = 8
 MAX_IDLE_ROUNDS = 2  # The search ends after this many rounds without a gain.
 PARENTS = 3
-STEPS = 50  # For each solve. The best ones then go on.
+STEPS = 50  # The most steps from each candidate. The best solves then go on.
 FINALISTS = 3
 GAIN = 1e-3  # Losses within this fraction of each other count as one basin.
-MAX_SEARCHED_ROWS, SAMPLED_ROWS = 2048, 1024  # rows
+# With more rows than the first number, the search uses a sample of the second.
+MAX_SEARCHED_ROWS, SAMPLED_ROWS = 2048, 1024
 SCREEN_ENTRIES = 2**24  # The most residuals in one screen.
 FEASIBLE = 0.4  # The violation that an unfinished solve may have, as a power of eps.
 _SHOWN = {"history", "verbose"}
@@ -42,7 +43,7 @@ class _Trial(NamedTuple):
     solution: Solution
     x: np.ndarray
     loss: float  # infinite unless it is feasible
-    rounding: float  # of the loss
+    rounding: float  # the rounding error of the loss
 
 
 def improve(regression: Regression, quantile: float, p0: Any, first: Solution) -> Solution:
@@ -84,7 +85,7 @@ def _improved(regression: Regression, quantile: float, p0: Any, first: Solution)
         return _trial(regression, x, regression.descend(quantile, layout.unflatten(x)))
 
     residuals, adaptive = sample.residuals(p0), regression.loops is not None
-    count = 1 if adaptive else FINALISTS  # They are solved by the slow adjoint equation.
+    count = 1 if adaptive else FINALISTS  # A finalist is solved by the slow adjoint equation.
     finalists = [_plainest(basin, residuals, start) for basin in _basins(trials)[:count]]
     if len(finalists) and is_success(finalists[0].solution) and sample is regression:
         finalists = finalists[:1] + [trial for trial in finalists[1:] if not _has_ended(trial)]
@@ -133,7 +134,10 @@ def _explore(regression: Regression, quantile: float, layout: Layout, own: _Tria
 def _chosen(
     points: np.ndarray, values: np.ndarray, limits: Residuals | None, count: int
 ) -> np.ndarray:
-    """The best few, and others spread down the ranking, since the best tend to share a basin."""
+    """The candidates to solve from: the best few, and others spread down the ranking.
+
+    The best alone tend to share a basin.
+    """
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     if not len(order):
         return order
@@ -177,7 +181,10 @@ def _is_lower(one: _Trial, other: _Trial, share: float = SAME) -> bool:
 
 
 def _is_better(new: _Trial, old: _Trial, adaptive: bool) -> bool:
-    """The loss from an `adaptive` solver is only as exact as that solver."""
+    """Whether a new trial should replace an old one.
+
+    The loss from an `adaptive` solver is only as exact as that solver.
+    """
     mended = is_success(new.solution) and not is_success(old.solution)
     rounding = 1 + max(100 * np.finfo(new.x.dtype).eps, GAIN * adaptive)
     spoils = is_success(old.solution) and not is_success(new.solution)
@@ -186,7 +193,7 @@ def _is_better(new: _Trial, old: _Trial, adaptive: bool) -> bool:
 
 
 def _plainest(basin: list[_Trial], residuals: Residuals, p0: np.ndarray) -> _Trial:
-    """Of equal fits, the one with p0's signs and the gentlest curve, and so not an alias."""
+    """Among equal fits, the one with p0's signs and the gentlest curve, and so not an alias."""
 
     def oddness(trial: _Trial) -> tuple[bool, float]:
         with np.errstate(all="ignore"):

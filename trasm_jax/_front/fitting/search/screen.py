@@ -22,13 +22,13 @@ from ..inference.identify import linearised
 
 PROBES = 12
 UNCHANGED = 0.5  # A column is unchanged to within eps to this power.
-RIDGE = 100.0  # in eps
-REWEIGHTINGS = 1  # Of the rows, against outliers.
+RIDGE = 100.0  # The ridge of the linear least-squares problem, in eps.
+REWEIGHTINGS = 1  # The rows are weighted anew this many times, against outliers.
 FULL_WEIGHT = 0.5  # A residual under this fraction of the mean keeps its full weight.
 
 
 def linear_parameters(residuals: Residuals, candidates: np.ndarray) -> np.ndarray:
-    """A set that is linear jointly. Of the factors of a product, it has the first."""
+    """A mask of parameters that are jointly linear. From a product it takes the first factor."""
     probes = []
     for x in candidates[: 8 * PROBES]:
         values, columns = residuals.run(linearised, x)

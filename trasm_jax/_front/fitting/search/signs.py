@@ -52,7 +52,10 @@ def _changes(n: int) -> np.ndarray:
 
 
 def _errors(problem: FlatProblem, x: Array, others: Array) -> Array:
-    """Infinite outside the bounds, where the model is not evaluated."""
+    """How far each of the `others` changes the residuals at x.
+
+    The result is infinite outside the bounds, where the model is not evaluated.
+    """
     rows = problem.rows(x)
 
     def error(other: Array) -> Array:

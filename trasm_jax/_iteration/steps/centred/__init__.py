@@ -1,4 +1,4 @@
-"""The centred step: the paper's scaling in its primal-dual form, for problems of many rows.
+"""The centred step: a primal-dual interior-point method, for problems of many rows.
 
 A row whose multiplier y must stay in [lo, hi] is written c = p - q, with slacks p, q > 0 that cost
 hi and -lo. A limit that is infinite drops its slack. So a term has both, an inequality or a bound
@@ -12,9 +12,9 @@ with the slacks and the duals eliminated, is
     [ B + δI   Aᵀ ] [ dx ]     [ g + Aᵀy ]
     [ A       -D  ] [ dy ] = - [ r + ... ],    D = Σ s/z over the row's slacks.
 
-That is the paper's (3.19) and (3.25) at once, with D where it has |c|. The rest is Wächter and
-Biegler, "On the implementation of an interior-point filter line-search algorithm for large-scale
-nonlinear programming", whose sections and constants the files cite as WB:
+That is the paper's (3.19) and (3.25) at once, with D where it has |c|. The safeguards are those of
+Wächter and Biegler, "On the implementation of an interior-point filter line-search algorithm for
+large-scale nonlinear programming", whose sections and constants the files cite as WB:
 
     first.py         the scaling (WB 3.8) and the first slacks (3.6), cold or warm
     newton.py        the direction, with δ from the inertia correction (3.1)

@@ -1,9 +1,9 @@
 """The barrier parameter μ, as in Nocedal, Wächter and Waltz, "Adaptive barrier update strategies".
 
-It is free for as long as each point improves on the earlier ones, in θ or in the objective. It is
-then Mehrotra's: a step with μ = 0 shows how far the complementarity could fall. Otherwise it is
-monotone, and is lowered only once its barrier problem is solved, as in WB 2.1. That is what ensures
-convergence.
+μ is in free mode for as long as each point improves on the earlier ones, in the infeasibility θ or
+in the objective. Mehrotra's rule then sets it: a step with μ = 0 shows how far the complementarity
+could fall. Otherwise μ is in monotone mode, and is lowered only once its barrier problem is solved,
+as in WB 2.1. The monotone mode ensures convergence.
 """
 
 from collections.abc import Callable
@@ -18,18 +18,21 @@ from .filter import augmented, first_filter, improves_on
 from .path import Barrier, Centre, Iterate
 from .slacks import Slacks
 
-FILTER_MARGIN = 0.01  # θ must fall by this fraction of itself, or the objective by this of the gap.
-# The least σ beside factors, whose multipliers a faster fall takes out of their cone.
+# A point improves if θ falls by this fraction of itself, or the objective by this fraction of the
+# complementarity gap.
+FILTER_MARGIN = 0.01
+# The least centring parameter σ in a problem with factors. If μ fell faster, their multipliers
+# would leave the dual cone.
 ON_CONES = 0.1
 GUARDED = 0.8  # The first monotone μ, over the mean complementarity.
 KAPPA_EPSILON, KAPPA_MU, THETA_MU = 10.0, 0.2, 1.5  # κ_ε, κ_μ and θ_μ of WB (7)
-MAX_MU_DECREASES = 8  # in one step
+MAX_MU_DECREASES = 8  # The most times that a monotone μ falls in one step.
 RECENTRING = 10.0  # μ over the mean complementarity, after a step that a slack all but blocked
 LARGE_DUAL = 100.0  # s_max of WB (5)
 
 
 class Errors(NamedTuple):
-    """Of the optimality conditions of the scaled problem."""
+    """The residuals of the scaled problem's optimality conditions."""
 
     dual: Array  # over the variables and the slacks
     primal: Array  # r
@@ -55,7 +58,10 @@ def optimality_error(slacks: Slacks, iterate: Iterate, errors: Errors) -> Callab
 
 
 def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor: Array) -> Barrier:
-    """At a new point, of this scaled objective: whether μ is monotone, and if so its value."""
+    """The barrier at a new point: whether μ is now monotone, and if so its value.
+
+    `value` is the scaled objective there.
+    """
     barrier, infeasibility = centre.barrier, xp.abs(errors.primal).sum()
     error = optimality_error(slacks, centre.iterate, errors)
     margins = FILTER_MARGIN * infeasibility, FILTER_MARGIN * errors.complementarity.sum()
@@ -78,7 +84,10 @@ def guarded(slacks: Slacks, centre: Centre, errors: Errors, value: Array, floor:
 
 
 def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier:
-    """After a free μ has given no acceptable step. No point improves on the entry that it adds."""
+    """A barrier that stays monotone, after a free μ has given no acceptable step.
+
+    The filter gets an entry on which no point can improve.
+    """
     parameter = GUARDED * slacks.mean(iterate.slack * iterate.dual)
     least = xp.full_like(parameter, -xp.inf)
     return Barrier(parameter, xp.bool_(True), augmented(barrier.progress, least, least))
@@ -87,7 +96,10 @@ def only_monotone(slacks: Slacks, iterate: Iterate, barrier: Barrier) -> Barrier
 def mehrotra(
     slacks: Slacks, iterate: Iterate, affine: Iterate, floor: Array, blocked: Array
 ) -> tuple[Array, Array]:
-    """μ, and the target of each slack times its dual, from the changes that μ = 0 would make."""
+    """Mehrotra's μ, and the target for each slack times its dual.
+
+    `affine` is the direction for μ = 0.
+    """
     primal = slacks.max_step_length(iterate.slack, affine.slack, 1.0)
     dual = slacks.max_step_length(iterate.dual, affine.dual, 1.0)
     before = slacks.mean(iterate.slack * iterate.dual)

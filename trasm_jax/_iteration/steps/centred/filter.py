@@ -1,4 +1,4 @@
-"""Which trial points are acceptable: the filter of WB 2.3, on the infeasibility θ and on φ."""
+"""The filter of WB 2.3, which accepts trial points by their infeasibility θ and their barrier φ."""
 
 from jax import Array
 
@@ -7,10 +7,10 @@ from trasm_jax._kernels.backend import xp
 
 from .path import Filter, LineSearch
 
-ENTRIES = 32  # An older one is forgotten. The filter is emptied whenever μ changes.
-THETA_MAX, THETA_MIN = 1e4, 1e-4  # over the first θ, or 1
-GAMMA_THETA, GAMMA_PHI, ETA_PHI = 1e-5, 1e-8, 1e-8
-S_THETA, S_PHI = 1.1, 2.3
+ENTRIES = 32  # The filter keeps this many entries. It is emptied whenever μ changes.
+THETA_MAX, THETA_MIN = 1e4, 1e-4  # θ_max and θ_min of WB 2.3, over the first θ or over 1.
+GAMMA_THETA, GAMMA_PHI, ETA_PHI = 1e-5, 1e-8, 1e-8  # γ_θ and γ_φ of WB (18), and η_φ of (20)
+S_THETA, S_PHI = 1.1, 2.3  # s_θ and s_φ of WB (19)
 
 
 def first_filter(infeasibility: Array) -> Filter:

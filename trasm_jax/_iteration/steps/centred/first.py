@@ -1,4 +1,4 @@
-"""The scaling of the problem, and the first slacks and duals."""
+"""The start of an interior-point solve: the problem's scaling, and the first slacks and duals."""
 
 from jax import Array
 
@@ -27,7 +27,8 @@ from .path import (
 from .slacks import Slacks, with_bound_multipliers
 
 MAX_GRADIENT = 100.0  # g_max of WB 3.8
-MIN_GRADIENT = 1e-4  # WB only scale down, but our tolerances are relative.
+# A fainter gradient is scaled up. WB only scale down, but our tolerances are relative.
+MIN_GRADIENT = 1e-4
 BOUND_PUSH = 0.01  # κ₁ of WB 3.6
 LARGE_SLACK = 10.0  # A slack of more than this many units starts with a lower dual.
 WARM = 0.03  # A warm start's μ, over the size of its residuals.
@@ -60,7 +61,10 @@ def blank_centre(problem: Problem, x: Array, multipliers: Array, warm: Array) ->
 
 
 def started(problem: Problem, state: State, centre: Centre, curvature: Array) -> Centre:
-    """`curvature` is the second derivative of f along a step of one unit in every variable."""
+    """The centre at the start of an attempt, with its scaling, slacks and duals.
+
+    `curvature` is the second derivative of f along a step of one unit in every variable.
+    """
     point, sizes, attempt = state.point, problem.sizes, centre.attempt
     free = (state.units.x > 0).astype(point.x.dtype)
     slope = largest(objective_slopes(sizes, point) * free)
@@ -86,7 +90,7 @@ def started(problem: Problem, state: State, centre: Centre, curvature: Array) ->
 def afresh(
     slacks: Slacks, centre: Centre, point: Point, iterate: Iterate, barrier: Barrier
 ) -> Centre:
-    """With an empty filter, and no memory of δ."""
+    """The centre at this iterate, with an empty filter and no memory of the inertia shift δ."""
     infeasibility = xp.abs(slacks.residual(point, iterate.slack)).sum()
     iterate = with_bound_multipliers(slacks, iterate)
     zero = xp.zeros_like(infeasibility)
@@ -119,7 +123,7 @@ def _cold(slacks: Slacks, state: State, curvature: Array) -> Iterate:
 
     typical = length * xp.maximum(_mean(room / length, is_inequality), BOUND_PUSH)
     slack = xp.where(room > 0, xp.maximum(room, is_inequality * BOUND_PUSH * typical), typical)
-    # A few rows must hold many variables between them.
+    # With fewer rows than variables, each dual must balance several variables' slopes.
     each = xp.sqrt(xp.maximum(len(unit) / xp.maximum(slacks.live.astype(room.dtype).sum(), 1), 1))
     dual = each * _typical_slope(slacks, state, curvature) / xp.maximum(length, slack / LARGE_SLACK)
     dual = xp.minimum(dual, 1)  # WB 3.6 start them all at 1.
@@ -140,7 +144,7 @@ def _mean(v: Array, chosen: Array) -> Array:
 
 
 def _typical_slope(slacks: Slacks, state: State, curvature: Array) -> Array:
-    """The scaled objective's, in one variable. Where it is level, its curvature tells."""
+    """The scaled objective's slope in one variable, or its curvature if it is level."""
     problem, unit = slacks.problem, state.units.x
     slope = norm(objective_slopes(problem.sizes, state.point) * unit) / len(unit) ** 0.5
     slope = xp.where(slope > 0, slope + BOUND_PUSH * curvature, curvature)
@@ -148,7 +152,11 @@ def _typical_slope(slacks: Slacks, state: State, curvature: Array) -> Array:
 
 
 def _warm(slacks: Slacks, state: State) -> tuple[Iterate, Array]:
-    """The old ones, moved from zero in proportion to how far they now are from a solution."""
+    """The slacks, duals and μ of a warm start.
+
+    The earlier slacks and duals are moved away from zero, in proportion to how far the point now is
+    from a solution.
+    """
     point, sizes = state.point, slacks.problem.sizes
     y = state.multipliers / slacks.in_users_units(xp.ones_like(state.multipliers))
     slack = xp.maximum(-slacks.signed(slacks.spread(slacks.values(point))), 0)
@@ -161,7 +169,7 @@ def _warm(slacks: Slacks, state: State) -> tuple[Iterate, Array]:
     error = error + force * xp.abs(slacks.residual(point, slack)).sum() / max(sizes.constraints, 1)
     parameter = xp.maximum(slacks.mean(slack * dual) + WARM * error, epsilon(y) * force)
 
-    # Where both are small, each gets the root of μ.
+    # Where a slack and its dual are both small, each becomes the root of μ.
     dual = xp.maximum(dual, parameter / xp.maximum(slack, xp.sqrt(parameter / force)))
     slack = xp.where(slacks.live, xp.maximum(slack, parameter / dual), 1)
     return Iterate(slacks.reset(point, slack), xp.where(slacks.live, dual, 0), y), parameter

@@ -1,4 +1,4 @@
-"""The two stages of the centred step: the beginning of an attempt, and each later pass."""
+"""The two stages of the interior-point step: the start of an attempt, and each later pass."""
 
 from functools import partial
 from typing import Any
@@ -40,7 +40,7 @@ class FirstSlacks(Stage):
         return PointRequest(state.trial.x, wanted=state.trial.pending)
 
     def accept_or_reject(self, state: State, new: Point) -> State:
-        """The trust region's own test takes the variables' units from the point."""
+        """Accept the starting point, and take the variables' scales from it."""
         after = trust_region.accept_or_reject(self.problem, state, new)[0]
         after = after._replace(
             stop=turns.stop_at_start(after), trial=after.trial._replace(pending=xp.bool_(False))
@@ -48,7 +48,7 @@ class FirstSlacks(Stage):
         return record(self.problem, self.options, state, after, xp.bool_(True))
 
     def linearise(self, state: State) -> tuple[None, HessianRequest]:
-        """The scaling and the first duals need the curvature of f."""
+        """Ask for the Hessian of f, whose curvature sets the scaling and the first duals."""
         x, rows = state.point.x, state.point.rows
         return None, HessianRequest(x, xp.zeros_like(rows), xp.ones((), x.dtype))
 
@@ -58,7 +58,10 @@ class FirstSlacks(Stage):
 
 
 class CentredStep(Stage):
-    """A rejected trial point mostly shortens the step, and then needs no new direction."""
+    """Try one point of the line search, and find a new direction if one is needed.
+
+    A rejected point mostly just shortens the step.
+    """
 
     takes_steps = True
 
@@ -73,7 +76,7 @@ class CentredStep(Stage):
         return PointRequest(state.trial.x, tight=False, wanted=state.trial.pending)
 
     def accept_or_reject(self, state: State, new: Point) -> State:
-        """No trial point is pending at the start of an attempt."""
+        """Judge the trial point. At the start of an attempt there is no such point."""
 
         def tried() -> tuple[State, TrialOutcome]:
             after, trial = _search(self.problem, state, new)
@@ -118,7 +121,10 @@ def _search(problem: Problem, state: State, new: Point) -> tuple[State, TrialOut
 
 
 def _recover(problem: Problem, state: State, trial: TrialOutcome, tol: Array) -> State:
-    """After a failed search μ turns monotone, and then restoration begins."""
+    """Decide what follows a trial point.
+
+    After a failed line search μ turns monotone, and after a second the restoration phase begins.
+    """
     centre, point = _centre(state), state.point
     guards, restoring = trial.failed & ~centre.barrier.monotone, centre.phase == Phase.RESTORING
     guarded = only_monotone(Slacks.of(problem, centre), centre.iterate, centre.barrier)

@@ -18,8 +18,8 @@ from .newton import FIRST_SHIFT, RISE
 from .path import Centre, Iterate, LineSearch
 from .slacks import Slacks, proximity, with_bound_multipliers
 
-MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99
-PENALTY = 3.0  # on the epigraph rows, over their largest multiplier
+MAX_CORRECTIONS, KAPPA_SOC = 4, 0.99  # p_max and κ_soc of WB 2.4
+PENALTY = 3.0  # The weight on the residuals of the epigraph rows, over their largest multiplier.
 MIN_STEP_LENGTH = 5e-7  # γ_α·γ_θ of WB (23)
 KAPPA_SIGMA = 1e10  # How far a dual may be from μ/slack, WB (16).
 # An equality may hold a variable on its bound, which leaves no interior. WB 3.5 relax the bounds.
@@ -32,12 +32,12 @@ class TrialOutcome(NamedTuple):
     """What became of a trial point."""
 
     accepted: Array
-    needs_direction: Array  # at the same point, with or without a correction
+    needs_direction: Array  # The same point needs a new direction, with or without a correction.
     failed: Array  # No step along the direction is acceptable.
 
 
 def begun(slacks: Slacks, state: State, centre: Centre) -> Centre:
-    """The search along a new direction."""
+    """The centre at the start of a line search along its new direction."""
     point, (slack, _, y), direction = state.point, centre.iterate, centre.direction
     epigraph, residual = _is_epigraph(slacks), xp.abs(centre.search.residual)
     penalty = PENALTY * largest(xp.where(epigraph, xp.abs(y + direction.iterate.multipliers), 0))
@@ -66,7 +66,7 @@ def _is_epigraph(slacks: Slacks) -> Array:
 def _measures(
     slacks: Slacks, centre: Centre, point: Point, slack: Array, residual: Array
 ) -> tuple[Array, Array]:
-    """θ and φ.
+    """The filter's two measures at a point: the infeasibility θ and the barrier function φ.
 
     The violation of an epigraph row is a rise of the user's objective. So it is charged to φ, or
     the filter would let that objective climb, and cross a pole into a worse valley. A bound is
@@ -88,13 +88,13 @@ def is_first_trial(search: LineSearch) -> Array:
 
 
 def step_length(centre: Centre) -> Array:
-    """A corrected direction is tried only in full."""
+    """The length of the next trial step. A corrected direction is tried only in full."""
     search = centre.search
     return xp.where(search.corrections > 0, centre.direction.max_step_length, search.step_length)
 
 
 def trial_point(problem: Problem, state: State, centre: Centre) -> Array:
-    """The last steps put a variable exactly on a bound that is surely active."""
+    """The next point to try. Near the end, it lies exactly on each surely active bound."""
     length, bounds = step_length(centre), problem.bounds
     x = state.point.x + length * centre.direction.x
     if bounds is None:
@@ -116,7 +116,8 @@ def accept_or_reject(
     residual = slacks.residual(new, slack)
     theta, value = _measures(slacks, centre, new, slack, residual)
     acceptable, entries = tested(centre.filter, search, theta, value)
-    # Near the end, the landing on the bounds is no part of the direction.
+    # Near the end, a trial point also lands on its bounds, which the filter cannot foresee. So a
+    # small step is then trusted.
     small = (xp.abs(direction.x) <= epsilon(slack) ** 0.125 * state.units.x).all()
     trusted = is_tiny(state, centre) | (centre.steps_near_solution > 0) & small
     strays = _strays(slacks, state, centre, new, theta)
@@ -170,9 +171,10 @@ def accept_or_reject(
 
 
 def _strays(slacks: Slacks, state: State, centre: Centre, new: Point, theta: Array) -> Array:
-    """The second attempt has a trust region: a step of over one unit may not raise θ.
+    """Whether a step of over one unit raises θ, which the second attempt does not allow.
 
-    It shrinks as δ rises, until the objective's gradient can no longer be what makes the step long.
+    Such a step is shortened by raising δ, until the objective's gradient can no longer be what
+    makes the step long.
     """
     x, search = state.point.x, centre.search
     long = (xp.abs(new.x - x) > xp.maximum(1, xp.abs(x))).any() & (centre.shift < MAX_GRADIENT)

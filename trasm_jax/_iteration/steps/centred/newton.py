@@ -18,14 +18,16 @@ from .path import Centre, Direction, Iterate, Phase
 from .slacks import Slacks, proximity
 
 FIRST_SHIFT = 1e-4  # δ̄⁰ of WB 3.1
-FIRST_RISE, RISE, FALL = 100.0, 8.0, 3.0  # κ̄⁺, κ⁺ and 1/κ⁻
+FIRST_RISE, RISE, FALL = 100.0, 8.0, 3.0  # κ̄⁺, κ⁺ and 1/κ⁻ of WB 3.1
 MAX_SHIFTS = 30
 
-SHORT_STEP_LENGTH = 0.2  # A step that is cut to this fraction shows that the model is too flat.
+# A step that backtracking cuts to this fraction shows too little curvature.
+SHORT_STEP_LENGTH = 0.2
 DAMPING_FACTOR = 4.0
 BLOCKED = 0.1  # A longest step under this shows that the iterate is far from the central path.
 FRACTION_TO_BOUNDARY = 0.99  # τ_min of WB (8)
-FRACTION_FOR_FACTORS = 0.8  # A norm is about its factor's square, so it may still fall by 96%.
+# τ for a factor. A norm is about its factor's square, so it may still fall by 96%.
+FRACTION_FOR_FACTORS = 0.8
 
 
 class System(NamedTuple):
@@ -33,9 +35,9 @@ class System(NamedTuple):
 
     unit: Array
     rows: Rows
-    norm: Array  # What a row of `rows` was divided by. Only the bounds' differ from 1.
+    norm: Array  # The divisor of each row of `rows`. Only those of the bounds differ from 1.
     hessian: Hessian
-    proximity: Array  # a diagonal that adds to the Hessian
+    proximity: Array  # the restoration phase's diagonal, which adds to the Hessian
     gradient: Array
     dual_residual: Array  # g + Aᵀy
     weight: Array  # 1/D
@@ -43,7 +45,7 @@ class System(NamedTuple):
 
 
 def hessian_request(state: State, centre: Centre) -> HessianRequest:
-    """For the Lagrangian of the scaled problem. The restoration phase has no f."""
+    """Ask for the Hessian of the scaled Lagrangian. The restoration phase has no f."""
     y = centre.row_scale * centre.iterate.multipliers[: len(centre.row_scale)]
     return HessianRequest(state.point.x, y, _objective_factor(centre), centre.needs.direction)
 
@@ -80,7 +82,10 @@ def errors_of(slacks: Slacks, point: Point, iterate: Iterate, system: System) ->
 def with_direction(
     slacks: Slacks, centre: Centre, system: System, floor: Array, ending: Array, anew: Array
 ) -> Centre:
-    """The direction that removes `search.residual`. Unless `anew`, δ and μ stay as they are."""
+    """The centre with the Newton direction that removes `search.residual`.
+
+    Unless `anew`, the inertia shift δ and the barrier parameter μ stay as they are.
+    """
     last, zero = centre.last_shift, xp.zeros_like(floor)
     scale = xp.maximum(system.curvature.mean(), 1e-12)
     centre = centre._replace(damping=xp.where(anew, _damping(centre, scale), centre.damping))
@@ -120,7 +125,7 @@ def with_direction(
 
 
 def _damping(centre: Centre, scale: Array) -> Array:
-    """It rises after a step that was cut short, and otherwise dies away."""
+    """The least δ, which rises after a step that was cut short, and otherwise dies away."""
     search = centre.search
     cut = (
         search.step_length < SHORT_STEP_LENGTH * centre.direction.max_step_length
@@ -133,7 +138,7 @@ def _damping(centre: Centre, scale: Array) -> Array:
 def _predicted_and_corrected(
     slacks: Slacks, centre: Centre, system: System, solve: Callable, floor: Array, anew: Array
 ) -> tuple[Array, Direction]:
-    """μ and the direction. A free μ takes a first solve to predict it."""
+    """μ and the direction, by Mehrotra's predictor and corrector if μ is free."""
     barrier = centre.barrier
     predicts = anew & ~barrier.monotone & slacks.live.any()
     reach = centre.direction.max_step_length
@@ -159,7 +164,8 @@ def _solved(
     slacks: Slacks, centre: Centre, system: System, solve: Callable, parameter: Array, target: Array
 ) -> Direction:
     (slack, dual, y), cost = centre.iterate, slacks.damped_cost(parameter)
-    # Each slack's change, before that of its row's multiplier.
+    # The change of each slack, without the part that follows from the change of its row's
+    # multiplier.
     free = (target - slack * (cost + slacks.signed(slacks.spread(y)))) / dual
     offset = centre.search.residual + slacks.collect(slacks.signed(free))
     step, dy, products = solve(system.dual_residual, offset / system.norm)

@@ -1,7 +1,8 @@
 """The restoration phase of WB 3.3: the same iteration on the l1 norm of the violation.
 
-It is the paper's own problem, with the constraints as its terms and a distance from the start as f.
-It ends when it has removed most of the violation. If it converges first, the problem is infeasible.
+The phase solves the paper's own problem, with the constraints as its l1 terms and a distance from
+the start as f. It ends when it has removed most of the violation. If it converges first, the
+problem is locally infeasible.
 """
 
 from jax import Array
@@ -17,14 +18,16 @@ from .first import BOUND_PUSH, afresh
 from .path import Centre, Iterate, Phase, Restoration
 from .slacks import RESTORATION_COST, Slacks
 
-KAPPA_RESTO = 0.9  # κ_resto of WB 3.3
-MAX_IDLE_STEPS = 20  # without that progress, before restoration begins
+KAPPA_RESTO = 0.9  # κ_resto of WB 3.3. A fall of the violation to this fraction is progress.
+MAX_IDLE_STEPS = 20  # After this many steps without progress, restoration begins.
 MAX_MULTIPLIER = 1e8  # IPOPT's `expect_infeasible_problem_ytol`
-RESTORED = 0.1  # WB's 0.9 counts on a filter that stays, and a free μ empties it at each step.
+# Restoration ends at this fraction of the violation. WB use 0.9, which relies on a filter that
+# stays, and a free μ empties the filter at each step.
+RESTORED = 0.1
 
 
 def violation(problem: Problem, centre: Centre, point: Point, first: int = 0) -> Array:
-    """Of the scaled constraints, from the `first` on."""
+    """The l1 norm of the scaled constraints' violations, from the `first` constraint on."""
     sizes = problem.sizes
     return inner(centre.row_scale[sizes.terms + first :], violations(sizes, point)[first:])
 
@@ -34,9 +37,10 @@ def is_restored(problem: Problem, centre: Centre, point: Point, tol: Array) -> A
 
 
 def watched(problem: Problem, centre: Centre, point: Point) -> tuple[Centre, Array]:
-    """Also whether a large violation is stuck, though the filter still takes steps.
+    """The centre with its record of progress, and whether a large violation is stuck.
 
-    It has then stopped falling, or the multipliers and δ have begun to feed each other.
+    The filter may still be taking steps. The violation is stuck if it has stopped falling, or if
+    the multipliers and δ have begun to drive each other up.
     """
     now, last = violation(problem, centre, point), centre.restoration
     # Factors can always meet their rows.
@@ -58,13 +62,16 @@ def _diverges(centre: Centre) -> Array:
 
 
 def has_run_away(problem: Problem, centre: Centre, point: Point) -> Array:
-    """To a point worse than the start. The second attempt is then better than restoration."""
+    """Whether the multipliers diverge at a point that is less feasible than the start.
+
+    A second attempt is then better than restoration.
+    """
     worse = violation(problem, centre, point) > centre.filter.first_infeasibility
     return worse & _diverges(centre) & ~centre.attempt.monotone
 
 
 def switched(problem: Problem, centre: Centre, point: Point) -> Centre:
-    """Into the restoration phase, or out of it."""
+    """The centre after it enters the restoration phase, or leaves it."""
     enters, parameter = centre.phase == Phase.CENTRING, centre.barrier.parameter
     begun = Restoration(point.x, violation(problem, centre, point), parameter, xp.int32(0))
     largest_residual = largest(xp.abs(centre.search.residual))

@@ -1,4 +1,4 @@
-"""Which problems get the centred step."""
+"""Which problems get the centred step, which is the interior-point method."""
 
 from trasm_jax._kernels.dense import Dense
 from trasm_jax._kernels.sparse import Sparse
@@ -8,14 +8,12 @@ from ...problem import Point, Problem, Sizes
 from ...state import Options
 from ..sampling import draws
 
-SPARSE_SIZE = 500  # Variables and rows, from which a sparse problem is centred.
-DENSE_SIZE = 50  # A dense one needs this many variables and this many slacks,
-MANY_INEQUALITIES = 300  # or this many inequalities.
-TERMS_PER_VARIABLE = (
-    4  # With fewer l1 terms than this for each variable, the boxed step settles them well,
-)
-DENSE_SIZE_WITH_TERMS = 128  # and centring pays only from this size.
-MANY_FACTORS = 32  # So many seldom have the unique multipliers that the boxed step needs.
+SPARSE_SIZE = 500  # A sparse problem is centred from this many variables and rows together.
+DENSE_SIZE = 50  # A dense problem is centred from this many variables with this many slacks.
+MANY_INEQUALITIES = 300  # A dense problem is also centred from this many inequalities.
+TERMS_PER_VARIABLE = 4  # The boxed step does well with fewer l1 terms than this for each variable.
+DENSE_SIZE_WITH_TERMS = 128  # With so few terms, this size takes the place of DENSE_SIZE.
+MANY_FACTORS = 32  # So many factors seldom have the unique multipliers that the boxed step needs.
 
 
 def is_large(sizes: Sizes, point: Point) -> bool:

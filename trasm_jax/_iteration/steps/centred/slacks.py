@@ -29,7 +29,7 @@ class Slacks(NamedTuple):
     relaxation: Array
     live: Array
     cost: Array
-    counts: Array  # The rows that take part, which terms do not in the restoration phase.
+    counts: Array  # The rows that take part. The l1 terms do not in the restoration phase.
 
     @classmethod
     def of(cls, problem: Problem, centre: Centre) -> "Slacks":
@@ -53,7 +53,7 @@ class Slacks(NamedTuple):
         return cls(problem, restoring, centre.objective_scale, scale, centre.relaxation, *parts)
 
     def signed(self, v: Array) -> Array:
-        """Negated for each p, so that r = c + collect(signed(slack))."""
+        """A vector over the slacks, negated for each p, so that r = c + collect(signed(slack))."""
         m = self.problem.sizes.m
         return xp.concatenate([-v[:m], v[m:]])
 
@@ -71,7 +71,7 @@ class Slacks(NamedTuple):
         return xp.where(self.live, v, 0).sum() / count
 
     def values(self, point: Point) -> Array:
-        """c, with the bounds."""
+        """The scaled values c of the rows, followed by those of the bounds."""
         values, bounds = [self.row_scale * point.rows], self.problem.bounds
         if bounds is not None:
             sides = bounds[0] - point.x, point.x - bounds[1]
@@ -115,7 +115,7 @@ class Slacks(NamedTuple):
 
 
 def with_bound_multipliers(slacks: Slacks, iterate: Iterate) -> Iterate:
-    """The multiplier of a bound is its dual."""
+    """The iterate with each bound's multiplier set to the dual of its slack."""
     m = slacks.problem.sizes.m
     y = xp.concatenate([iterate.multipliers[:m], iterate.dual[2 * m :]])
     return iterate._replace(multipliers=y)

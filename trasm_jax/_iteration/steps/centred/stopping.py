@@ -1,4 +1,4 @@
-"""The stopping test of the centred step, for a minimum and for a least violation.
+"""The stopping test of the interior-point step, for a minimum and for a least violation.
 
 A point that passes the test of `termination/` is a minimum only if the Hessian is convex on the
 rows that are surely active. Otherwise it goes to the boxed step, as a saddle.
@@ -35,26 +35,23 @@ from .slacks import RESTORATION_COST, Slacks
 from .turns import handed_over
 
 ACTIVE = -0.25  # A row is surely active if 1/D over the curvature is above eps to this power.
-CONVEXITY_WEIGHTS = (
-    -0.5,
-    -0.375,
-    -0.25,
-    -0.625,
-    -0.75,
-)  # The weights that they are then given, likewise.
-GAP_FLOOR = 0.01  # The least gap, over the tolerance, while the other errors are large.
-LEAST_GAP = 1.5  # As a power of eps. A small component of the gradient needs it so low.
+# Penalty weights tried on the active rows in the convexity test, as powers of eps.
+CONVEXITY_WEIGHTS = (-0.5, -0.375, -0.25, -0.625, -0.75)
+# The least complementarity gap, over the tolerance, while the other errors are large.
+GAP_FLOOR = 0.01
+# The least gap of all, as a power of eps. A small component of the gradient needs it so low.
+LEAST_GAP = 1.5
 ROUNDING_SHIFT = 0.6  # A negative curvature under eps to this power is rounding.
 FAR_STATIONARITY = 0.01  # A stationarity above this shows that the end is not near after all.
 
 
 class Distance(NamedTuple):
-    """From a solution, on the scales of the stopping test."""
+    """The distance from a solution, on the scales of the stopping test."""
 
-    size: Array  # of the scaled objective
-    gap: Array  # the complementarity, over that
-    error: Array  # in the other conditions
-    primal: Array  # in r alone
+    size: Array  # the size of the scaled objective
+    gap: Array  # the complementarity, over `size`
+    error: Array  # the error in the other optimality conditions
+    primal: Array  # the error in the residual r alone
 
 
 def distance(slacks: Slacks, state: State, system: System, errors: Errors) -> Distance:
@@ -70,7 +67,10 @@ def distance(slacks: Slacks, state: State, system: System, errors: Errors) -> Di
 
 
 def least_parameter(slacks: Slacks, distance: Distance, tol: Array) -> Array:
-    """A gap below the tolerance is asked for only as fast as Newton's method lowers the rest."""
+    """The floor under μ.
+
+    A gap below the tolerance is asked for only as fast as Newton's method lowers the other errors.
+    """
     gap = GAP_FLOOR * xp.minimum(tol, xp.maximum(distance.gap, distance.error) ** 2)
     count = xp.maximum(slacks.live.astype(tol.dtype).sum(), 1)
     return xp.maximum(gap, epsilon(tol) ** LEAST_GAP) * distance.size / count
@@ -79,7 +79,7 @@ def least_parameter(slacks: Slacks, distance: Distance, tol: Array) -> Array:
 def tested(
     slacks: Slacks, state: State, system: System, errors: Errors, distance: Distance, tol: Array
 ) -> State:
-    """At a new point. The stopping test is put off until the end is near."""
+    """The state after the stopping test at a new point, which waits until the end is near."""
     problem, centre = slacks.problem, state.centre
     assert centre is not None
     # A warm start may be the solution already, though it was moved from the boundary.
@@ -109,7 +109,8 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     model, step = _as_a_step(slacks, state, centre, system)
     terms = row_sums(step.hessian, model.gradient)
     terms = terms + objective_slopes(problem.sizes, state.point) * state.units.x
-    # Centring gives redundant rows huge multipliers, so the largest term is no measure.
+    # An interior-point step gives redundant rows huge multipliers, so the scale is the mean of the
+    # terms and not the largest.
     scale = xp.maximum(terms.mean(), least_scale(state) / len(terms))
     active = step.weight > epsilon(tol) ** ACTIVE * scale
     centre = centre._replace(active=active[problem.sizes.m :])
@@ -129,13 +130,14 @@ def _near_the_end(slacks: Slacks, state: State, system: System, tol: Array) -> S
     clear = within_cones(problem.sizes, model, step, optimality._replace(converged=clear)).converged
     if problem.sizes.factored:  # A multiplier on the rim of its cone may still be on its way there.
         holds = holds & (clear | is_tiny(state, centre))
-    # A hair from a saddle the boxed step would see no more, so it starts a little way off.
+    # Move off the saddle first, so that the boxed step can detect its negative curvature.
     x = state.point.x
     x = xp.where(clear, x, nudged(problem, x, epsilon(x) ** -ACTIVE * state.units.x))
     ended = choose(holds, handed_over(problem.sizes, state, centre, x, holds & ~clear), state)
     optimality = optimality._replace(converged=clear)
     ended = with_stop(problem, ended, model, step, optimality)
-    # A restart is a trial point of the trust region, which the centred step would not take.
+    # No probe is asked for at the start, because a restart is a trial point of the trust region,
+    # which the interior-point step would not take.
     ended = with_probes_due(problem, ended, step, optimality, at_start=False)
     # A stop that only waits for the steps to shrink is no reason to hand over.
     waits = ended.plateau.patience > state.plateau.patience
@@ -159,10 +161,11 @@ def _as_a_step(slacks: Slacks, state: State, centre: Centre, system: System) -> 
 
 
 def _is_convex(sizes: Sizes, model: Model, step: Step, weight: Array, scale: Array) -> Array:
-    """On the rows that are surely active. A barrier can hide a saddle behind the others.
+    """Whether the Hessian is convex on the null space of the surely active rows.
 
-    Any weight on those rows that makes the Hessian definite is a proof. A long chain of rows needs
-    a high one, and under a higher one rounding can make any Hessian look indefinite.
+    The barrier on the other rows could hide a saddle. Any weight on the active rows that makes the
+    Hessian definite is a proof. A long chain of rows needs a high weight, but under a very high one
+    rounding can make any Hessian look indefinite.
     """
     shift = epsilon(weight) ** (CONE_SHIFT if sizes.factored else ROUNDING_SHIFT) * scale
     caps = epsilon(weight) ** xp.array(CONVEXITY_WEIGHTS, weight.dtype) * scale

@@ -1,9 +1,9 @@
-"""When an attempt ends, and when the boxed step takes its turn.
+"""When an attempt of the interior-point step ends, and when the boxed step takes over.
 
-If centring fails with a free μ it starts again, with a monotone one and a trust region. Only then
-does the boxed step go on from its point. That also leaves a saddle, along negative curvature. A
-boxed step can cost a hundred factorisations, so a large problem is centred again once it has left
-the saddle, and has a budget for them.
+If an attempt with a free μ fails, a second starts with a monotone μ and a trust region. Only after
+that does the boxed step go on from its point. The boxed step also leaves a saddle, along negative
+curvature. It can cost a hundred factorisations a step, so a large problem has a budget for them,
+and is centred again once it has left the saddle.
 """
 
 from jax import Array
@@ -23,9 +23,9 @@ from .line_search import trial_point
 from .path import Centre, Phase
 from .selection import is_large
 
-MAX_ATTEMPT_STEPS = 400  # in one attempt
-MAX_STEPS_NEAR_SOLUTION = 30  # in which the stopping test may fail
-MAX_BOXED_FACTORISATIONS = 1000  # by the boxed step of a large problem
+MAX_ATTEMPT_STEPS = 400
+MAX_STEPS_NEAR_SOLUTION = 30  # The stopping test may fail for this many steps near a solution.
+MAX_BOXED_FACTORISATIONS = 1000  # The boxed step's budget in a large problem.
 RUNAWAY = 1e13  # After this growth of x the boxed step takes over, since only it finds divergence.
 
 
@@ -34,7 +34,7 @@ def has_handed_over(state: State) -> Array:
 
 
 def next_turn(problem: Problem, state: State, gives_up: Array) -> State:
-    """The state with its next trial point, if that is not the boxed step's own."""
+    """The state with its next trial point, unless the boxed step has proposed one already."""
     centre, x = state.centre, state.point.x
     assert centre is not None
     astray = is_astray(problem.sizes, state) & (state.stop == Stop.LEAST_VIOLATION)
@@ -74,7 +74,11 @@ def _inside(problem: Problem, x: Array) -> Array:
 
 
 def handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle: Array) -> State:
-    """Multipliers from near the end set the penalty. Those of a failure would mislead."""
+    """The state from which the boxed step goes on at x.
+
+    Multipliers from near a solution set the penalty. Those of a failed attempt would mislead, and
+    are dropped.
+    """
     y, weights = xp.where(centre.steps_near_solution > 0, state.multipliers, 0), state.penalty
     if weights is not None:
         m, count = len(state.point.rows), len(weights.row_scale)
@@ -93,9 +97,10 @@ def handed_over(sizes: Sizes, state: State, centre: Centre, x: Array, at_saddle:
 
 
 def after_boxed_turn(problem: Problem, state: State, step: Step) -> State:
-    """A large problem is centred again once it has left the saddle, or has spent its budget.
+    """Centre a large problem again once it has left the saddle, or spent its budget.
 
-    With the budget spent, that only takes it to the better of its two points.
+    With the budget spent, the new attempt only evaluates the better of the two rules' points, and
+    stops.
     """
     if state.centre is None or not is_large(problem.sizes, state.point):
         return state

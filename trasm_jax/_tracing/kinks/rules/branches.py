@@ -1,6 +1,6 @@
 """A continuous `where`:  where(g > 0, p, q) = q + k·max(g, 0)  if  p - q = k·g.
 
-The three are compared as linear forms in the values that vary. Their coefficients are parameters,
+p, q and g are compared as linear forms in the values that vary. Their coefficients are parameters,
 so the comparison is made when the program runs, and an entry that fails it stays as it was written.
 """
 
@@ -17,7 +17,7 @@ from .. import operations as op
 from ..plan import Path
 from .graph import Graph, Read, kept
 
-COEFFICIENT_ROUNDING = 16  # in eps
+COEFFICIENT_ROUNDING = 16  # Two coefficients are equal within this many eps.
 MAX_FORM_DEPTH = 12
 
 Form = dict[Hashable, Any]  # The coefficient of each value, and of None for the constant.

@@ -18,14 +18,18 @@ from .factored import FACTORS_PER_VARIABLE
 from .graph import Graph, Read
 from .spectral import nuclear_norm, spectral_norm, top_eigenvalue
 
-MAX_ORDER = 40  # of a matrix. Its rows are dense in its factors, even with sparse=True.
-MAX_MATRIX_FACTORS = 850  # in a dense solve
+# The largest order of a matrix. Its rows are dense in its factors, even with sparse=True.
+MAX_ORDER = 40
+MAX_MATRIX_FACTORS = 850  # The most factors in a dense solve.
 PICKS = ("slice", "dynamic_slice", "gather")
 ENTRYWISE = op.RISING | op.FALLING | {"add", "sub", "neg", "mul", "div", "convert_element_type"}
 
 
 class _Spectrum(NamedTuple):
-    """Values along the last axis. `ends` gives the place of the largest (+1) and the least (-1)."""
+    """Eigenvalues or singular values along a last axis.
+
+    `ends` gives the place of the largest (+1) and of the least (-1).
+    """
 
     origin: Any
     var: Any
@@ -69,7 +73,7 @@ def recognise(graph: Graph, equation: Any) -> None:
 
 
 def _restate(graph: Graph, spectrum: _Spectrum, user: Any) -> None:
-    """One use of the values, if it needs only their sum or their extremes."""
+    """Restate one use of the values, if it needs only their sum or their extremes."""
     name, result, last = op.name_of(user), user.outvars[0], spectrum.var.aval.ndim - 1
     if name == "reduce_sum" and spectrum.singular and last in user.params["axes"]:
         if 1 in graph.signs(result) and _fits(graph, spectrum, nuclear=True):
@@ -112,7 +116,7 @@ def _restate_extreme(graph: Graph, spectrum: _Spectrum, chain: list, user: Any, 
 
 
 def _restate_limit(graph: Graph, spectrum: _Spectrum, chain: list, var: Any, sign: int) -> None:
-    """Rows of ineq that limit all the values. That of an extreme implies the others."""
+    """Restate rows of ineq that limit all the values. The row of an extreme implies the others."""
     flat, first = var, 0
     while len(users := graph.users[flat]) == 1 and (user := users[0]):
         if user.primitive.name == "concatenate" and flat.aval.ndim == 1:

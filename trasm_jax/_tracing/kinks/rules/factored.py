@@ -14,15 +14,16 @@ FACTORS_PER_VARIABLE = 4  # This many factors for each of the user's variables a
 
 
 class Factored(NamedTuple):
-    """Its kink acts on the last `axes` axes of one operand."""
+    """The factored form of a kink that acts on the last `axes` axes of one operand."""
 
     axes: int
     best: Callable[[Array, Array], Any]  # operand, push -> the factors, if `push` is 0 the best
     form: Callable[[Array, Any], tuple[Array, Array]]  # operand, factors -> value, rows
-    positive: int = 0  # The first factors may be kept positive. Their barrier is then the cone's.
+    # So many of the first factors may be kept positive, which gives the cone's own barrier.
+    positive: int = 0
 
 
 def pushed(sizes: Array, push: Array) -> Array:
-    """At least `push` times their mean. A factor of zero is a saddle."""
+    """The sizes, raised to at least `push` times their mean, since a factor of zero is a saddle."""
     mean = jnp.abs(sizes).mean()
     return jnp.maximum(sizes, push * jnp.where(mean > 0, mean, 1))

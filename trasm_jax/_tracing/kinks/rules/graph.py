@@ -20,7 +20,7 @@ Read = Callable[[Any], Any]  # an atom -> its value
 
 
 def marked(function: Callable) -> Callable:
-    """It stays one operation in a program, which `name_of` calls by the function's name."""
+    """Keep a function as one operation in a program, which `name_of` calls by its name."""
 
     def call(*operands: Any) -> Any:
         return function(*operands)
@@ -31,7 +31,7 @@ def marked(function: Callable) -> Callable:
 
 @marked
 def kept(value: Any) -> Any:
-    """The value with its kinks as they are."""
+    """The same value, marked so that its kinks stay as they are."""
     return value * 1
 
 
@@ -56,7 +56,10 @@ class Findings:
 
 
 class Graph:
-    """`limits` are the results that are rows of eq or ineq. A scan's body runs `repeats` times."""
+    """A program with its edits.
+
+    `limits` are the results that are rows of eq or ineq, and a scan's body runs `repeats` times.
+    """
 
     def __init__(self, plan: Plan, findings: Findings, limits: Sequence[Any], repeats: int) -> None:
         self.plan, self.facts, self.jaxpr = plan, plan.facts, plan.jaxpr
@@ -84,26 +87,26 @@ class Graph:
         return op.name_of(maker) if (maker := self.maker(atom)) else ""
 
     def number(self, atom: Any) -> Hashable:
-        """Two values with the same are equal."""
+        """A key for a value, which only equal values share."""
         if is_literal(atom):
             return str(atom.aval), np.asarray(atom.val).tobytes()
         return self._numbers.get(atom, atom)
 
     def link(self, equation: Any, var: Any) -> Any:
-        """From an operand to the result, or None unless the operation takes it just once."""
+        """The `Link` from an operand to the result, or None unless the operation takes it once."""
         places = [k for k, atom in enumerate(equation.invars) if atom is var]
         links = self.plan.links(self._positions[id(equation)])
         return links[places[0]] if len(places) == 1 and len(equation.outvars) == 1 else None
 
     def signs(self, var: Any) -> set[int]:
-        """Of the results' slopes in a value. None of them is known if one is not monotone."""
+        """The signs of the results' slopes in a value, or none if one use is not monotone."""
         uses = self.plan.uses(var)
         if any(use.path == Path.NOT_MONOTONE for use in uses):
             return set()
         return {use.sign for use in uses if use.path < Path.NOT_MONOTONE}
 
     def constant(self, atom: Any) -> Any:
-        """Its value if it is made of literals alone, and otherwise None."""
+        """The value of an atom that is made of literals alone, and otherwise None."""
         if is_literal(atom):
             return atom.val
         if (maker := self.maker(atom)) is None or maker.effects or self.facts[atom].varies:
@@ -127,7 +130,10 @@ class Graph:
         return True
 
     def redefine(self, var: Any, origin: Any, value: Callable[[Read], Any]) -> None:
-        """`value` may read the variable's old value, and any that is made before it."""
+        """Give a variable a new value.
+
+        `value` may read its old value, and any value that is computed before it.
+        """
         maker = self._makers[var]
         earlier, old = self._edits.get(id(maker), [maker]), new_variable(var)
         added = _equations(value, var, old)
@@ -158,7 +164,7 @@ class Graph:
 
 
 def _equations(value: Callable[[Read], Any], var: Any, old: Any) -> list[Any]:
-    """Those that give `var` the value. A first trace finds what it reads."""
+    """The operations that compute `var` as `value`. A first trace finds what that reads."""
     atoms: dict[Any, None] = {}
 
     def noted(atom: Any) -> Any:

@@ -17,8 +17,9 @@ from ..plan import Path
 from .factored import FACTORS_PER_VARIABLE, Factored, pushed
 from .graph import Graph, Read, kept, marked
 
-MAX_NORM_FACTORS = 150  # in a dense solve. Most norms are smooth at the answer, and gain nothing.
-MAX_SUM_DEPTH = 200  # of a sum of squares
+# The most factors in a dense solve. Most norms are smooth at the answer, and gain nothing.
+MAX_NORM_FACTORS = 150
+MAX_SUM_DEPTH = 200  # The most operations that are followed back through a sum of squares.
 
 
 @marked
@@ -44,7 +45,7 @@ class _Squares(NamedTuple):
 
     length: int
     entries: Callable[[Read], Array]
-    weights: tuple[Any, ...] = ()  # It is that only if none of these is negative.
+    weights: tuple[Any, ...] = ()  # The value is such a sum only if none of these is negative.
 
 
 def recognise(graph: Graph, equation: Any) -> None:
@@ -84,7 +85,7 @@ def _under_the_root(graph: Graph, equation: Any) -> _Squares | None:
 
 
 def _is_shifted_real(graph: Graph, z: Any) -> bool:
-    """Whether only its real part varies, as in a smooth stand-in for `abs`."""
+    """Whether only the real part of z varies, as in a smooth stand-in for `abs`."""
     if graph.made_by(z) == "complex":
         return not graph.facts[graph.maker(z).invars[1]].varies
     if graph.made_by(z) not in ("add", "sub", "convert_element_type"):
@@ -94,7 +95,7 @@ def _is_shifted_real(graph: Graph, z: Any) -> bool:
 
 
 def _square_of(graph: Graph, atom: Any) -> _Squares:
-    """Of its modulus."""
+    """The squared modulus of a real or complex value, as a sum of squares."""
     if graph.made_by(atom) == "abs":
         atom = graph.maker(atom).invars[0]
     if is_real(atom):

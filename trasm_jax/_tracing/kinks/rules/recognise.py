@@ -14,7 +14,10 @@ FORMS = norms.FORMS | spectral.FORMS
 
 
 def recognised(plan: Plan, findings: Findings, limits: Sequence[Any] = (), repeats: int = 1) -> Any:
-    """The same program if no rule applies. Its other operations stay the same objects."""
+    """The restated program, or the same object if no rule applies.
+
+    The operations that no rule changes stay the same objects.
+    """
     graph = Graph(plan, findings, limits, repeats)
     for position, inner in plan.inner.items():
         scan = plan.jaxpr.eqns[position]

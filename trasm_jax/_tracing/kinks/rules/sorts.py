@@ -21,8 +21,8 @@ from .. import operations as op
 from ..plan import Path
 from .graph import Graph, Read, kept, marked
 
-MAX_ROWS = 20_000  # for the drops after the first
-PARAMETER_SAMPLES = 16  # of the parameters, from which the drops are counted
+MAX_ROWS = 20_000  # The most rows that the drops after the first may add.
+PARAMETER_SAMPLES = 16  # The drops are counted from this many random values of the parameters.
 
 
 def threshold(values: Array, counts: Array) -> Array:
@@ -32,7 +32,7 @@ def threshold(values: Array, counts: Array) -> Array:
 
 
 def pieces(values: Array, counts: Array, t: Array) -> tuple[Array, Array]:
-    """The larger of the two is each value's share of Sₖ."""
+    """Two arrays, of which the larger is each value's share of Sₖ."""
     base = counts[..., None] * t / values.shape[-1]
     above = base + (values[..., None, :] - t)
     return above, jnp.broadcast_to(base, above.shape)
@@ -49,7 +49,8 @@ class _Sort(NamedTuple):
     equation: Any
     axis: int
     linear: list[Any]
-    ends: list[Any]  # What follows one of these takes its whole value, and needs no weights.
+    # The results at which the linear operations end. What follows takes their whole values.
+    ends: list[Any]
 
     def rows(self, array: Array) -> Array:
         array = jnp.moveaxis(array, self.axis, -1)
@@ -102,7 +103,7 @@ def recognise(graph: Graph, equation: Any) -> None:
 
 
 def _linear_uses(graph: Graph, var: Any, rows: int) -> tuple[list[Any], list[Any]]:
-    """The operations, and the values at which they end."""
+    """The linear operations that follow a sort, and the values at which they end."""
 
     def passes(atom: Any, user: Any) -> bool:
         link = user and graph.link(user, atom)
@@ -127,8 +128,10 @@ def _drops(weights: Array) -> Array:
 
 
 def _count_drops(graph: Graph, sort: _Sort, end: Any) -> dict[int, int]:
-    """For each sign of the end's use, how many the parameters could give. A drop that is not
-    foreseen stays a kink."""
+    """How many drops the parameters could give, for each sign of the end's use.
+
+    A drop that is not foreseen stays a kink.
+    """
     rng, length = np.random.default_rng(0), sort.equation.invars[0].aval.shape[sort.axis]
     samples, free = {}, False
     for atom in (atom for equation in sort.linear for atom in equation.invars):
@@ -193,7 +196,7 @@ def _restated(graph: Graph, sort: _Sort, end: Any, counts: dict[int, int]) -> Ca
 
 
 def _by_drops(values: Array, ordered: Array, drops: Array, counts: dict[int, int]) -> Array:
-    """For each row."""
+    """The weighted sum of each row's sorted values, written as a sum over the drops."""
     place, length, total = jnp.arange(drops.shape[-1]), values.shape[-1], 0
     if len(place) == length:  # The sum of all is linear.
         last, drops = drops[:, -1:], jnp.where(place < length - 1, drops, 0)

@@ -20,7 +20,10 @@ TIE = 0.5  # Eigenvalues are equal within eps to this power.
 
 
 def _weighted(matrix: Array, weights: Callable[[Array, Array], Array]) -> Array:
-    """A sum of eigenvalues, to second order. JAX's own second derivatives are NaN at a tie."""
+    """A weighted sum of eigenvalues, exact to second order.
+
+    JAX's own second derivatives are NaN at a tie.
+    """
     fixed = lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(fixed)
     tie = float(jnp.finfo(values.dtype).eps) ** TIE * jnp.abs(values).max(-1, keepdims=True)
@@ -36,7 +39,7 @@ def _last(values: Array, _: Array) -> Array:
 
 
 def _dilation(matrix: Array) -> Array:
-    """Its eigenvalues are the singular values with both signs, and zeros."""
+    """The matrix [0 M; Mᵀ 0], whose eigenvalues are ± the singular values of M, and zeros."""
     p, q = matrix.shape[-2:]
     upper = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, q), (p, 0)])
     return upper + upper.mT
@@ -76,7 +79,8 @@ def _root_form(matrix: Array, factors: tuple[Array, Array]) -> tuple[Array, Arra
     index = np.zeros((order, order), int)
     index[np.triu_indices(order)] = np.arange(entries.shape[-1])
     root = entries[..., np.maximum(index, index.T)]
-    # Where the rows hold this is t. Written so, it has curvature before they have multipliers.
+    # Where the rows hold, this value equals t. In this form it has curvature even before the rows
+    # have multipliers.
     value = (jnp.trace(matrix, 0, -2, -1) + (root**2).sum((-2, -1))) / order
     shifted = t[..., None, None] * np.eye(order, dtype=t.dtype) - matrix
     return value, _upper(shifted - matmul(root, root))
