@@ -198,7 +198,7 @@ def beside_peers(options: argparse.Namespace) -> None:
 
 
 def first_try(name: str) -> Iterator[str]:
-    """Solve with no option but `sparse` for l1 terms, and judge by the problem's own derivatives."""
+    """Solve with no option but `sparse` for l1 terms, and judge by JAX's derivatives."""
     case = built(name)
     found, seconds = timed(lambda: trasm_jax.solve(**case.arguments, sparse=case.c is not None))
     value, violation = measures(case)(found.x)

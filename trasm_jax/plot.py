@@ -31,6 +31,8 @@ __all__ = ["basins", "convergence", "fit", "path", "residuals"]
 
 _GRID = 300  # points along each side of a contour plot
 _COLOURS = 9  # the most minima that get a colour of their own
+_ANGLES = np.linspace(0, 2 * np.pi, 100)
+_CIRCLE = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 def _axis(ax: Axes | None) -> Axes:
@@ -78,8 +80,9 @@ def path(
     """The iterates of a problem in two variables, over the contours of its objective.
 
     Kinks of `c` are dashed, and the edges of `eq` and `ineq` are solid. `regions` picks the steps
-    whose trust region is drawn: the ellipse ‖[s; w]‖ = Δ of the paper's scaling D. `limits` is
-    `((left, right), (bottom, top))`.
+    whose trust region is drawn. For "li1994" that is the ellipse ‖[s; w]‖ = Δ of the paper's
+    scaling D, and for the boxed step it is ‖s‖ = Δ in the variables' units. An interior-point step
+    has none. `limits` is `((left, right), (bottom, top))`.
     """
     history, layout = _history(solution), Layout.of(solution.x)
     if layout.size != 2:
@@ -107,9 +110,12 @@ def path(
         return jnp.concatenate(values(x)[1:])
 
     chosen = np.flatnonzero(history.accepted[:-1]) if regions is True else regions or ()
-    for k in chosen:
-        x, unit = jnp.asarray(points[k]), table(history.unit)[k]
-        outline = _ellipse(np.asarray(jax.jacrev(all_rows)(x)) * unit, np.asarray(all_rows(x)))
+    is_scaled = solution._scaled_norm is None or solution._scaled_norm
+    has_region = np.append(~np.isnan(history.ratio[1:]), True)
+    for k in (k for k in chosen if has_region[k]):
+        x, unit, outline = jnp.asarray(points[k]), table(history.unit)[k], _CIRCLE.T
+        if is_scaled:
+            outline = _ellipse(np.asarray(jax.jacrev(all_rows)(x)) * unit, np.asarray(all_rows(x)))
         ax.fill(*(points[k] + history.radius[k] * unit * outline).T, fc="#1f77b410", ec="#1f77b480")
     ax.plot(*points.T, "o-", color="C0", markersize=4)
     ax.plot(*points[-1], "*", color="C1", markersize=13)
@@ -120,9 +126,8 @@ def path(
 def _ellipse(jacobian: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Points s with ‖s‖² + Σ (a·s)²/|c| = 1."""
     scaled = jacobian / np.sqrt(np.maximum(np.abs(rows), 1e-12, dtype=float))[:, None]
-    angle = np.linspace(0, 2 * np.pi, 100)
     triangle = np.linalg.qr(np.vstack([scaled, np.eye(2)]), mode="r")
-    return np.linalg.solve(triangle, [np.cos(angle), np.sin(angle)]).T
+    return np.linalg.solve(triangle, _CIRCLE).T
 
 
 def fit(

@@ -154,7 +154,7 @@ FAMILIES: dict[str, tuple[dict[str, Any], Callable]] = {
 
 
 def family_verdict(name: str, scale: float, seed: int, **options: Any) -> str:
-    """The verdict on one of `FAMILIES`, from a start of size 1, of the answer's size, or of zero."""
+    """The verdict on one of `FAMILIES`, from a start of size 1, the answer's size or zero."""
     (problem, minimiser), rng = FAMILIES[name], np.random.default_rng(seed)
     t, k = scale * rng.normal(size=(3, 3)), 1.2 * scale
     x0 = (np.ones((3, 3)), scale * rng.normal(size=(3, 3)), np.zeros((3, 3)))[seed % 3]

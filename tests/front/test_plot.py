@@ -1,3 +1,4 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -27,7 +28,22 @@ def test_convergence_and_path(ax):
     radius = next(line for line in plot.convergence(solution).lines if line.get_label() == "radius")
     close(radius.get_ydata(), solution.history.radius[:count])
     with pytest.raises(ValueError, match="history=True"):
-        plot.convergence(trasm_jax.solve(**CASE.arguments))
+        plot.convergence(trasm_jax.solve(**CASE.arguments, jit=False))
+
+
+@pytest.mark.parametrize("method", ["boxed", "li1994", "centred"])
+def test_path_draws_the_trust_region_of_the_step_rule(method, ax):
+    solution = trasm_jax.solve(**CASE.arguments, method=method, history=True, jit=False)
+    plot.path(solution, c=CASE.c, regions=[0], ax=ax)
+    if method == "centred":
+        assert not ax.patches
+        return
+    x, unit = np.asarray(solution.history.x[0]), np.asarray(solution.history.unit[0])
+    steps = ax.patches[0].get_xy() - x
+    squares = ((steps / unit) ** 2).sum(1)
+    if method == "li1994":
+        squares += ((steps @ jax.jacobian(CASE.c)(x).T) ** 2 / np.abs(CASE.c(x))).sum(1)
+    close(squares, np.full(len(steps), solution.history.radius[0] ** 2))
 
 
 def test_a_fit_lies_inside_its_band(ax):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -104,6 +105,7 @@ class FlatProblem(NamedTuple):
         return Point(x, f, rows, gradient, jacobian)
 
     def hessian(self, x: Array, multipliers: Array, factor: Array | None = None) -> Hessian:
+        chex.assert_shape([x, multipliers], [(self.sizes.n,), (self.sizes.m,)])
         gradient = partial(self.gradient, multipliers=multipliers, factor=factor)
         hessian = self.storage.hessian(gradient, x, self.bounds)
         return hessian.map(restore) if self.functions.guarded else hessian

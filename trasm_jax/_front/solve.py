@@ -37,15 +37,18 @@ def solve(
     in `jax.numpy`, and may be absent.
 
     Args:
-        f: The objective, a scalar. It and `ineq` may hold `abs`, `max` and `min`.
-        c: The l1 terms: a scalar, an array or a pytree. Likewise `eq` and `ineq`, which may also
-            be lists of functions.
+        f: The objective, a scalar. Kinks in `f` and `ineq` are solved exactly: `abs`, `max`, `min`,
+            `clip`, `relu`, norms, extreme eigenvalues and singular values, `sort`, `top_k`, and a
+            continuous `where`. docs/kinks.md has the conditions.
+        c: The l1 terms: a function that returns a scalar, an array or a pytree.
+        eq, ineq: The constraints, each a function like `c` or a list of such functions.
         x0: The start: a pytree of arrays, a list of numbers or a scalar.
         bounds: `(lower, upper)`, each None, a scalar, or structured like `x0` with leaves that
             broadcast. A dict may leave keys out. No function is ever evaluated outside them.
         args: More arguments for the functions. Their numbers can change without a compilation.
-        method: "auto" chooses by size between "boxed" and "centred", which suits many rows.
-            "li1994" is the paper's, and "li1994-d" the same with the scaling D alone.
+        method: "auto" chooses by size between "boxed", a trust-region step, and "centred", an
+            interior-point step for many rows. "li1994" is the paper's step, and "li1994-d" the
+            same with the scaling D alone.
         hessian: "exact" forms the matrix, unless it is too large. "products" uses only its products
             with vectors. "quasi-newton" is for functions with first derivatives only.
         tol: The relative tolerance. The default is 1e-8 in float64 and 1e-5 in float32.

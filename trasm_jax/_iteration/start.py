@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 from jax import Array
 
 from trasm_jax._kernels.backend import lax, xp
@@ -44,6 +45,8 @@ def remember(state: State) -> Array:
 def start(problem: Problem, options: Options, x: Array, warm: Warm) -> State:
     """The state whose pending trial point is x."""
     sizes, n = problem.sizes, problem.sizes.n
+    rows = sizes.m if problem.bounds is None else sizes.m + 2 * n
+    chex.assert_shape([x, warm.multipliers, warm.memory], [(n,), (rows,), (memory_size(sizes),)])
     zero, stop = xp.zeros((), x.dtype), xp.int32(Stop.RUNNING)
     if problem.bounds is not None:
         lower, upper = problem.bounds

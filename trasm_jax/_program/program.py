@@ -261,4 +261,5 @@ class Program:
             ),
             _memory=remembered(self.form, record.memory, lax.stop_gradient(outcome.multipliers)),
             _cause=cause,
+            _scaled_norm=history and xp.bool_(self.options.as_published),
         )

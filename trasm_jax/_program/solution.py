@@ -53,6 +53,8 @@ class Solution:
     history: History | None
     _memory: Array  # the scales and penalty weights that a warm start reuses
     _cause: Array  # what `message` is written from
+    # With a history, whether its radius is in the paper's scaled norm. Earlier pickles have None.
+    _scaled_norm: Array | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Load a pickle. One from version 0.1 has no cause, and gets a blank one."""

@@ -10,6 +10,7 @@ is all zeros for a cold start, so that both kinds of start run the same compiled
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +54,8 @@ def warm_vector(form: Reformulation, multipliers: Any, memory: Any) -> Any:
 
 
 def warm_start(form: Reformulation, vector: Array, bounded: bool) -> Warm:
+    """The iteration's `Warm`, from the vector that a program receives."""
+    chex.assert_shape(vector, (vector_size(form),))
     own, every = form.user.sizes, form.sizes
     ends = np.cumsum([1, own.m + 2 * own.n, own.n, memory_size(own) - own.n]).tolist()
     flag, y, units, weights, added = xp.split(vector, ends)
