@@ -34,6 +34,11 @@ def slow(*values):
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
+def thorough(*values):
+    """Parameters that `.ci/run` adds to those of `./scripts/test`."""
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
+
+
 def spawn(code, *argv, **env):
     """A fresh interpreter in float64 unless `env` says otherwise."""
     paths = os.pathsep.join([str(ROOT), str(ROOT / "scripts")])

@@ -6,7 +6,7 @@ import re
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT, run, slow
+from helpers import ROOT, run, slow, thorough
 
 import trasm_jax
 
@@ -19,10 +19,12 @@ def python_blocks(page):
 
 
 FITTING = ROOT / "docs" / "fitting.md"
-WITH_CODE = [page for page in PAGES if python_blocks(page) and page != FITTING]
+WITH_CODE = [page for page in PAGES[1:] if python_blocks(page) and page != FITTING]
 
 
-@pytest.mark.parametrize("page", [*WITH_CODE, *slow(FITTING)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [PAGES[0], *thorough(*WITH_CODE), *slow(FITTING)], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_prints_what_it_says(page, capsys):
     """A comment after a `print` is its output."""
     code = "\n".join(python_blocks(page))
@@ -45,6 +47,7 @@ def test_the_reference_names_everything_public():
     assert [name for name in trasm_jax.__all__ + trasm_jax.plot.__all__ if name not in text] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("function", [trasm_jax.solve, trasm_jax.fit])
 def test_docstring_examples(function):
     (example,) = doctest.DocTestFinder().find(function)
@@ -63,6 +66,7 @@ def test_a_notebook_has_its_output(file):
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("file", [NOTEBOOKS[0], *slow(*NOTEBOOKS[1:])], ids=lambda f: f.stem)
 def test_a_notebook_runs(file):
     nbclient.execute(nbformat.read(file, as_version=4), cwd=file.parent, timeout=600)

@@ -24,6 +24,7 @@ def load(request):
     return read
 
 
+@pytest.mark.thorough
 def test_each_loads_in_a_process_that_has_imported_nothing():
     paths = [path for folder in FOLDERS for path in folder.glob("*.pickle")]
     code = """
@@ -62,6 +63,7 @@ def test_a_multistart(load, name):
     assert len(set(old.labels[:3])) == 1 and old.labels[0] != old.labels[-1]
 
 
+@pytest.mark.thorough
 def test_a_fit(load):
     old = load("fit")
     assert isinstance(old, FitResult) and old.success and old.quantile == 0.5
@@ -75,6 +77,7 @@ def test_a_fit(load):
     close(load("fit_sparse").params, old.params)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("load", FOLDERS[1:], indirect=True, ids=lambda folder: folder.name)
 def test_kinks_and_named_fits(load):
     old = load("kinks")

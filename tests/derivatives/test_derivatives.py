@@ -40,6 +40,7 @@ def test_an_inequality_and_a_bound_composed_with_vmap_and_jit():
     close(jax.grad(lambda p: jax.vmap(jax.jit(x))(p)[:, 0].sum())(points), expected[:, 0])
 
 
+@pytest.mark.thorough
 def test_the_median_follows_its_middle_point():
     def median(data):
         return solve(c=lambda x, data: x - data, x0=0.0, args=(data,)).x
@@ -47,6 +48,7 @@ def test_the_median_follows_its_middle_point():
     close(jax.grad(median)(np.array([7.0, -1.0, 2.0, 90.0, 1.5])), [0, 0, 1, 0, 0])
 
 
+@pytest.mark.slow
 def test_repeated_constraints_give_no_nan():
     def x(a):
         return project(a, eq=lambda x: (x.sum() - 1) * np.array([1, 1, 2, 0])).x
@@ -54,6 +56,7 @@ def test_repeated_constraints_give_no_nan():
     close(jax.jacrev(x)(3.0), [0.5, -0.5])
 
 
+@pytest.mark.slow
 def test_hs71_matches_finite_differences():
     @jax.jit
     def outputs(p):
@@ -69,6 +72,7 @@ def test_hs71_matches_finite_differences():
     close(jax.jacrev(outputs)(p), np.transpose(differences), 1e-5)
 
 
+@pytest.mark.thorough
 def test_an_unconverged_solve_gives_nan_unless_it_is_masked():
     def x(a, steps):
         solution = solve(lambda x: jnp.cosh(x - a), x0=9.0, max_steps=steps)
@@ -91,6 +95,7 @@ def cube(x):
 cube.defvjp(lambda x: (cube(x), x), lambda x, g: (3 * x**2 * g,))
 
 
+@pytest.mark.thorough
 def test_a_custom_vjp_function_needs_no_option():
     def root(a):
         return solve(c=lambda x: cube(x) - a, x0=np.ones(2)).x.sum()
@@ -98,6 +103,7 @@ def test_a_custom_vjp_function_needs_no_option():
     close(jax.value_and_grad(root)(8.0), (4, 2 / 12))
 
 
+@pytest.mark.thorough
 def test_a_while_loop_needs_no_option():
     def power(x):
         return jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x), (0, 1.0))[1]

@@ -68,6 +68,7 @@ def test_float32(formed):
     close(found.x, formed.x, 3e-3)
 
 
+@pytest.mark.thorough
 def test_no_stage_has_a_square_matrix_or_a_callback():
     def slope(target):
         return jax.grad(lambda t: products(**PROBLEM, args=(t,)).x[7])(target)
@@ -90,6 +91,7 @@ def test_vmap_of_grad_agrees_with_differences():
 SMALL = {"factor_portfolio": 600, "fair_classifier": 300, "compressed_sensing": 256, "heat_sink": 8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -106,6 +108,7 @@ def test_a_small_model_has_the_value_of_the_formed_hessian(name):
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_large_dense_hessian_goes_to_products_by_default(sparse, capsys):
     n = 40_000 if not sparse else 4000
@@ -121,6 +124,7 @@ def test_a_large_dense_hessian_goes_to_products_by_default(sparse, capsys):
     assert heading.split()[-1] == "products" and int(first.split()[-1]) > 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["auto", "boxed"])
 @pytest.mark.parametrize("depth", [1, 1e-2])
 def test_a_saddle_is_left_along_its_one_negative_curvature(method, depth):
@@ -132,6 +136,7 @@ def test_a_saddle_is_left_along_its_one_negative_curvature(method, depth):
     assert found.success and found.objective < 1e-10
 
 
+@pytest.mark.thorough
 def test_a_saddle_on_a_constraint_is_left():
     spectrum = np.r_[1, 2, np.linspace(3, 9, N - 2)]
     start = np.asarray(jax.scipy.fft.idct(np.eye(N)[1], norm="ortho"))
@@ -155,6 +160,7 @@ def test_dependent_rows_and_fixed_variables():
     close(found.x[5:], TARGET[5:] - np.linalg.lstsq(MIX[:, 5:], MIX @ start)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("status", "problem"),
     [
@@ -214,6 +220,7 @@ def test_quasi_newton_with_sparse_rows_takes_differences():
     close(found.x, TARGET - np.clip(TARGET, -1, 1), 1e-6)
 
 
+@pytest.mark.thorough
 def test_products_are_named_once_where_forming_the_hessian_takes_the_time(monkeypatch):
     monkeypatch.setattr(advice, "LONG_SOLVE", 0)
     inputs = RNG.normal(size=(1000, 10))

@@ -32,6 +32,7 @@ def test_small_problems_get_the_dense_answer(name):
     close(Judge(case)(solution.x).objective, case.best, 1e-8)
 
 
+@pytest.mark.thorough
 def test_dense_rows_and_columns_cost_few_products_and_the_pattern_holds_everywhere():
     def c(x, switch):
         local = jnp.where(x[1:-1] > 1, x[1:-1] * x[2:], 0) * switch + x[0] * jnp.sin(x[1:-1])
@@ -50,6 +51,7 @@ def test_dense_rows_and_columns_cost_few_products_and_the_pattern_holds_everywhe
     close(jax.jit(problem.hessian)(x, y[1:]).dot(v), hessian @ v)
 
 
+@pytest.mark.thorough
 def test_a_given_pattern_is_used_and_a_wrong_one_is_no_success():
     def c(x):
         return x**3 + 0.5 * jnp.roll(x, 1) - 1.5
@@ -61,6 +63,7 @@ def test_a_given_pattern_is_used_and_a_wrong_one_is_no_success():
         solve(c=c, x0=np.ones(8), sparse=Sparsity(np.eye(3)))
 
 
+@pytest.mark.thorough
 def test_a_gradient_stays_sparse_and_batches():
     n = 20_000
 
@@ -86,6 +89,7 @@ def test_a_long_chain_of_second_differences(shape, n):
     close(f(solution.x), -0.5 * pull @ pull - pull @ target, 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("c", "n"), [(lambda x: x - x.sum(), 50_000), (jnp.cumsum, 5000)])
 def test_a_dense_jacobian_is_refused(c, n):
     with pytest.raises(ValueError, match="jacobian looks dense"):

@@ -46,6 +46,7 @@ def test_replaced_multipliers_reach_a_problem_with_lifted_kinks():
         last.replace(multipliers=last.multipliers._replace(ineq=7))
 
 
+@pytest.mark.slow
 def test_the_members_of_a_batch():
     one = solve(lambda p: wells(p["a"]), x0={"a": [2.0, 2]}, history=True, max_steps=20, jit=False)
     scale = np.arange(6).reshape(2, 3)
@@ -62,6 +63,7 @@ def test_the_members_of_a_batch():
         one[0]
 
 
+@pytest.mark.thorough
 def test_bounds_broadcast_and_may_leave_keys_out():
     def f(p):
         return sum(((leaf - 5) ** 2).sum() for leaf in jax.tree.leaves(p))

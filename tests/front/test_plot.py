@@ -19,6 +19,7 @@ def ax():
     plt.close(figure)
 
 
+@pytest.mark.thorough
 def test_convergence_and_path(ax):
     solution = trasm_jax.solve(**CASE.arguments, history=True)
     count = int(solution.steps) + 1
@@ -46,6 +47,7 @@ def test_path_draws_the_trust_region_of_the_step_rule(method, ax):
     close(squares, np.full(len(steps), solution.history.radius[0] ** 2))
 
 
+@pytest.mark.slow
 def test_a_fit_lies_inside_its_band(ax):
     x = np.linspace(0, 1, 21)
     result = trasm_jax.fit(lambda x, p: p * x, x, x + np.sin(50 * x) / 9, 0.0)
@@ -57,12 +59,14 @@ def test_a_fit_lies_inside_its_band(ax):
     close((along, left), (x, x + np.sin(50 * x) / 9 - result.params * x))
 
 
+@pytest.mark.thorough
 def test_basins_draw_every_start(ax):
     starts = np.random.default_rng(0).normal(size=(40, 2))
     assert plot.basins(trasm_jax.multistart(None, lambda x: x**2 - 1, starts), ax) is ax
     assert [len(ax.collections), sum(len(c.get_offsets()) for c in ax.collections)] == [4, 40]
 
 
+@pytest.mark.slow
 def test_each_group_is_drawn_smoothly_over_decades():
     def response(dose, top, ec50):
         return top * dose / (ec50 + dose)

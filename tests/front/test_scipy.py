@@ -8,6 +8,11 @@ from trasm_jax import scipy_method
 from trasm_jax._versions.names import enable_x64
 
 ROWS, LIMITS = np.array([[1, -2], [-1, -2], [-1, 2]]), np.array([-2, -6, -2])
+OTHER_FORMS = [
+    (optimize.LinearConstraint(sparse.csr_array(ROWS), LIMITS), optimize.Bounds(0, np.inf)),
+    ([optimize.NonlinearConstraint(lambda x: ROWS @ x, LIMITS, [-2, 9, np.inf])], None),
+    (({"type": "eq", "fun": lambda x: ROWS[0] @ x + 2},), np.array([[0, 9], [0, 9]])),
+]
 
 
 def fun(x, a):
@@ -22,9 +27,7 @@ def minimize(fun=fun, **options):
     ("constraints", "bounds"),
     [
         ({"type": "ineq", "fun": lambda x, b: ROWS @ x - b, "args": (LIMITS,)}, [(0, None)] * 2),
-        (optimize.LinearConstraint(sparse.csr_array(ROWS), LIMITS), optimize.Bounds(0, np.inf)),
-        ([optimize.NonlinearConstraint(lambda x: ROWS @ x, LIMITS, [-2, 9, np.inf])], None),
-        (({"type": "eq", "fun": lambda x: ROWS[0] @ x + 2},), np.array([[0, 9], [0, 9]])),
+        *[pytest.param(*form, marks=pytest.mark.thorough) for form in OTHER_FORMS],
     ],
 )
 def test_constraints_in_every_form_and_always_float64(constraints, bounds):
@@ -39,6 +42,7 @@ def valley(x, a):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - a) ** 2
 
 
+@pytest.mark.slow
 def test_callbacks_and_maxiter():
     seen = []
     result = minimize(valley, callback=seen.append)
@@ -55,6 +59,7 @@ def test_callbacks_and_maxiter():
     assert (short.success, short.nit) == (False, 2)
 
 
+@pytest.mark.thorough
 def test_jac_true_and_unknown_options():
     with pytest.warns(optimize.OptimizeWarning, match="ftol"):
         result = minimize(lambda x, a: (fun(x, a), jnp.zeros(2)), jac=True, options={"ftol": 1})
@@ -87,6 +92,7 @@ def test_what_scipy_also_accepts():
     close(exact.x, [0.3, 0.7], 1e-14)
 
 
+@pytest.mark.slow
 def test_a_sparse_constraint_stays_sparse_in_the_default_precision():
     pytest.importorskip("qdldl")
     run(
@@ -108,6 +114,7 @@ def test_a_sparse_constraint_stays_sparse_in_the_default_precision():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "unused", [lambda x: jnp.where(x > 5, jnp.sqrt(x - 5), 0), lambda x: 1 / (1 + jnp.exp(500 * x))]
 )

@@ -16,6 +16,7 @@ from trasm_jax._versions.names import enable_x64
 ROSENBROCK = CASES["rosenbrock_10"]
 
 
+@pytest.mark.thorough
 def test_pytrees_keep_their_shapes():
     solution = solve(
         lambda p, k: ((p["w"] - k) ** 2).sum() + (p["b"][0] - 5) ** 2,
@@ -31,6 +32,7 @@ def test_pytrees_keep_their_shapes():
     assert y.ineq.shape == (0,) and y.lower["w"].shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_of_arrays_is_a_start():
     x = np.linspace(0, 1, 7)[:, None]
     layer = eqx.nn.Linear(1, 1, key=jax.random.key(0))
@@ -70,6 +72,7 @@ def test_as_optax_converges_and_restarts_when_it_is_moved():
         params = params - 2
 
 
+@pytest.mark.thorough
 def test_a_second_call_compiles_nothing():
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(
@@ -89,6 +92,7 @@ def test_a_second_call_compiles_nothing():
 OFFSET = np.zeros(1)
 
 
+@pytest.mark.thorough
 def test_changed_data_behind_a_function_is_noticed(monkeypatch):
     data, box, settings = np.array([1.0]), types.SimpleNamespace(v=np.zeros(1)), {"v": np.zeros(1)}
 
@@ -111,6 +115,7 @@ def test_changed_data_behind_a_function_is_noticed(monkeypatch):
     close([*answers, answer()], [1, 2, 3, 4, 5, 6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, int])
 def test_data_changed_in_place_is_noticed_in_float32(dtype):
     data, scalar = np.ones(1, dtype), np.ones((), dtype)
@@ -131,11 +136,13 @@ def test_data_changed_in_place_is_noticed_in_float32(dtype):
             assert "changed in place" in str(error)
 
 
+@pytest.mark.thorough
 def test_strict_promotion_settings_are_respected():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert solve(jnp.sum, x0=[1.0, 0.5], ineq=lambda x: x @ x - 2, bounds=(-3, 3)).success
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     ["rosenbrock_100", "hs71", *slow("bard", "el_attar_5_2", "madsen", "watson_6", "osborne_2")],
@@ -149,6 +156,7 @@ def test_float32(name):
     close(case.f(x) if case.f else np.abs(case.c(x)).sum(), case.best, 5e-4)
 
 
+@pytest.mark.thorough
 def test_the_default_path_is_stored_in_the_persistent_cache(tmp_path):
     code = """
         import trasm_jax
@@ -164,6 +172,7 @@ def test_the_default_path_is_stored_in_the_persistent_cache(tmp_path):
     assert [run(code, **env).split() for _ in range(2)] == [["0", "1"], ["1", "0"]]
 
 
+@pytest.mark.thorough
 def test_a_list_of_functions_is_one_function_that_returns_a_list():
     limits = [lambda x: x[0] - 1, lambda x: x[1] - 2]
 

@@ -72,6 +72,7 @@ def test_what_shows_only_at_run_time_becomes_a_status():
     np.testing.assert_array_equal(solutions.x, [2, np.nan, 0, 0])
 
 
+@pytest.mark.thorough
 def test_an_oversized_problem_is_refused_under_a_memory_cap():
     out = run("""
         import resource, trasm_jax
@@ -86,6 +87,7 @@ def test_an_oversized_problem_is_refused_under_a_memory_cap():
     assert "sparse=True" in out
 
 
+@pytest.mark.thorough
 def test_float64_data_in_32_bit_mode_warns_once():
     out = run("""
         import warnings, trasm_jax

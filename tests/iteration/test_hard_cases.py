@@ -46,6 +46,7 @@ def test_it_leaves_a_saddle_a_maximum_and_a_kink(method):
         close(f(solution.x, *args) + 10 * abs(solution.x[0]), lowest)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("m", "n"), [(2, 5), (12, 3), (3000, 4)])
 def test_linear_fits_match_a_linear_program(m, n):
     for seed in range(6 if m < 100 else 2):
@@ -72,6 +73,7 @@ def test_nan_and_inf_at_a_trial_point_are_rejected(method):
         assert solve(f, x0=0.0, args=(bad,), method=method, history=True).status == Status.NONFINITE
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["boxed", "li1994"])
 def test_hs71_and_its_multipliers(method):
     solution = solve(**HS71.arguments, method=method)
@@ -193,6 +195,7 @@ def test_an_objective_that_leads_far_away_hides_no_contradiction_in_float32(prob
         assert solve(**problem, x0=[1.0, 1.0]).status == Status.INFEASIBLE
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype, fars", [("f4", [1e5, 1e6]), ("f8", [1e11, 1e13])])
 def test_a_violation_that_is_only_rounding_is_no_contradiction(dtype, fars):
     def f(x, far):

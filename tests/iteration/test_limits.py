@@ -90,6 +90,7 @@ def flow_cost(x, price):
     return (x**1.5 + price * x).sum()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("limit", [{"bounds": (0, None)}, {"ineq": negated}], ids=["bound", "ineq"])
 def test_a_minimum_on_a_limit_where_the_curvature_is_infinite(limit):
     def flows(dual, price):

@@ -63,6 +63,7 @@ def test_the_copies_of_a_model_are_counted(friction, options, inside, outside):
     assert (copies(loop), copies(whole)) == (inside, inside + outside)
 
 
+@pytest.mark.thorough
 def test_a_step_runs_the_same_loop():
     state = jax.eval_shape(lambda x0: init(x0=x0, **problem(kinked)), np.zeros(5))
     (loop,) = loops_with_the_model(jax.make_jaxpr(step)(state))
@@ -94,6 +95,7 @@ def test_the_members_of_a_vectorised_batch_may_be_in_different_stages(method):
     close(batch.x[:3], np.array([[1, 1], [1, 1], [0.05**0.5, 0]]), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_plain_call_compiles_the_rarer_stages_when_it_comes_to_them():
     def f(x, weight, rate):
         distance = lax.cond(x[0] < 9, jnp.linalg.norm, jnp.sum, x[:2] - 1)

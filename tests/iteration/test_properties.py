@@ -54,6 +54,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["boxed", "li1994"])
 def test_the_known_solution_is_found(method):
     for seed in range(100):
@@ -70,6 +71,7 @@ def test_the_known_solution_is_found(method):
             )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["boxed", "li1994"])
 def test_injected_nan_and_inf_leave_a_finite_point_and_a_true_status(method):
     statuses = []

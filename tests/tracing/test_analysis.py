@@ -101,6 +101,7 @@ def distance(target):
 Y = np.array([1, np.nan, 2, np.inf])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("problem", "x"),
     [
@@ -191,6 +192,7 @@ def test_an_inactive_kink_changes_nothing_however_heavy(problem):
 FIRST = np.array([[1, 0, 0]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("problem", "x"),
     [

@@ -39,6 +39,7 @@ def test_the_derivatives_are_those_of_the_values(model, safe):
         close(mode(problem.rows)(p), expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["zero_row_stretched", *slow("zero_row_4pl_good_start")])
 def test_data_with_a_zero_row(name):
     case = fits.HARD[name]
@@ -113,6 +114,7 @@ def looped(step, start, after=lambda s: s):
     return lambda p: after(jax.lax.scan(lambda s, t: (step(s, t, p), None), start, T)[0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [

@@ -16,6 +16,7 @@ def draw(form, data, lawful):
     return data, *(expression(form, data, 1, depth, lawful) for depth in (3, 2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", [0, 1, 2, *slow(*range(3, 24))])
 def test_convex_expressions_agree_with_linprog(form):
     for seed in range(DRAWS):
@@ -41,6 +42,7 @@ def test_convex_expressions_agree_with_linprog(form):
             assert objective(solution.x) == pytest.approx(best, 1e-7, 1e-7), seed
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", [0, 1, 2, *slow(*range(3, 24))])
 def test_no_nearby_point_beats_a_success(form):
     lattice = np.array([*itertools.product(range(-3, 4), repeat=N)])

@@ -37,6 +37,7 @@ def test_everyday_problems(name):
     assert case.get("ineq", lambda x: 0)(solution.x) < 1e-8
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", others(minimax.PROBLEMS, "CB2", "Bard"))
 def test_classic_minimax_problems(name):
     case = minimax.PROBLEMS[name]
@@ -189,6 +190,7 @@ def limits(x, limit):
 LIMITED = dict(f=worst, x0=np.zeros(2), ineq=limits, bounds=(-4, 4), args=(1.3,))
 
 
+@pytest.mark.thorough
 def test_the_user_sees_only_their_own_problem():
     solution = solve(**LIMITED, history=True, max_steps=40)
     assert solution.success
@@ -209,6 +211,7 @@ def test_the_user_sees_only_their_own_problem():
     close([impossible.x, impossible.violation], [0, 0, 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("door", ["grad", *slow("step", "sparse", "multistart", "scipy", "optax")])
 def test_every_way_in(door):
     expected = [1.15, -0.15]

@@ -79,6 +79,7 @@ NORMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", some(NORMS, "hypot", "weights"))
 def test_every_spelling_of_a_norm(name):
     found = solve(near(TARGET, NORMS[name]), x0=np.ones((4, 2)))
@@ -97,6 +98,7 @@ def test_a_weight_may_be_traced_zero_or_negative():
         close(found.x, shrunk(weight))
 
 
+@pytest.mark.thorough
 def test_a_negative_weight_under_the_root_leaves_it_as_written():
     def f(x, signs):
         return jnp.sqrt((signs * x**2).sum()) + (x[0] - 4) ** 2 + 3 * (x[1] - 1) ** 2
@@ -136,6 +138,7 @@ def test_a_cone_with_its_minimum_at_the_tip_has_the_users_multipliers():
     close((found.x, found.multipliers.eq, found.multipliers.ineq), ([0, 0, 0, 2], -4, (2, 0)))
 
 
+@pytest.mark.thorough
 def test_norms_in_limits_that_are_idle_contradictory_or_open():
     def limits(x, budget):
         return weighted(x, 1) - budget, 2 - x[0, 0]
@@ -161,6 +164,7 @@ def test_a_norm_that_is_smooth_at_the_answer_adds_nothing():
     )
 
 
+@pytest.mark.thorough
 def test_a_kink_past_its_limit_is_named_with_the_reason():
     def f(x):
         return norm(jnp.tile(x - 1, 2)) + 0.1 * (x @ np.linspace(0, 1, 120))
@@ -201,6 +205,7 @@ SPECTRAL = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", some(SPECTRAL, "all", "nuclear"))
 def test_every_spelling_of_an_eigenvalue(name):
     (parts, values), target = SPECTRAL[name], with_spectrum(SPECTRUM)
@@ -250,6 +255,7 @@ ORDERED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", some(ORDERED, "median", "rows"))
 def test_every_spelling_of_a_sort(name):
     parts, best = ORDERED[name]
@@ -263,6 +269,7 @@ def tariff(x, base):
     return jnp.where(x <= 2, x / 2, base + 3 * (x - 2)).sum()
 
 
+@pytest.mark.thorough
 def test_a_where_is_lifted_only_while_it_is_continuous():
     found = solve(near(VALUES, tariff), x0=0 * VALUES, args=(1.0,))
     assert found.success and found.steps <= 10

@@ -53,6 +53,7 @@ def test_theophylline():
     close((result.loss, result.params), (2.064494472, [10.71852, 0.048702, 1.794009]), 1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("x_unit", [1e-9, 1, 1e9])
 @pytest.mark.parametrize("y_unit", [1e-9, 1, 1e9])
 def test_units_do_not_matter(x_unit, y_unit):
@@ -85,6 +86,7 @@ def test_weights_count_as_repeats():
     close((weighted.params, weighted.loss), (plain.params, plain.loss))
 
 
+@pytest.mark.thorough
 def test_constraints_on_the_parameters():
     x, y = (np.arange(5), np.ones(5)), 2 * np.arange(5)
     result = fit(
@@ -120,6 +122,7 @@ def test_bad_data_is_an_error(change, words):
         fit(**{"model": line, "x": [1, 2, 3], "y": [1, 2, 3], "p0": [0, 0]} | change)
 
 
+@pytest.mark.thorough
 def test_the_interval_has_the_asymptotic_width_and_the_summary_shows_it():
     rng = np.random.default_rng(0)
     x = rng.normal(size=400)

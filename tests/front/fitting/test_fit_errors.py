@@ -28,6 +28,7 @@ def same(result, expected, free=slice(None)):
     np.testing.assert_allclose(np.asarray(result.covariance())[free][:, free], expected[1], 1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("absolute", [False, True])
 @pytest.mark.parametrize("sigma", [None, 0.2, SIGMA])
 def test_sigma_and_the_covariance(sigma, absolute):
@@ -70,6 +71,7 @@ def test_with_the_absolute_loss_sigma_divides_and_the_covariance_is_the_bootstra
     assert covariance[0, 1] > 0 and errors["base"] == 0
 
 
+@pytest.mark.thorough
 def test_complex_data():
     def impedance(w, series, parallel, time):
         return series + parallel / (1 + 1j * w * time)

@@ -48,6 +48,7 @@ def by_curve_fit(rows, **options):
         return curve_fit(hill, rows.dose, rows.y, P0, rows.sigma, xtol=1e-13, ftol=1e-13, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("absolute_sigma", [False, True])
 def test_with_nothing_shared_each_group_has_its_own_fit(absolute_sigma):
     result = fit(hill, FRAME.dose, FRAME.y, P0, absolute_sigma=absolute_sigma, **SQUARES)
@@ -72,6 +73,7 @@ def test_with_nothing_shared_each_group_has_its_own_fit(absolute_sigma):
     assert result.summary().count("Group:") == 3 and "3 of 3" in result.message
 
 
+@pytest.mark.thorough
 def test_bands_and_statistics_are_lmfits():
     grouped = fit(hill, FRAME.dose, FRAME.y, P0, **SQUARES)
     rows = FRAME[FRAME.plate == "c"]
@@ -120,6 +122,7 @@ def test_shared_parameters_are_those_of_one_joint_fit():
     close(pickle.loads(pickle.dumps(result)).predict(DOSES), result.predict(DOSES))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shared", [(), ["slope"]])
 @pytest.mark.parametrize("loss", ["absolute", "max"])
 def test_the_other_losses_reach_the_linear_programs_value(loss, shared):
@@ -139,6 +142,7 @@ def test_the_other_losses_reach_the_linear_programs_value(loss, shared):
     close(np.sum(result.loss), best.fun / (2 if loss == "absolute" else 1), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [(), "top"])
 def test_fixed_values_and_constraints_hold_in_each_group(shared):
     result = fit(
@@ -149,6 +153,7 @@ def test_fixed_values_and_constraints_hold_in_each_group(shared):
     close([result.params["slope"], result.params["ec50"].min()], [1.5] * 3 + [0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [["rate"], *slow(())])
 def test_the_search_needs_no_start(shared):
     def wave(t, size, rate, phase):
@@ -161,6 +166,7 @@ def test_the_search_needs_no_start(shared):
     close(result.residuals, np.zeros(120), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [(), ["gain"]])
 def test_a_model_that_mixes_its_rows_sees_one_group_at_a_time(shared):
     def filled(flow, level, gain):
@@ -180,6 +186,7 @@ def test_a_model_that_mixes_its_rows_sees_one_group_at_a_time(shared):
     close(result.predict(FRAME.dose, FRAME.plate), y.values)
 
 
+@pytest.mark.thorough
 def test_quantiles_come_before_groups_and_a_fit_can_be_resumed():
     t, options = np.log1p(FRAME.dose), {"quantile": [0.3, 0.8], "groups": FRAME.plate}
     result = fit(line, t, FRAME.y, [1, 1], **options)
@@ -192,6 +199,7 @@ def test_quantiles_come_before_groups_and_a_fit_can_be_resumed():
     close(pickle.loads(pickle.dumps(again)).loss, first.loss)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["squares", *slow("absolute", "max")])
 def test_many_groups_are_a_batch_and_agree_with_their_own_fits(loss, monkeypatch):
     frame = plates([24, 20] * 20)
@@ -216,6 +224,7 @@ def test_many_groups_are_a_batch_and_agree_with_their_own_fits(loss, monkeypatch
             close(result.standard_errors()["ec50"][k], by_curve_fit(rows)[1][1, 1] ** 0.5, 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_poor_group_does_not_lose_the_others():
     frame = pd.concat([FRAME, pd.DataFrame({"plate": ["d", "e"], "dose": 1, "y": [50, np.nan]})])
     with pytest.warns(UserWarning) as caught:
@@ -300,6 +309,7 @@ def test_the_bootstrap_keeps_each_row_in_its_group(shared):
     assert upper - lower == pytest.approx(2 * np.log(20), rel=0.2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("groups", [None, *slow([0, 1] * 6)])
 def test_a_model_with_a_loop_is_never_evaluated_at_a_start_outside_the_bounds(groups):
     seen = []
@@ -316,6 +326,7 @@ def test_a_model_with_a_loop_is_never_evaluated_at_a_start_outside_the_bounds(gr
     assert min(seen) >= 1 and max(seen) <= 9
 
 
+@pytest.mark.thorough
 def test_a_fit_that_is_out_of_time_does_not_search():
     result = fit(hill, FRAME.dose, FRAME.y, quantile=[0.3, 0.5], time_limit=1e-9)
     assert (result.solution.status == Status.TIME_LIMIT).all() and not result.searched.any()

@@ -16,6 +16,7 @@ def line(x, level, slope):
     return level + slope * x
 
 
+@pytest.mark.thorough
 def test_least_squares_has_the_textbook_errors_and_p_values():
     result, known = fit(line, X, Y, loss="squares"), stats.linregress(X, Y)
     close(result.params, {"level": known.intercept, "slope": known.slope})

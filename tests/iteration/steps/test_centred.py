@@ -172,6 +172,7 @@ def test_small_problems_end_as_with_the_boxed_step(name):
     assert not found.success or Judge(case)(found.x).solved
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["trend", "opf118", *slow("rocket", "rocket 10000", "picture", *FURTHER)]
 )
@@ -191,6 +192,7 @@ def test_large_problems_take_few_steps_and_few_callbacks(name, monkeypatch):
         np.testing.assert_allclose(found.objective, case.best, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constraints():
     pytest.importorskip("qdldl")
     case = sparse_case("obstacle", 10_000)
@@ -199,6 +201,7 @@ def test_a_step_that_raises_the_barrier_function_is_no_progress_without_constrai
     assert np.abs(lagrangian_gradient(case, found)).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "best"),
     [
@@ -218,6 +221,7 @@ def test_a_badly_conditioned_model_does_not_end_in_a_crawl(name, size, best):
     np.testing.assert_allclose(case.f(found.x), best, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_restoration_finds_that_a_network_cannot_meet_its_demand():
     pytest.importorskip("qdldl")
     case = sparse_case("overloaded")
@@ -255,6 +259,7 @@ def test_a_spent_budget_does_not_lose_the_point_that_centring_found(monkeypatch)
     assert found.status == Status.STALLED and np.abs(circles(found.x)).max() < 1e-7
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("curve", "top", "bottom"),
     [(np.exp, 2, 2), *(pytest.param(*case, marks=pytest.mark.slow) for case in RATIONAL)],

@@ -12,6 +12,7 @@ PICTURES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["absolute", *slow("squares")])
 def test_a_picture_with_flat_parts_is_denoised_in_few_steps(name):
     side, loss, weight, values = PICTURES[name]

@@ -25,6 +25,7 @@ def assert_minimum(name, solution, tol=1e-8):
     assert any(abs(value - v) <= tol * (abs(v) or 1) for v in (case.best, *case.other_minima))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, "boxed") for name in CASES]
@@ -108,6 +109,7 @@ def benchmarks(a, c, weight, hessian, radius):
     return lowest(-a.T @ (sign + change)), lowest(newton), change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["el_attar_5_2", *slow("rosenbrock_10", "modified_rosenbrock")])
 def test_li1994_steps_meet_the_decrease_conditions(name):
     case, checked = CASES[name], 0

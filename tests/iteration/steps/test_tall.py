@@ -31,6 +31,7 @@ def linear_data(kind, m, n, seed=0):
     return a, a @ np.arange(1.0, n + 1) + noise
 
 
+@pytest.mark.thorough
 def test_a_sampled_fit_is_exact():
     """Any y in [-1, 1] with Aᵀy = 0 gives a lower bound on the loss."""
     for kind in ("plain", "leverage", "rare column", "sorted", "ties", "mostly exact"):

@@ -30,6 +30,7 @@ def top_eigenvalue(rng):
     return hidden(lambda x: jnp.linalg.eigvalsh(jnp.tensordot(x - best, S, 1))[-1] + 2), 8, 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
 @pytest.mark.parametrize("problem", [root_lasso, *slow(top_eigenvalue)])
 def test_no_success_above_the_minimum(problem, seed):
@@ -57,6 +58,7 @@ def test_a_kinked_minimum_on_a_bound_has_its_multiplier():
     close([solution.x, solution.multipliers.lower], [1, 1, 0, 0, 0, 2], 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("concave", [0.0, 1.0])
 def test_clarkes_condition_is_not_enough_at_a_saddle_or_a_concave_kink(concave):
     def f(x, k):
@@ -68,6 +70,7 @@ def test_clarkes_condition_is_not_enough_at_a_saddle_or_a_concave_kink(concave):
     assert solution.success == (f(solution.x, concave) < -0.25 + 1e-7) == bool(concave)
 
 
+@pytest.mark.thorough
 def test_two_lines_that_meet_on_a_data_point():
     x = np.array([7228, 7620, 7730, 7901, 8139, 8370, 8448, 8737, 8824, 9089, 9233, 9321, 9509,
                   9568, 9642, 9756, 9915, 10601, 10942.0])  # fmt: skip
@@ -126,6 +129,7 @@ def look_up(p, grid, table):
     return -RegularGridInterpolator(grid, table)(p)[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(4, 4), *slow((6, 5, 7))])
 def test_it_slides_along_the_lines_of_a_table_to_its_top(shape):
     cases = [table_of(seed, shape) for seed in range(4)]
@@ -139,6 +143,7 @@ def test_it_slides_along_the_lines_of_a_table_to_its_top(shape):
         close(look_up(solution.x, grid, table), -table.max(), 1e-6)
 
 
+@pytest.mark.slow
 def test_costs_from_tables_under_a_constraint():
     """Three generators with piecewise linear costs meet a demand, cheapest stretch first."""
     knots = np.arange(0.0, 50, 10)

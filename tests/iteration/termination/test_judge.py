@@ -22,6 +22,7 @@ def test_no_other_part_of_the_iteration_gives_a_status():
     assert writers == {"judge.py"}
 
 
+@pytest.mark.thorough
 @both_rules
 def test_linear_and_quadratic_programs(method):
     """A seed's last digit gives the kind. The last three lose their digits on an unbounded ray."""
@@ -36,6 +37,7 @@ def test_further_programs(method):
     assert "wrong" not in verdicts and verdicts.count("missed") <= 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize(
     "name", ["nuclear norm", *slow(*sorted({*planted.FAMILIES} - {"nuclear norm"}))]
@@ -103,6 +105,7 @@ def test_no_size_of_a_row_excuses_a_large_violation():
             assert solution.success == (solution.violation <= 1e-3)
 
 
+@pytest.mark.thorough
 @both_rules
 def test_a_ray_that_ends_far_away_is_not_unbounded(method):
     def f(x, bend, lean):

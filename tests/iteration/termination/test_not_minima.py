@@ -15,6 +15,7 @@ def case_of(name, kind="degenerate"):
     return reliability.load({"name": name, "kind": kind})[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "named"),
     [
@@ -36,6 +37,7 @@ def test_centring_follows_a_valley_to_its_verdict(f):
     assert solution.status == Status.FLAT and solution.x > 1e6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", degenerate.MINIMA)
 def test_a_minimum_that_looks_flat(name):
     case = case_of(name)
@@ -112,6 +114,7 @@ def test_a_likelihood_whose_shape_runs_to_infinity():
     assert solution.status == Status.FLAT and solution.x[0] > 1e3
 
 
+@pytest.mark.thorough
 def test_multistart_lists_no_minima_along_a_valley():
     c = degenerate.NOT_MINIMA["valley_to_infinity"][0]["c"]
     starts = np.random.default_rng(0).uniform(0, [20, 3, 10], (16, 3))
@@ -141,6 +144,7 @@ def test_minima_that_are_not_isolated(name):
         assert solution.success and solution.steps <= 60 and judge(solution.x).solved
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["c", *slow("f")])
 def test_float32_says_when_rounding_hides_a_decrease(loss):
     run(

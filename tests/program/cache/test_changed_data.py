@@ -409,6 +409,7 @@ def aligned(size):
     return memory[-memory.ctypes.data % 64 // 8 :][:size]
 
 
+@pytest.mark.thorough
 def test_results_do_not_depend_on_memory_that_the_caller_reuses():
     x, y = np.linspace(1, 2, 20_000), aligned(20_000)
 
@@ -431,6 +432,7 @@ def test_results_do_not_depend_on_memory_that_the_caller_reuses():
         close([result.params, batch, state.x, result._regression.data.y[0]], [k] * 5)
 
 
+@pytest.mark.thorough
 def test_multistart_keeps_its_own_starts():
     starts = np.array([1.0, 2.0])
     result = multistart(lambda x: (x - 1.0) ** 2, None, starts)
@@ -470,6 +472,7 @@ def reads_the_environment(x):
     return (x - len(os.getenv("HOME", ""))) ** 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("f", "cause"),
     [

@@ -41,6 +41,7 @@ def test_a_number_in_a_closure_is_a_parameter(compilations):
     assert not compilations
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("way", ["plain", "uncompiled", *slow("stepped")])
 def test_a_warm_start_compiles_nothing_new(way, compilations):
     def solved(**start):
@@ -60,6 +61,7 @@ def test_a_warm_start_compiles_nothing_new(way, compilations):
     close(again.x, {"a": [1, 1], "b": 0})
 
 
+@pytest.mark.thorough
 def test_what_only_a_failure_needs_is_compiled_at_the_first_failure(compilations):
     def outcome(least):
         compilations.clear()
@@ -75,6 +77,7 @@ def test_what_only_a_failure_needs_is_compiled_at_the_first_failure(compilations
     assert outcome(1.75) == ("CONVERGED", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, *slow(np.float64)])
 def test_a_solve_leaves_the_jacobian_of_its_terms_for_fit_to_read(dtype):
     t = np.linspace(0, 2, 7, dtype=dtype)
@@ -87,6 +90,7 @@ def test_a_solve_leaves_the_jacobian_of_its_terms_for_fit_to_read(dtype):
     close(columns, jax.jacfwd(c)(solution.x).T, 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_number_in_scipys_args_is_a_parameter(compilations):
     for k in (1.5, 2.5, -3.0):
         compilations.clear()
@@ -126,6 +130,7 @@ def line(x, p):
     return p[0] + p[1] * x
 
 
+@pytest.mark.slow
 def test_fits_of_different_lengths_share_a_compilation(compilations):
     rng = np.random.default_rng(0)
     for rows in (33, 41, 64, 50):

@@ -45,6 +45,7 @@ def solved(x0=START, lower=0.0, max_steps=1000, **changes):
     return pickle.loads(pickle.dumps(compiled()(x0, lower, max_steps, k | changes)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("changes", "status", "text"),
     [

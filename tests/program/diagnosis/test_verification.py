@@ -43,6 +43,7 @@ def test_a_plain_call_solves_again_as_written():
     close([solution.x, solution.objective, solution.violation], [2.5, 3.5, 4.5, 0])
 
 
+@pytest.mark.thorough
 def test_under_a_transformation_there_is_no_success_and_the_line_is_named():
     batch = jax.jit(jax.vmap(lambda x0: solve(f, x0=x0, ineq=gap)))(np.array([[1.0, 2], [2, 3]]))
     assert (batch.status == Status.STALLED).all()
@@ -62,6 +63,7 @@ def test_every_other_way_in():
     close([found.x, found.count], [2.5, 3.5, 2])
 
 
+@pytest.mark.thorough
 def test_a_wrong_value_in_a_term_is_caught():
     t = np.arange(1.0, 5)
     result = fit(lambda t, a: jnp.cbrt(a * t), t, 2 * np.cbrt(t), [3.0])

@@ -34,6 +34,7 @@ def test_members_match_single_solves_and_nan_stays_in_its_own(vectorised):
         close(batch.x[0, i, j], singles[i][j].x, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["boxed", *slow("li1994")])
 def test_a_large_batch_never_hangs(method):
     out = run("""
@@ -49,6 +50,7 @@ def test_a_large_batch_never_hangs(method):
     close([float(word) for word in out.split()], [0, 0])
 
 
+@pytest.mark.thorough
 def test_the_dense_solve_lowers_for_cuda_without_a_callback():
     for n in (4, 40):
         problem = HS71.arguments
@@ -88,6 +90,7 @@ def test_every_listed_operation_compiles_inside_one_kernel():
         close(hinted(x), jax.jit(work)(x), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -101,6 +104,7 @@ def test_operations_that_need_a_library_still_work(f):
     close(solve(f, x0=[0.0, 3.0]).x, [1, 1])
 
 
+@pytest.mark.thorough
 def test_unused_and_empty_arguments_do_no_harm():
     def with_extras(*extras):
         return solve(lambda x, *extras: (x - 1) ** 2 + 0 * extras[0], x0=0.0, args=extras).x
@@ -157,6 +161,7 @@ SHARDED = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", [{}, *slow({"VECTORISED": "1"})])
 def test_multistart_on_four_devices(env):
     assert "devices 4" in run(SHARDED, JAX_NUM_CPU_DEVICES="4", **env)

@@ -44,6 +44,7 @@ def test_every_added_product_asks_for_full_precision(kink):
     assert found == {(lax.Precision.HIGHEST,) * 2}
 
 
+@pytest.mark.thorough
 def test_a_setting_that_changes_the_trace_reaches_a_second_call():
     def f(x):
         return ((np.float32(np.c_[T, DECAY]) @ x - 1) ** 2).sum()
@@ -118,6 +119,7 @@ def test_a_batch_takes_few_passes(problem, box, n, most, counted):
     assert solutions.success.all() and solutions.steps.max() < passes <= most
 
 
+@pytest.mark.thorough
 def test_a_failed_member_adds_no_pass_and_no_point_is_nan_or_outside_the_bounds(counted):
     points = []
 
@@ -138,6 +140,7 @@ def test_a_failed_member_adds_no_pass_and_no_point_is_nan_or_outside_the_bounds(
     assert np.min(points) >= 0
 
 
+@pytest.mark.slow
 def test_new_starts_take_the_places_of_those_that_have_ended(monkeypatch):
     """A chunk that waited for its slowest member would take far more steps in all."""
     monkeypatch.setattr(batches, "ROUND", 4)
@@ -169,6 +172,7 @@ def test_a_batch_agrees_with_single_solves(method):
     close(batch.x, [single.x for single in singles], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_with_kinks():
     def shrunk(t):
         return solve(lambda x: ((x - t) ** 2).sum() / 2 + jnp.linalg.norm(x), x0=jnp.ones(2))
@@ -178,6 +182,7 @@ def test_a_batch_with_kinks():
     close(found.x[:2], np.array([[2.4, 3.2], [0, 0]]), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_by_products():
     def projected(t):
         return solve(
@@ -191,6 +196,7 @@ def test_a_batch_by_products():
     close(found.x[:2], np.maximum(targets[:2], 0), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_bootstrap_agree_with_curve_fit():
     def model(t, size, rate):
         return size * jnp.exp(-rate * t)
@@ -213,6 +219,7 @@ def test_a_sparse_batch_is_solved_member_by_member():
     close(jax.vmap(nearest)(np.stack([T, DECAY])), np.repeat([T.mean(), DECAY.mean()], 24))
 
 
+@pytest.mark.thorough
 def test_the_device_is_the_datas_or_the_chosen_one():
     """The default backend claims to be a GPU, and only the chosen device shows that it is none."""
     run("""

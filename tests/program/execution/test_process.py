@@ -13,6 +13,7 @@ from trasm_jax import init, solve, step
 from trasm_jax._program.execution import slices
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It counts Linux's memory maps.")
 @pytest.mark.parametrize(
     "use",
@@ -44,6 +45,7 @@ def test_the_code_of_old_problems_is_freed(use):
     """)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_solve_or_a_loop():
     run("""
         from trasm_jax import solve
@@ -55,6 +57,7 @@ def test_a_solve_inside_a_solve_or_a_loop():
     """)
 
 
+@pytest.mark.slow
 def test_a_donated_state_takes_nothing_else_with_it():
     data, centre, x0 = jnp.array([1.0, 2.0]), jnp.array([3.0, 4.0]), jnp.zeros(2)
 
@@ -94,6 +97,7 @@ def chain(x, stiffness):
     return (stiffness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+@pytest.mark.thorough
 def test_the_digits_do_not_depend_on_the_slices(monkeypatch):
     def solved():
         return solve(chain, x0=-np.ones(3), ineq=lambda x, _: x @ x - 2, args=(100.0,))
@@ -105,6 +109,7 @@ def test_the_digits_do_not_depend_on_the_slices(monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, solved(), whole)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal.")
 def test_ctrl_c_ends_a_long_solve():
     """Left running, this one would outlast the limit on the subprocess many times over."""

@@ -52,7 +52,7 @@ def kinds(solution):
     [
         (CONSTRAINED | dict(history=True, max_steps=200), np.float64),
         (KINKED | dict(method="centred"), np.float64),
-        (dict(f=f, c=CONSTRAINED["c"]), np.float32),
+        pytest.param(dict(f=f, c=CONSTRAINED["c"]), np.float32, marks=pytest.mark.thorough),
         pytest.param(CONSTRAINED, np.float32, marks=pytest.mark.slow),
         (dict(f=f, c=CONSTRAINED["c"], method="li1994"), np.float64),
         (dict(f=f, hessian="quasi-newton"), np.float64),
@@ -101,6 +101,7 @@ def test_a_plain_sparse_solve_makes_no_callback(options, monkeypatch):
     close(solution.x, np.ones(600))
 
 
+@pytest.mark.thorough
 def test_by_default_a_sparse_problem_is_compiled_wherever_it_has_to_be():
     def solved(x0, **options):
         return solve(c=lambda x: x**3 - 8, x0=x0, sparse=True, **options).x
@@ -115,6 +116,7 @@ def test_by_default_a_sparse_problem_is_compiled_wherever_it_has_to_be():
     assert prepare(jnp.cosh, x0=1.0, jit=None)[0].options.jit
 
 
+@pytest.mark.thorough
 def test_verbose_prints_the_same_lines(capsys):
     printed = []
     for jit in (False, True):
@@ -124,6 +126,7 @@ def test_verbose_prints_the_same_lines(capsys):
     assert printed[0] == printed[1] and len(printed[0].splitlines()) == 5
 
 
+@pytest.mark.thorough
 def test_no_array_of_the_users_is_changed():
     first = jax.tree.map(np.array, solve(**CONSTRAINED, x0=np.zeros(N), args=data(0), jit=False))
     given = dict(x0=np.zeros(N), args=data(1), bounds=(np.full(N, -0.6), np.full(N, 2.0)))
@@ -141,6 +144,7 @@ def test_the_iteration_has_no_augmented_assignment():
     assert len(trees) > 30 and found == []
 
 
+@pytest.mark.thorough
 def test_two_threads_may_choose_differently():
     waiting, traced, found = threading.Event(), threading.Event(), []
 
@@ -190,6 +194,7 @@ def test_scipy_passes_it_on(callback, monkeypatch):
     close(found.x, [2, 3])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["absolute", *slow("squares", "max")])
 def test_fit_passes_it_on_to_its_search(loss, monkeypatch):
     t = np.linspace(1000, 4000, 30)

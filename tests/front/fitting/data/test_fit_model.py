@@ -14,6 +14,7 @@ FRAME = pd.DataFrame({"time": T, "dose": np.cos(7 * T)})
 Y = 2 * T + 7 * np.cos(7 * T)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "x"),
     [
@@ -77,6 +78,7 @@ def test_rows_that_it_cannot_be_given_bring_a_warning_and_others_may_be_infinite
 START = 1_700_000_000
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [np.int64, np.int32, pd.Series, list])
 def test_long_integers_are_not_rounded_to_the_float32_of_y(kind):
     t = START + np.arange(0, 300, 5)
@@ -92,6 +94,7 @@ def test_integers_that_even_float64_rounds_bring_a_warning():
         fit(lambda t, a, b: a * (t - 2.0**60) + b, t, T, [1, 1], search=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("draw", [jax.random.normal, *slow(jax.random.uniform)])
 @pytest.mark.filterwarnings("ignore:trasm_jax was given float64")
 def test_random_numbers_are_those_that_the_user_sees(draw):
@@ -104,6 +107,7 @@ def test_random_numbers_are_those_that_the_user_sees(draw):
     close(found, [1, 2, 3], 1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "p0"),
     [

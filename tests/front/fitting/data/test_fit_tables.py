@@ -120,6 +120,7 @@ def plane(x, a, b):
     return x @ jnp.array([a, b])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("labels", [(1, 2), (1, 0), (10, 20), (0.0, 2.0)])
 def test_integer_labels_are_never_positions(labels):
     frame, (first, second) = pd.DataFrame(np.c_[T, U], columns=labels), labels
@@ -130,6 +131,7 @@ def test_integer_labels_are_never_positions(labels):
             fit(lambda x, a, b: a * x[0] + b * x[1], frame, 2 * T + 3 * U, [1, 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "frame",
     [

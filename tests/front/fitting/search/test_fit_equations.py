@@ -41,6 +41,7 @@ def predators(solver):
     return model, np.array([1.1, 0.4, 0.4, 0.1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("within", [metered, limited])
 @pytest.mark.parametrize("solver", [by_odeint, *slow(by_diffrax)])
 def test_wild_parameters_give_nan_within_the_limit(solver, within):
@@ -63,6 +64,7 @@ def test_the_search_differentiates_forwards_with_traced_times(solver):
     close(slopes(pitch, T), exact, 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_limited_odeint_keeps_its_derivatives_and_limits_their_cost():
     def end(rate, t):
         """At rest, so that it takes few steps. Its adjoint takes more as the rate grows."""
@@ -92,6 +94,7 @@ def test_a_limited_loop_keeps_its_own_rule():
     assert np.isnan(both(1e40)[0])
 
 
+@pytest.mark.thorough
 def test_a_trial_point_of_the_first_descent_has_the_limit_too():
     def model(t, rate):
         length = jnp.where(rate > 0.9, 50.0, 1e6)

@@ -26,6 +26,7 @@ def cases(names, quick):
     return [*quick, *slow(*(name for name in names if name not in quick))]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 @pytest.mark.parametrize("name", cases(HARD_DATA, ["depreciation"]))
 def test_fits_from_public_questions_reach_their_best_loss(name):
@@ -34,6 +35,7 @@ def test_fits_from_public_questions_reach_their_best_loss(name):
     assert loss_of(entry, result, 1) <= entry["best"] * (1 + 1e-6) + 1e-12
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", cases(NIST, ["Eckerle4"]))
 def test_least_squares_reaches_the_certified_values_and_errors(name):
     entry = NIST[name]
@@ -72,6 +74,7 @@ def test_a_good_start_is_kept(p0):
         close(result.params["floor"], 300)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["absolute", *slow("squares", "max")])
 @pytest.mark.parametrize("offset", [1e5, 1e6])
 def test_a_gain_that_is_only_rounding_does_not_replace_the_start(loss, offset):
@@ -88,6 +91,7 @@ def test_without_the_search_a_dead_parameter_is_named():
     close([fit(decay, T, Y, [1, rate, 1]).params["floor"] for rate in (1, 10)], [300, 300])
 
 
+@pytest.mark.thorough
 def test_redundant_parameters_are_named_and_get_no_p_value():
     x = np.linspace(0, 2, 20)
     y = 3 * np.exp(0.5 * x) + 0.01 * np.cos(40 * x)
@@ -139,6 +143,7 @@ def test_tall_data_are_searched_and_the_answer_is_for_all_rows(centred):
     close(result.loss, known.loss, 1e-9)
 
 
+@pytest.mark.slow
 def test_of_two_answers_that_differ_in_sign_the_one_like_p0_is_returned():
     def ring(t, size, rate, frequency, phase):
         return size * jnp.exp(-rate * t) * jnp.cos(frequency * t + phase)
