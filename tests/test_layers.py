@@ -69,6 +69,17 @@ def test_two_folders_hold_every_use_of_jaxs_internals():
     assert users == {"_jaxprs", "_versions"}
 
 
+def test_the_package_works_without_its_extras():
+    run("""
+        for name in ("asdex", "qdldl", "matplotlib", "pandas", "polars"):
+            sys.modules[name] = None
+        import trasm_jax
+        t = np.arange(5.0)
+        fitted = trasm_jax.fit(lambda t, slope: slope * t, t, 2 * t, [1], jit=False)
+        assert fitted.success and np.isclose(fitted.params[0], 2)
+    """)
+
+
 def test_a_missing_internal_only_disables_its_shortcut():
     run("""
         import jax.core, jax.extend.core

@@ -15,6 +15,7 @@ from problems.registry import DENSE_HESSIAN
 from trasm_jax import Status
 from trasm_jax._jaxprs.read import equations
 from trasm_jax._program.execution import advice
+from trasm_jax._versions.names import enable_x64
 
 # This size is large enough to be centred again after a saddle, and no other size equals it.
 N = 601
@@ -62,7 +63,7 @@ def test_the_answer_and_the_multipliers_are_those_of_the_formed_hessian(formed, 
 
 
 def test_float32(formed):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found = products(**PROBLEM | {"x0": np.zeros(N, "f4")}, args=(TARGET.astype("f4"),))
     assert found.success and found.x.dtype == np.float32
     close(found.x, formed.x, 3e-3)

@@ -1,8 +1,6 @@
 """Which problems get the centred step, which is the interior-point method."""
 
 from trasm_jax._kernels.dense import Dense
-from trasm_jax._kernels.sparse import Sparse
-from trasm_jax._kernels.wide import Wide
 
 from ...problem import Point, Problem, Sizes
 from ...state import Options
@@ -17,7 +15,9 @@ MANY_FACTORS = 32  # So many factors seldom have the unique multipliers that the
 
 
 def is_large(sizes: Sizes, point: Point) -> bool:
-    return isinstance(point.jacobian, Sparse | Wide) and sizes.n + sizes.m >= SPARSE_SIZE
+    """Whether the problem is sparse or uses products, and has many variables and rows."""
+    # The class `Sparse` is not named here, since importing it needs the `sparse` extra.
+    return type(point.jacobian) is not Dense and sizes.n + sizes.m >= SPARSE_SIZE
 
 
 def is_centred(problem: Problem, options: Options, blank: Point) -> bool:
