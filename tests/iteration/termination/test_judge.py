@@ -91,7 +91,8 @@ def test_a_trace_amount_in_float32_is_no_excuse_for_a_violation(constants):
         )  # fmt: skip
     amounts = np.array(solution.x["amount"], float)
     error = np.abs(reactions @ np.log(amounts) - np.log(constants)).max()
-    assert error < 1e-4 if solution.success else "violates eq" in solution.message
+    allowed = 1e-5 * 2 * np.abs(np.log(constants)).max()  # `tol` times the terms of a row
+    assert error < allowed if solution.success else "violates eq" in solution.message
 
 
 def test_no_size_of_a_row_excuses_a_large_violation():
