@@ -209,10 +209,13 @@ def sparse_ipopt(case: Case) -> Callable[[Any], Outcome]:
     """IPOPT on a program without l1 terms, with the same coloured derivatives that we use."""
     import ipyopt
 
+    from trasm_jax._derivatives.matrix_free import ProductStorage
     from trasm_jax._program.prepare import prepare
 
     program, inputs = prepare(**case.arguments, sparse=True)
     problem, storage = program.problem(inputs.parameters, None), program.storage
+    if isinstance(storage, ProductStorage):
+        raise ValueError("The Hessian's pattern is too full for IPOPT to be given it.")
     jacobian, hessian, sizes = storage._jacobian, storage._hessian, problem.sizes
     triangle, calls = hessian.rows >= hessian.columns, []
     values = jax.jit(lambda x: problem.functions(x, problem.parameters))
